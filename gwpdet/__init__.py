@@ -1,0 +1,25 @@
+"""How likely LIGO and Virgo were to detect a compact binary merger, or a population of them."""
+
+from gwpdet.client import Client
+from gwpdet.emulator import Emulator
+from gwpdet.errors import (
+    AssumptionWarning,
+    GwpdetError,
+    InvalidInputError,
+    LimitError,
+    ModelError,
+    ServiceError,
+    UnknownModelError,
+)
+
+__all__ = [
+    "AssumptionWarning",
+    "Client",
+    "Emulator",
+    "GwpdetError",
+    "InvalidInputError",
+    "LimitError",
+    "ModelError",
+    "ServiceError",
+    "UnknownModelError",
+]

@@ -1,0 +1,30 @@
+"""Answers are the service's JSON objects, as dictionaries whose keys are also attributes."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+
+class Answer(dict[str, Any]):
+    """`answer["efficiency"]` and `answer.efficiency` are the same."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+def note(code: str, message: str) -> Answer:
+    return Answer(code=code, message=message)
+
+
+def distinct(notes: Iterable[Mapping[str, Any]]) -> list[Answer]:
+    """Each note once, in an order that does not depend on how the rows were split."""
+    return [note(*pair) for pair in sorted({(n["code"], n["message"]) for n in notes})]
+
+
+def as_answer(value: Any) -> Any:
+    """Parsed JSON, with every object in it made an `Answer`."""
+    if isinstance(value, dict):
+        return Answer({key: as_answer(item) for key, item in value.items()})
+    return [as_answer(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,42 @@
+"""Files and folders that appear whole or not at all."""
+
+import hashlib
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[Path]:
+    """Yield a hidden path beside `path`, for a file or a folder, and move it into place on success."""
+    draft = path.with_name(f".{uuid.uuid4().hex[:12]}.{path.name}")
+    try:
+        yield draft
+        if draft.is_dir() and path.is_dir():
+            _replace_folder(draft, path)
+        else:
+            draft.replace(path)
+    finally:
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        else:
+            draft.unlink(missing_ok=True)
+
+
+def _replace_folder(draft: Path, path: Path) -> None:
+    # A rename cannot land on a folder that holds files.
+    previous = draft.with_name(f"{draft.name}.previous")
+    path.replace(previous)
+    try:
+        draft.replace(path)
+    except BaseException:
+        previous.replace(path)
+        raise
+    shutil.rmtree(previous)
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

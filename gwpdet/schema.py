@@ -1,0 +1,58 @@
+"""The Pydantic base of every request, and the translation of its complaints into faults."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError, excerpt, suggestion
+
+
+class Schema(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, protected_namespaces=())
+
+    @classmethod
+    def parse(cls, data: Any) -> Self:
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            problems = error.errors(include_url=False)[:MAX_FAULTS]
+            raise InvalidInputError.from_faults(_fault(problem, data) for problem in problems) from None
+
+
+def descendants(cls: type) -> Iterator[Any]:
+    for child in cls.__subclasses__():
+        yield child
+        yield from descendants(child)
+
+
+def plain(value: Any) -> Any:
+    """The value with NumPy and JAX numbers and arrays turned into those of JSON."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, BaseModel):
+        return value.model_dump(exclude_none=True)
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def _fault(problem: Mapping[str, Any], data: Any) -> Fault:
+    path, row = [], None
+    for position, step in enumerate(problem["loc"], start=1):
+        # Pydantic's locations also name the branches of unions, which are not in the user's data.
+        if isinstance(data, list) and isinstance(step, int):
+            data, row = data[step], step if row is None else row
+        elif isinstance(data, dict) and step in data:
+            data = data[step]
+            path.append(str(step))
+        elif problem["type"] == "missing" and position == len(problem["loc"]):
+            path.append(str(step))
+    message = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "extra_forbidden":
+        known = {name for schema in descendants(Schema) for name in schema.model_fields} - {path[-1]}
+        message = f"unknown field{suggestion(path[-1], sorted(known))}"
+    elif isinstance(problem["input"], str | int | float):
+        message += f", not {excerpt(problem['input'])}"
+    return Fault(".".join(path)[:200] or None, row, message[:500])
