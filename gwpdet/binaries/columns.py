@@ -1,0 +1,151 @@
+"""From whatever holds a user's binaries to float columns of one length, under the user's own names."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gwpdet.answers import Answer
+from gwpdet.arrays import Array
+from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS
+from gwpdet.binaries.names import ignored_note, is_known, normalise, refuse_unknown
+from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError, excerpt
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns with known names. NaN is a missing value."""
+
+    values: dict[str, Array]
+    rows: int
+    notes: Sequence[Answer] = ()
+
+    def part(self, start: int, stop: int) -> "Columns":
+        values = {name: column[start:stop] for name, column in self.values.items()}
+        return Columns(values, min(stop, self.rows) - start, self.notes)
+
+
+def as_columns(binaries: Any, *, lenient: bool = False) -> Columns:
+    """Gather a mapping, a list of rows or a table. If `lenient`, a cell that is no number spoils only its row."""
+    if isinstance(binaries, Columns):
+        return binaries
+    if isinstance(binaries, list | tuple):
+        binaries = transpose_rows(binaries)
+    if isinstance(binaries, Mapping):
+        names, notes = list(binaries), []
+        refuse_unknown(map(str, names))
+    else:
+        names = _table_names(binaries)
+        notes = ignored_note(map(str, names))
+        names = [name for name in names if is_known(str(name))]
+        if not names and len(binaries):
+            raise InvalidInputError(f"no column has a name that we know. {notes[0].message if notes else ''}")
+
+    values = {}
+    for name in names:
+        explicit, column = _without_unit(name, binaries[name])
+        if explicit in values or names.count(name) > 1:
+            raise InvalidInputError("appears twice; keep one of the two", field=explicit)
+        values[explicit] = as_floats(name, column, lenient=lenient)
+    rows = _common_length(values)
+    return Columns({name: c if c.ndim else np.broadcast_to(c, rows) for name, c in values.items()}, rows, notes)
+
+
+def transpose_rows(rows: Sequence[Any]) -> dict[str, list[Any]]:
+    names: dict[str, Any] = {}
+    for index, row in enumerate(rows):
+        if not isinstance(row, dict | Mapping):
+            raise InvalidInputError(
+                f"a row must be an object of fields, not {excerpt(row)}", field="binaries", row=index
+            )
+        names.update(row)
+    refuse_unknown(map(str, names))
+    if rows and not names:
+        raise InvalidInputError("the rows are empty; give masses and a distance", field="binaries", row=0)
+    return {name: [row.get(name) for row in rows] for name in names}
+
+
+def as_floats(name: str, column: Any, *, lenient: bool = False) -> Array:
+    """One column, or one scalar, as float64."""
+    if isinstance(column, list | tuple):
+        return _cells_as_floats(name, column, lenient)
+    if np.ma.isMaskedArray(column):
+        return np.where(np.ma.getmaskarray(column), np.nan, as_floats(name, np.asarray(column), lenient=lenient))
+    if isinstance(column, dict | str | bool | int) or column is None:
+        return _cells_as_floats(name, [column], lenient)[0, ...]
+    if hasattr(column, "isna") and not isinstance(column.dtype, np.dtype):  # pandas' own missing value
+        column = column.to_numpy(dtype=object, na_value=None)
+    array = np.asarray(column)
+    if array.ndim > 1:
+        raise InvalidInputError(f"must be one number or one column, not of shape {array.shape}", field=name)
+    if array.dtype.kind in "fiu":
+        return array.astype(float, copy=False)
+    return _cells_as_floats(name, array.reshape(-1).tolist(), lenient).reshape(array.shape)
+
+
+def _cells_as_floats(name: str, cells: Sequence[Any], lenient: bool) -> Array:
+    if set(map(type, cells)) <= {float, int, type(None), np.float64}:
+        try:
+            return np.array(cells, dtype=float)
+        except OverflowError:
+            pass
+    floats, faults = np.empty(len(cells)), []
+    for row, cell in enumerate(cells):
+        if cell is None or (isinstance(cell, str) and not cell.strip()):
+            floats[row] = np.nan
+        elif isinstance(cell, Real) and not isinstance(cell, bool):
+            floats[row] = np.inf if isinstance(cell, int) and cell.bit_length() > 1000 else float(cell)
+        elif lenient:
+            floats[row] = np.inf  # invalid in every field, where NaN would pass for an angle left out
+        else:
+            faults.append(Fault(name, row, f"must be a number, not {excerpt(cell)}"))
+            if len(faults) == MAX_FAULTS:
+                break
+    if faults:
+        raise InvalidInputError.from_faults(faults)
+    return floats
+
+
+def _table_names(table: Any) -> list[Any]:
+    for holder, attribute in ((table, "colnames"), (table, "column_names"), (table, "columns")):
+        if hasattr(holder, attribute):
+            return list(getattr(holder, attribute))
+    if isinstance(table, np.ndarray) and table.dtype.names:
+        return list(table.dtype.names)
+    message = f"must be an object of columns, a list of rows or a table, not {type(table).__name__}"
+    raise InvalidInputError(message, field="binaries")
+
+
+def _without_unit(name: str, column: Any) -> tuple[str, Any]:
+    """Convert an astropy quantity. A distance that carries its unit is no longer ambiguous, and is renamed."""
+    if isinstance(column, list | tuple) and column and hasattr(column[0], "unit"):
+        converted = [_without_unit(name, cell) for cell in column]
+        return converted[0][0], [None if cell is None else float(cell) for _, cell in converted]
+    unit = getattr(column, "unit", None)
+    if unit is None:
+        return name, column
+    key = normalise(name)
+    if key.endswith("distance"):
+        name = key = f"{'comoving' if key.startswith('comoving') else 'luminosity'}_distance_gpc"
+    bare = {alias: ours for names in BARE_NAMES.values() for alias, ours in names.items()}
+    wanted = FIELDS[key if key in FIELDS else (ALIASES | bare).get(key, "mass_1_source")].kind.unit
+    try:
+        factor = unit.to(wanted)
+    except (ValueError, TypeError):
+        raise InvalidInputError(f"is in {unit}, which is not like {wanted or 'a pure number'}", field=name) from None
+    values = as_floats(name, np.asarray(column))
+    return name, np.where(getattr(column, "mask", False), np.nan, values * factor)
+
+
+def _common_length(values: dict[str, Array]) -> int:
+    lengths = {name: len(column) for name, column in values.items() if column.ndim}
+    if not lengths:
+        return 1 if values else 0
+    first, rows = next(iter(lengths.items()))
+    for name, length in lengths.items():
+        if length != rows:
+            message = f"has {length} values but {first} has {rows}; give columns of one length, or a single number"
+            raise InvalidInputError(message, field=name)
+    return rows

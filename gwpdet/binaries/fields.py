@@ -1,0 +1,151 @@
+"""Every field that we understand: which quantity it gives, in what unit, and which values are possible."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from gwpdet.arrays import Array
+
+Convention = Literal["pdet", "bilby", "pycbc", "lvk"]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A family of values. Those past an end by no more than `rounding` are moved onto it."""
+
+    unit: str
+    expected: str
+    low: float
+    high: float
+    rounding: float = 0.0
+    is_angle: bool = False
+
+
+_LARGEST = float(np.finfo(float).max)
+_SMALLEST = float(np.finfo(float).tiny)
+MASS = Kind("solMass", "a positive mass in solar masses", _SMALLEST, _LARGEST)
+RATIO = Kind("", "a positive ratio", _SMALLEST, _LARGEST)
+REDSHIFT = Kind("", "a redshift of 0 or more", 0, _LARGEST)
+MPC = Kind("Mpc", "a distance in Mpc, 0 or more", 0, _LARGEST)
+GPC = Kind("Gpc", "a distance in Gpc, 0 or more", 0, _LARGEST)
+SPIN = Kind("", "a dimensionless spin from 0 to 1", 0, 1, 1e-6)
+SIGNED_SPIN = Kind("", "a dimensionless spin from -1 to 1", -1, 1, 1e-6)
+COSINE = Kind("", "a sine or cosine, from -1 to 1", -1, 1, 1e-6, is_angle=True)
+POLAR = Kind("rad", "an angle in radians from 0 to pi", 0, math.pi, 5e-4, is_angle=True)
+LATITUDE = Kind("rad", "an angle in radians from -pi/2 to pi/2", -math.pi / 2, math.pi / 2, 5e-4, is_angle=True)
+PERIODIC = Kind("rad", "a finite angle in radians", -_LARGEST, _LARGEST, is_angle=True)
+
+
+@dataclass(frozen=True)
+class Field:
+    quantity: str
+    kind: Kind
+    convert: Callable[[Array], Array] | None = None
+
+
+def _from_mpc(distance: Array) -> Array:
+    return distance / 1000
+
+
+def _body_fields(n: int) -> dict[str, Field]:
+    return {
+        f"mass_{n}_source": Field(f"mass_{n}_source", MASS),
+        f"mass_{n}_detector": Field(f"mass_{n}_detector", MASS),
+        f"a_{n}": Field(f"a_{n}", SPIN),
+        **{f"spin_{n}{axis}": Field(f"spin_{n}{axis}", SIGNED_SPIN) for axis in "xyz"},
+        f"cos_tilt_{n}": Field(f"cos_tilt_{n}", COSINE),
+        f"tilt_{n}": Field(f"cos_tilt_{n}", POLAR, np.cos),
+        f"spin{n}_azimuthal": Field(f"azimuth_{n}", PERIODIC),
+    }
+
+
+# Of two fields for one quantity, the earlier wins.
+FIELDS: dict[str, Field] = {
+    **_body_fields(1),
+    **_body_fields(2),
+    "chirp_mass_source": Field("chirp_mass_source", MASS),
+    "chirp_mass_detector": Field("chirp_mass_detector", MASS),
+    "mass_ratio": Field("mass_ratio", RATIO),
+    "inverse_mass_ratio": Field("mass_ratio", RATIO, np.reciprocal),
+    "redshift": Field("redshift", REDSHIFT),
+    "luminosity_distance_mpc": Field("luminosity_distance", MPC, _from_mpc),
+    "luminosity_distance_gpc": Field("luminosity_distance", GPC),
+    "comoving_distance_mpc": Field("comoving_distance", MPC, _from_mpc),
+    "comoving_distance_gpc": Field("comoving_distance", GPC),
+    "chi_eff": Field("chi_eff", SIGNED_SPIN),
+    "phi_12": Field("phi_12", PERIODIC),
+    "cos_inclination": Field("cos_inclination", COSINE),
+    "inclination": Field("cos_inclination", POLAR, np.cos),
+    "cos_theta_jn": Field("cos_theta_jn", COSINE),
+    "theta_jn": Field("cos_theta_jn", POLAR, np.cos),
+    "polarization_angle": Field("polarization_angle", PERIODIC),
+    "right_ascension": Field("right_ascension", PERIODIC),
+    "sin_declination": Field("sin_declination", COSINE),
+    "declination": Field("sin_declination", LATITUDE, np.sin),
+}
+
+
+def _body_aliases(n: int) -> dict[str, str]:
+    others = {
+        f"mass_{n}_source": (f"srcmass{n}", f"mass{n}_source", f"mass({n})", f"s{n}_mass"),
+        f"mass_{n}_detector": (f"mass{n}_detector",),
+        f"a_{n}": (f"spin{n}_a", f"s{n}_spin", f"bhspin_{n}"),
+        f"spin_{n}x": (f"spin{n}x",),
+        f"spin_{n}y": (f"spin{n}y",),
+        f"spin_{n}z": (f"spin{n}z", f"chi_{n}"),
+        f"cos_tilt_{n}": (f"cos_theta_{n}",),
+        f"tilt_{n}": (f"spin{n}_polar", f"s{n}_spin_orbit_tilt_at_merger"),
+    }
+    return {alias: ours for ours, aliases in others.items() for alias in aliases}
+
+
+# Other tools' names that mean the same wherever they appear.
+ALIASES: dict[str, str] = {
+    **_body_aliases(1),
+    **_body_aliases(2),
+    "z": "redshift",
+    "iota": "inclination",
+    "cos_iota": "cos_inclination",
+    "psi": "polarization_angle",
+    "polarization": "polarization_angle",
+    "ra": "right_ascension",
+    "dec": "declination",
+}
+
+# SEVN counts its stars from zero.
+SEVN_ALIASES = {"mass_0": "mass_1_source", "mass_1": "mass_2_source"}
+
+# Names whose frame or unit depends on the tool that wrote them.
+BARE_NAMES: dict[Convention, dict[str, str]] = {
+    "pdet": {
+        "mass_1": "mass_1_source",
+        "mass_2": "mass_2_source",
+        "luminosity_distance": "luminosity_distance_gpc",
+        "comoving_distance": "comoving_distance_gpc",
+    },
+    "bilby": {
+        "mass_1": "mass_1_detector",
+        "mass_2": "mass_2_detector",
+        "chirp_mass": "chirp_mass_detector",
+        "luminosity_distance": "luminosity_distance_mpc",
+        "comoving_distance": "comoving_distance_mpc",
+    },
+    "pycbc": {
+        "mass1": "mass_1_detector",
+        "mass2": "mass_2_detector",
+        "mchirp": "chirp_mass_detector",
+        "q": "inverse_mass_ratio",
+        "distance": "luminosity_distance_mpc",
+    },
+    "lvk": {
+        "mass1": "mass_1_detector",
+        "mass2": "mass_2_detector",
+        "distance": "luminosity_distance_mpc",
+        "luminosity_distance": "luminosity_distance_mpc",
+    },
+}
+
+KNOWN_NAMES = tuple(dict.fromkeys([*FIELDS, *ALIASES, *(n for bare in BARE_NAMES.values() for n in bare), "mass_0"]))

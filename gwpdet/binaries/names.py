@@ -1,0 +1,154 @@
+"""Deciding what each of a user's columns means, before any value is read."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+
+from gwpdet.answers import Answer, note
+from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, KNOWN_NAMES, SEVN_ALIASES, Convention, Field
+from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError, excerpt, suggestion
+
+_BILBY_SIGNALS = ("theta_jn", "cos_theta_jn", "iota", "cos_iota", "psi")
+_KNOWN = frozenset(KNOWN_NAMES)
+_RANK = {name: rank for rank, name in enumerate(FIELDS)}
+DISTANCES = ("luminosity_distance", "redshift", "comoving_distance")
+
+# The pairs that fix both masses, in order of precedence.
+MASS_PAIRS = tuple(
+    (frame, first.format(frame), second.format(frame))
+    for frame in ("detector", "source")
+    for first, second in (("mass_1_{}", "mass_2_{}"), ("chirp_mass_{}", "mass_ratio"), ("mass_1_{}", "mass_ratio"))
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A user's column and its meaning. `assumed` marks a bare name read as the paper would."""
+
+    column: str
+    field: Field
+    assumed: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """For each quantity, the columns that give it, the winner first."""
+
+    sources: dict[str, list[Source]]
+    notes: tuple[Answer, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return [source.column for sources in self.sources.values() for source in sources]
+
+
+def normalise(name: str) -> str:
+    """The name without the case, spaces and marks that editors add."""
+    name = name.strip().lstrip("\ufeff#").strip()
+    if name == "Z":
+        return name  # metallicity in population synthesis, where z is redshift
+    return re.sub(r"[\s\-]+", "_", name.lower())
+
+
+def is_known(name: str) -> bool:
+    return normalise(name) in _KNOWN
+
+
+def refuse_unknown(names: Iterable[str]) -> None:
+    unknown = [name for name in names if not is_known(name)][:MAX_FAULTS]
+    if unknown:
+        raise InvalidInputError.from_faults(
+            Fault(name[:80], None, f"unknown field{suggestion(name, KNOWN_NAMES)}") for name in unknown
+        )
+
+
+def ignored_note(names: Iterable[str]) -> list[Answer]:
+    """The note that lists a table's columns that are none of ours, if it has any."""
+    others = [excerpt(name) for name in names if not is_known(name)]
+    more = f" and {len(others) - 100} more" if len(others) > 100 else ""
+    return [note("columns_ignored", f"Passed over: {', '.join(others[:100])}{more}.")] if others else []
+
+
+@lru_cache(maxsize=256)
+def resolve(columns: tuple[str, ...], convention: Convention | None) -> Layout:
+    """Give each known column its meaning, or explain why masses or a distance cannot be had from them."""
+    names = _normalised(columns)
+    aliases = ALIASES | (SEVN_ALIASES if "mass_0" in names else {})
+    signals = [names[name] for name in _BILBY_SIGNALS if name in names]
+    bare = BARE_NAMES[convention] if convention else {} if signals else BARE_NAMES["pdet"]
+
+    meanings, ambiguous = [], []
+    for name, column in names.items():
+        if name in FIELDS or name in aliases:
+            meanings.append((aliases.get(name, name), name not in FIELDS, column, False))
+        elif name in bare:
+            meanings.append((bare[name], True, column, convention is None))
+        else:
+            ambiguous.append(column)
+
+    sources: dict[str, list[Source]] = {}
+    for ours, _, column, assumed in sorted(meanings, key=lambda m: (m[3], _RANK[m[0]], m[1])):
+        sources.setdefault(FIELDS[ours].quantity, []).append(Source(column, FIELDS[ours], assumed))
+
+    if faults := _what_is_lacking(sources, ambiguous, signals, convention):
+        raise InvalidInputError.from_faults(faults)
+    return Layout(sources, tuple(_notes(sources, ambiguous)))
+
+
+def _normalised(columns: tuple[str, ...]) -> dict[str, str]:
+    names: dict[str, str] = {}
+    for column in columns:
+        name = normalise(column)
+        if name in names:
+            raise InvalidInputError(f"repeats the column {excerpt(names[name])}; keep one of the two", field=column)
+        names[name] = column
+    if "mass_0" in names and "mass_2" in names:
+        message = "counts bodies from zero, as SEVN does, but there is also a mass_2; use mass_1_source, mass_2_source"
+        raise InvalidInputError(message, field=names["mass_0"])
+    return names
+
+
+def _what_is_lacking(
+    sources: dict[str, list[Source]], ambiguous: list[str], signals: list[str], convention: Convention | None
+) -> list[Fault]:
+    def explain(unclear: list[str], field: str, wanted: str) -> list[Fault]:
+        if not unclear:
+            return [Fault(field, None, f"missing; give {wanted}")]
+        if convention:
+            cause = f"is not a name of the {convention} convention"
+        elif signals and normalise(unclear[0]) in BARE_NAMES["pdet"]:
+            cause = f"is ambiguous beside {signals[0]}, a name from bilby, whose frames and units are not the paper's"
+        else:
+            cause = "is ambiguous: tools differ on its frame or unit"
+        advice = f"set convention to pdet, bilby, pycbc or lvk, or give {wanted}"
+        return [Fault(column, None, f"{cause}; {advice}") for column in unclear]
+
+    faults = []
+    unclear_distances = [column for column in ambiguous if "distance" in normalise(column)]
+    if not any(first in sources and second in sources for _, first, second in MASS_PAIRS):
+        faults += explain(
+            [column for column in ambiguous if column not in unclear_distances],
+            "mass_2_source" if "mass_1_source" in sources else "mass_1_source",
+            "mass_1_source and mass_2_source, or mass_1_detector and mass_2_detector, "
+            "or chirp_mass_source or chirp_mass_detector with mass_ratio",
+        )
+    if not any(quantity in sources for quantity in DISTANCES):
+        faults += explain(
+            unclear_distances,
+            "redshift",
+            "a distance as redshift, luminosity_distance_mpc, luminosity_distance_gpc, "
+            "comoving_distance_mpc or comoving_distance_gpc",
+        )
+    return faults
+
+
+def _notes(sources: dict[str, list[Source]], ambiguous: list[str]) -> Iterable[Answer]:
+    assumed = [source.field.kind.unit for group in sources.values() for source in group if source.assumed]
+    if "solMass" in assumed:
+        yield note("source_frame_assumed", "mass_1 and mass_2 were read as source-frame masses, as in the paper.")
+    if "Gpc" in assumed:
+        yield note("gpc_assumed", "A distance with no unit in its name was read in Gpc, as in the paper.")
+    if ambiguous:
+        listed = ", ".join(map(excerpt, ambiguous))
+        yield note("ambiguous_columns_ignored", f"Passed over, as explicit columns give the same: {listed}.")

@@ -1,0 +1,121 @@
+"""Reading quantities from a block of columns, while collecting what is wrong with which rows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gwpdet.answers import Answer, note
+from gwpdet.arrays import Array
+from gwpdet.binaries.columns import Columns
+from gwpdet.binaries.fields import PERIODIC, Kind
+from gwpdet.binaries.names import DISTANCES, Layout, Source
+from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError
+
+TOLERANCE = 0.02  # relative for masses and distances, absolute for spins and angles
+LARGEST_BARE_DISTANCE = 30.0  # a larger number is more likely Mpc than Gpc
+_SAFE = 1e15  # holds what follows inside float32, far past where any answer still changes
+
+
+def relative_gap(value: Array, reference: Array) -> Array:
+    return np.abs(value - reference) / np.maximum(reference, 1 / _SAFE)
+
+
+def periodic_gap(value: Array, reference: Array, period: float = 2 * np.pi) -> Array:
+    return np.abs((value - reference + period / 2) % period - period / 2)
+
+
+class Reading:
+    def __init__(self, columns: Columns, layout: Layout) -> None:
+        self._columns, self._layout = columns, layout
+        self.rows = columns.rows
+        self.invalid = np.zeros(self.rows, dtype=bool)
+        self.faults: list[Fault] = []
+        self.notes: list[Answer] = []
+
+    def has(self, quantity: str) -> bool:
+        return quantity in self._layout.sources
+
+    def column(self, quantity: str) -> str:
+        """The user's name for a quantity."""
+        return self._layout.sources[quantity][0].column
+
+    def note(self, code: str, message: str) -> None:
+        self.notes.append(note(code, message))
+
+    def reject(self, bad: Array, column: str, message: Callable[[int], str]) -> None:
+        if bad.any():
+            self.faults += [Fault(column, int(row), message(row)) for row in np.flatnonzero(bad)[:MAX_FAULTS]]
+            self.invalid |= bad
+
+    def require_agreement(self, gap: Array, column: str, other: str) -> None:
+        self.reject(
+            (gap > TOLERANCE) & ~self.invalid,
+            column,
+            lambda row: (
+                f"{self._columns.values[column][row]:g} disagrees with {other}; make them agree within 2% "
+                "(0.02 for spins and angles), check convention and cosmology, or leave one out"
+            ),
+        )
+
+    def get(self, quantity: str) -> Array:
+        """A quantity in our units, or None if no column gives it. Columns that repeat it must agree."""
+        winner = None
+        for source in self._layout.sources.get(quantity, ()):
+            values = self._checked(source)
+            if winner is None:
+                winner = values
+                continue
+            if quantity in DISTANCES or "mass" in quantity:
+                gap = relative_gap(values, winner)
+            elif source.field.kind is PERIODIC:
+                gap = periodic_gap(values, winner, np.pi if quantity == "polarization_angle" else 2 * np.pi)
+            else:
+                gap = np.abs(values - winner)
+            self.require_agreement(gap, source.column, self.column(quantity))
+            winner = np.where(np.isnan(winner), values, winner)
+        return winner
+
+    def _checked(self, source: Source) -> Array:
+        kind, values = source.field.kind, self._columns.values[source.column]
+        # Two passes clear a good column. NaN fails both comparisons.
+        low, high = float(values.min()), float(values.max())
+        if not (kind.low <= low and high <= kind.high):
+            values = self._repaired(source.column, kind, values)
+            low, high = -np.inf, np.inf
+        if kind is PERIODIC and max(-low, high) > 7:
+            if (np.abs(values) > 7).any():
+                self.note("angles_wrapped", f"{source.column} passes 2π, and was wrapped. Angles are radians.")
+            values = np.where(np.abs(values) > 7, values % (2 * np.pi), values)
+        elif kind.low > 0 and (low < 1 / _SAFE or high > _SAFE):
+            values = np.clip(values, 1 / _SAFE, _SAFE)
+        elif high > _SAFE:
+            values = np.minimum(values, _SAFE)
+        if source.assumed and kind.unit == "Gpc" and high > LARGEST_BARE_DISTANCE:
+            values = self._without_likely_mpc(source, values)
+        return source.field.convert(values) if source.field.convert else values
+
+    def _repaired(self, column: str, kind: Kind, values: Array) -> Array:
+        """Reject the impossible rows, and give them a harmless value so that checking can go on."""
+        bad = (values < kind.low - kind.rounding) | (values > kind.high + kind.rounding)
+        self.reject(bad, column, lambda row: f"must be {kind.expected}, not {values[row]:g}")
+        if not kind.is_angle:
+            missing = np.isnan(values)
+            advice = "or set on_invalid to null to pass over such rows"
+            self.reject(missing, column, lambda _: f"is missing; give {kind.expected}, {advice}")
+            bad = bad | missing
+        return np.where(bad, 0.5, np.clip(values, kind.low, kind.high))
+
+    def _without_likely_mpc(self, source: Source, values: Array) -> Array:
+        far = values > LARGEST_BARE_DISTANCE
+        if not far.any():
+            return values
+        if all(other.assumed for quantity in DISTANCES for other in self._layout.sources.get(quantity, ())):
+            row, name = int(far.argmax()), source.field.quantity
+            raise InvalidInputError(
+                f"{values[row]:g} would be read as Gpc, as in the paper. Was Mpc meant? "
+                f"Name it {name}_mpc or {name}_gpc, or set convention",
+                field=source.column,
+                row=row,
+            )
+        self.note("ambiguous_columns_ignored", f"{source.column} was passed over where it is too large to be Gpc.")
+        return np.where(far, np.nan, values)

@@ -1,0 +1,52 @@
+"""The one place where binaries are checked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwpdet.answers import Answer
+from gwpdet.arrays import Array
+from gwpdet.binaries.columns import Columns
+from gwpdet.binaries.masses import read_distance, read_masses
+from gwpdet.binaries.names import Layout
+from gwpdet.binaries.reading import Reading
+from gwpdet.binaries.spins import first_known, read_spins
+from gwpdet.binaries.table import EXTRINSIC_ANGLES, TILTS, Binaries
+from gwpdet.cosmology import Cosmology
+from gwpdet.errors import Fault
+
+
+@dataclass(frozen=True)
+class Validated:
+    """Binaries whose `invalid` rows hold harmless stand-ins, with the first faults in row order."""
+
+    binaries: Binaries
+    invalid: Array
+    faults: list[Fault]
+    notes: list[Answer]
+
+
+def validate(columns: Columns, layout: Layout, cosmology: Cosmology) -> Validated:
+    reading = Reading(columns, layout)
+    distance, redshift = read_distance(reading, cosmology)
+    mass_1, mass_2 = read_masses(reading, redshift)
+    spins = read_spins(reading, mass_1, mass_2)
+    binaries = Binaries(mass_1, mass_2, distance, redshift, **spins, **_read_extrinsic_angles(reading))
+
+    swapped = mass_2 > mass_1
+    if swapped.any():
+        unset = {tilt: np.full(columns.rows, np.nan) for tilt in TILTS if spins[tilt] is None}
+        binaries = binaries.replace(**unset).heavier_first(np)
+        if (swapped & ~reading.invalid).any():
+            reading.note("bodies_swapped", "Where the second body was the heavier, the two were swapped, spins too.")
+    return Validated(binaries, reading.invalid, sorted(reading.faults, key=lambda f: f.row or 0), reading.notes)
+
+
+def _read_extrinsic_angles(reading: Reading) -> dict[str, Array]:
+    angles = {name: reading.get(name) for name in EXTRINSIC_ANGLES}
+    inclination, stand_in = angles["cos_inclination"], reading.get("cos_theta_jn")
+    if stand_in is not None and (inclination is None or np.isnan(inclination).any()):
+        message = "theta_jn stood in for the inclination, from which it differs when the orbit precesses."
+        reading.note("theta_jn_as_inclination", message)
+        angles["cos_inclination"] = first_known(inclination, stand_in)
+    return angles
