@@ -1,0 +1,1 @@
+"""Features, model cards and the store, and ONNX Runtime."""

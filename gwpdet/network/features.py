@@ -1,0 +1,129 @@
+"""What the networks see of a binary. A model's card names one of these sets, so a released set never changes.
+
+Each function returns a list of arrays that broadcast together.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gwpdet.arrays import TINY, Array, Namespace, safe_sqrt
+from gwpdet.binaries.table import Binaries
+
+Features = Callable[[Namespace, Binaries], list[Array]]
+
+
+@dataclass(frozen=True)
+class FeatureSet:
+    """Inputs of the full graph and, where there is one, of the graph averaged over orientation and sky."""
+
+    full: Features
+    averaged: Features | None = None
+
+
+def _log_distance(xp: Namespace, binaries: Binaries) -> Array:
+    return xp.log(xp.maximum(binaries.luminosity_distance_gpc, TINY))
+
+
+def _in_plane_squared(magnitude: Array, cos_tilt: Array) -> Array:
+    return magnitude**2 * (1 - cos_tilt**2)
+
+
+def _intrinsic(xp: Namespace, b: Binaries) -> tuple[list[Array], Array]:
+    """The log amplitude, seven features free of distance, and the product of the squared in-plane spins.
+
+    All are unchanged when the bodies swap, and polynomial in the spins, so smooth at equal masses and zero spin.
+    """
+    total = b.mass_1_detector + b.mass_2_detector
+    share_1, share_2 = b.mass_1_detector / total, b.mass_2_detector / total
+    log_total, log_eta = xp.log(total), xp.log(xp.maximum(4 * share_1 * share_2, TINY))
+    spin_1z, spin_2z = b.a_1 * b.cos_tilt_1, b.a_2 * b.cos_tilt_2
+    asymmetry, spin_difference = share_1 - share_2, (spin_1z - spin_2z) / 2
+    weight_1 = share_1**2 / (share_1**2 + share_2**2)
+    plane_1 = _in_plane_squared(weight_1 * b.a_1, b.cos_tilt_1)
+    plane_2 = _in_plane_squared((1 - weight_1) * b.a_2, b.cos_tilt_2)
+    features = [
+        5 / 6 * log_total + log_eta / 2 - _log_distance(xp, b),
+        log_total,
+        log_eta,
+        asymmetry**2,
+        share_1 * spin_1z + share_2 * spin_2z,
+        asymmetry * spin_difference,
+        spin_difference**2,
+        plane_1 + plane_2,
+    ]
+    return features, plane_1 * plane_2
+
+
+def _spin_overlap(xp: Namespace, plane_product: Array, phi_12: Array) -> Array:
+    return 4 * safe_sqrt(xp, plane_product) * xp.cos(phi_12)
+
+
+def reach_features(xp: Namespace, b: Binaries) -> list[Array]:
+    """The angles enter through harmonics that share the antenna patterns' symmetries, and so have no seams."""
+    intrinsic, plane_product = _intrinsic(xp, b)
+    sin_dec = b.sin_declination
+    cos_dec_squared = 1 - sin_dec**2
+    first_harmonic = 2 * sin_dec * safe_sqrt(xp, cos_dec_squared)
+    cos_ra, sin_ra = xp.cos(b.right_ascension), xp.sin(b.right_ascension)
+    return [
+        *intrinsic,
+        _spin_overlap(xp, plane_product, b.phi_12),
+        2 * b.cos_inclination**2 - 1,
+        1 - 2 * cos_dec_squared,
+        xp.cos(4 * b.polarization_angle),
+        xp.sin(4 * b.polarization_angle) * sin_dec,
+        first_harmonic * cos_ra,
+        first_harmonic * sin_ra,
+        cos_dec_squared * (cos_ra**2 - sin_ra**2),
+        cos_dec_squared * 2 * cos_ra * sin_ra,
+    ]
+
+
+def averaged_reach_features(xp: Namespace, b: Binaries) -> list[Array]:
+    """The last two are the mean and variance of the spins' overlap, so phi_12 may be given or averaged."""
+    intrinsic, plane_product = _intrinsic(xp, b)
+    if b.phi_12 is None:
+        return [*intrinsic, xp.zeros_like(plane_product), 8 * plane_product]
+    return [*intrinsic, _spin_overlap(xp, plane_product, b.phi_12), xp.zeros_like(plane_product)]
+
+
+def paper_features(xp: Namespace, b: Binaries) -> list[Array]:
+    """The fifteen of Callister, Essick & Holz, in their network's order, guarded at edge-on and zero spin."""
+    q, total = b.mass_ratio, b.mass_1_detector + b.mass_2_detector
+    eta = q / (1 + q) ** 2
+    chirp_mass = total * eta**0.6
+    cos_inclination = xp.maximum(xp.abs(b.cos_inclination), 0.01)
+    log_amplitude = 5 / 6 * xp.log(xp.maximum(chirp_mass, TINY)) - _log_distance(xp, b)
+    polarization = b.polarization_angle % math.pi
+    plane_1 = _in_plane_squared(b.a_1, b.cos_tilt_1)
+    plane_2 = _in_plane_squared(q * (3 + 4 * q) / (4 + 3 * q) * b.a_2, b.cos_tilt_2)
+    return [
+        2 * (log_amplitude + xp.log((1 + cos_inclination**2) / 2)),
+        2 * (log_amplitude + xp.log(cos_inclination)),
+        chirp_mass,
+        total,
+        eta,
+        q,
+        b.luminosity_distance_gpc,
+        b.right_ascension % (2 * math.pi),
+        b.sin_declination,
+        cos_inclination,
+        xp.sin(polarization),
+        xp.cos(polarization),
+        b.chi_eff,
+        (b.a_1 * b.cos_tilt_1 - b.a_2 * b.cos_tilt_2) / 2,
+        safe_sqrt(xp, plane_1 + plane_2 + 2 * safe_sqrt(xp, plane_1 * plane_2) * xp.cos(b.phi_12)),
+    ]
+
+
+FEATURE_SETS = {
+    "reach": FeatureSet(reach_features, averaged_reach_features),
+    "paper": FeatureSet(paper_features),
+}
+
+
+def feature_matrix(xp: Namespace, features: Features, binaries: Binaries) -> Array:
+    """A graph's input: one row a feature, one column a binary."""
+    columns = xp.broadcast_arrays(*features(xp, binaries))
+    return xp.stack(columns).reshape(len(columns), -1)
