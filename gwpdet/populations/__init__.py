@@ -1,0 +1,1 @@
+"""Mass, spin, tilt and redshift models, written once for NumPy and JAX."""

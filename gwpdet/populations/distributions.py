@@ -1,0 +1,130 @@
+"""One-dimensional distributions, as log densities and quantile functions that are smooth in their parameters."""
+
+import math
+
+from gwpdet.arrays import LOG_ZERO, TINY, Array, Namespace, safe_log, safe_sqrt, special
+
+_NEARLY_FLAT = 1e-3  # below this, a series replaces a ratio of two vanishing numbers
+
+
+def inside(xp: Namespace, x: Array, low: Array, high: Array, log_density: Array) -> Array:
+    return xp.where((x >= low) & (x <= high), log_density, LOG_ZERO)
+
+
+def log_mixture(xp: Namespace, *components: tuple[Array, Array]) -> Array:
+    """ln Σ weight × density, from pairs of a weight and a log density."""
+    total, *others = (safe_log(xp, weight) + log_density for weight, log_density in components)
+    for other in others:
+        total = xp.logaddexp(total, other)
+    return total
+
+
+def exponential_quantile(xp: Namespace, u: Array, rate: Array) -> Array:
+    """For the density ∝ exp(rate × t) on [0, 1]."""
+    flat = xp.abs(rate) < _NEARLY_FLAT
+    size = xp.where(flat, 1.0, xp.abs(rate))
+    falling = -xp.log1p(xp.where(rate > 0, 1 - u, u) * xp.expm1(-size)) / size
+    return xp.where(flat, u + rate * u * (1 - u) / 2, xp.where(rate > 0, 1 - falling, falling))
+
+
+def log_exponential_norm(xp: Namespace, rate: Array) -> Array:
+    """ln ∫ exp(rate × t) dt over [0, 1]."""
+    flat = xp.abs(rate) < _NEARLY_FLAT
+    size = xp.where(flat, 1.0, xp.abs(rate))
+    return xp.where(flat, rate / 2 + rate**2 / 24, xp.maximum(rate, 0) + xp.log(-xp.expm1(-size) / size))
+
+
+def power_law_quantile(xp: Namespace, u: Array, slope: Array, low: Array, high: Array) -> Array:
+    span = xp.log(high / low)
+    return low * xp.exp(span * exponential_quantile(xp, u, (slope + 1) * span))
+
+
+def log_power_law_norm(xp: Namespace, slope: Array, low: Array, high: Array) -> Array:
+    """ln ∫ x^slope dx from low to high."""
+    span = xp.maximum(xp.log(high / low), TINY)
+    return (slope + 1) * xp.log(low) + xp.log(span) + log_exponential_norm(xp, (slope + 1) * span)
+
+
+def log_power_law(xp: Namespace, x: Array, slope: Array, low: Array, high: Array) -> Array:
+    return inside(xp, x, low, high, slope * xp.log(x) - log_power_law_norm(xp, slope, low, high))
+
+
+def log_normal_density(xp: Namespace, x: Array, mean: Array, width: Array) -> Array:
+    return -(((x - mean) / width) ** 2) / 2 - xp.log(width * math.sqrt(2 * math.pi))
+
+
+def _lower_tail(xp: Namespace, mean: Array, width: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """The standardised limits, mirrored if need be into the lower tail, where Φ keeps its precision."""
+    mirrored = low + high > 2 * mean
+    start, stop = (low - mean) / width, (high - mean) / width
+    return mirrored, xp.where(mirrored, -stop, start), xp.where(mirrored, -start, stop)
+
+
+def log_truncated_normal(xp: Namespace, x: Array, mean: Array, width: Array, low: Array, high: Array) -> Array:
+    _, start, stop = _lower_tail(xp, mean, width, low, high)
+    log_start, log_stop = special(xp).log_ndtr(start), special(xp).log_ndtr(stop)
+    log_mass = log_stop + xp.log(xp.maximum(-xp.expm1(log_start - log_stop), TINY))
+    return inside(xp, x, low, high, log_normal_density(xp, x, mean, width) - log_mass)
+
+
+def truncated_normal_quantile(xp: Namespace, u: Array, mean: Array, width: Array, low: float, high: float) -> Array:
+    mirrored, start, stop = _lower_tail(xp, mean, width, low, high)
+    below, above = special(xp).ndtr(start), special(xp).ndtr(stop)
+    level = xp.maximum(below + xp.where(mirrored, 1 - u, u) * (above - below), xp.finfo(u.dtype).tiny)
+    return xp.clip(mean + xp.where(mirrored, -width, width) * special(xp).ndtri(level), low, high)
+
+
+def log_planck_taper(xp: Namespace, x: Array, start: Array, width: Array) -> Array:
+    """ln of the window that rises from 0 at `start` to 1 at `start + width`."""
+    t = xp.clip((x - start) / xp.maximum(width, 1e-12), 1e-6, 1 - 1e-6)
+    return xp.where(x >= start, xp.where(width > 0, -xp.logaddexp(0.0, 1 / t - 1 / (1 - t)), 0.0), LOG_ZERO)
+
+
+def nodes_around(xp: Namespace, centre: Array, width: Array) -> Array:
+    """Grid nodes that resolve a normal peak, however narrow."""
+    return centre + width * xp.linspace(-9, 9, 145)
+
+
+def nodes_at_step(xp: Namespace, edge: Array) -> Array:
+    return edge * xp.asarray([1 - 1e-6, 1 + 1e-6])
+
+
+def merge_nodes(xp: Namespace, low: Array, high: Array, *groups: Array) -> Array:
+    nodes = xp.concatenate([xp.stack([xp.asarray(low), xp.asarray(high)]), *groups])
+    return xp.sort(xp.where(nodes <= low, low, xp.where(nodes >= high, high, nodes)))
+
+
+def log_spaced(xp: Namespace, low: Array, high: Array, count: int = 512) -> Array:
+    return low * xp.exp(xp.log(high / low) * xp.linspace(0, 1, count)[1:-1])
+
+
+class Gridded:
+    """A density of any normalisation that is linear between nodes."""
+
+    def __init__(self, xp: Namespace, nodes: Array, log_density: Array) -> None:
+        peak = xp.max(log_density)
+        density = xp.exp(log_density - peak)
+        pair_sum = density[:-1] + density[1:]
+        areas = xp.diff(nodes) * pair_sum / 2
+        total = xp.sum(areas)
+        self._xp, self._nodes, self._areas = xp, nodes, areas / total
+        self._floor = xp.finfo(areas.dtype).tiny ** 0.5
+        self._cumulative = xp.concatenate([xp.zeros(1), xp.cumsum(self._areas)])
+        self._left_share = density[:-1] / xp.maximum(pair_sum, self._floor)
+        self.log_norm = peak + xp.log(total)
+
+    def _cell(self, edges: Array, x: Array) -> Array:
+        return self._xp.clip(self._xp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
+
+    def quantile(self, u: Array) -> Array:
+        xp, cell = self._xp, self._cell(self._cumulative, u)
+        part = xp.clip((u - self._cumulative[cell]) / xp.maximum(self._areas[cell], self._floor), 0, 1)
+        left = self._left_share[cell]
+        t = part / (left + safe_sqrt(xp, left**2 + (1 - 2 * left) * part))
+        return self._nodes[cell] + t * (self._nodes[cell + 1] - self._nodes[cell])
+
+    def cdf(self, x: Array) -> Array:
+        xp, cell = self._xp, self._cell(self._nodes, x)
+        t = xp.clip((x - self._nodes[cell]) / xp.maximum(self._nodes[cell + 1] - self._nodes[cell], 1e-15), 0, 1)
+        left = self._left_share[cell]
+        return self._cumulative[cell] + self._areas[cell] * t * (2 * left + (1 - 2 * left) * t)

@@ -1,0 +1,251 @@
+"""Mass models: p(m1, m2) = p(m1) p(m2 | m1), in the source frame, with m2 ≤ m1.
+
+A subclass that has a `model` name is offered everywhere, and its docstring becomes its schema's description.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from gwpdet.answers import Answer, note
+from gwpdet.arrays import Array, Namespace, safe_log, special
+from gwpdet.populations import distributions as d
+from gwpdet.populations.parameters import (
+    Fraction,
+    Mass,
+    MassWidth,
+    Number,
+    Parameters,
+    Slope,
+    Values,
+    require,
+    require_table,
+)
+
+Boost = Callable[[Array, Array], Array]  # ln of how much oftener to draw these masses
+
+
+class MassModel(Parameters):
+    def primary_nodes(self, xp: Namespace) -> Array:
+        """A sorted grid that spans p(m1) and resolves its features."""
+        raise NotImplementedError
+
+    def log_primary(self, xp: Namespace, m1: Array) -> Array:
+        """ln p(m1), in any normalisation."""
+        raise NotImplementedError
+
+    def secondary_law(self, xp: Namespace, m1: Array) -> tuple[Array, Array, Array]:
+        """The slope and the two ends of a power law for m2."""
+        raise NotImplementedError
+
+    def secondary_quantile(self, xp: Namespace, m1: Array, u: Array) -> Array:
+        return d.power_law_quantile(xp, u, *self.secondary_law(xp, m1))
+
+    def log_secondary(self, xp: Namespace, m1: Array, m2: Array) -> Array:
+        return d.log_power_law(xp, m2, *self.secondary_law(xp, m1))
+
+    def log_primary_density(self, xp: Namespace, m1: Array) -> Array:
+        nodes = self.primary_nodes(xp)
+        log_norm = d.Gridded(xp, nodes, self.log_primary(xp, nodes)).log_norm
+        return d.inside(xp, m1, nodes[0], nodes[-1], self.log_primary(xp, m1) - log_norm)
+
+    def log_density(self, xp: Namespace, m1: Array, mass_ratio: Array) -> Array:
+        """ln p(m1, q)."""
+        return self.log_primary_density(xp, m1) + self.log_secondary(xp, m1, m1 * mass_ratio) + xp.log(m1)
+
+    def draw(self, xp: Namespace, u1: Array, u2: Array, boost: Boost | None = None) -> tuple[Array, Array, Array]:
+        """m1, m2, and the weights that undo the boost."""
+        nodes = self.primary_nodes(xp)
+        log_density = self.log_primary(xp, nodes)
+        log_density = log_density - xp.max(log_density)
+        plain = d.Gridded(xp, nodes, log_density)
+        if boost is None:
+            m1, weight = plain.quantile(u1), xp.ones_like(u1)
+        else:
+            grid = xp.concatenate([nodes[:1], d.log_spaced(xp, nodes[0], nodes[-1], 64), nodes[-1:]])
+            log_boost = boost(grid, self.secondary_quantile(xp, grid, xp.full(len(grid), 0.7)))
+            boosted = d.Gridded(xp, nodes, log_density + xp.interp(nodes, grid, log_boost))
+            m1 = boosted.quantile(u1)
+            weight = xp.exp(boosted.log_norm - plain.log_norm - xp.interp(m1, grid, log_boost))
+        return m1, xp.minimum(self.secondary_quantile(xp, m1, u2), m1), weight
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The span of m1 and of the mass ratio."""
+        m1 = self.primary_nodes(np)
+        ratios = [self.secondary_quantile(np, m1, np.full(len(m1), u)) / m1 for u in (1e-12, 1 - 1e-12)]
+        return {"mass_1_source": (m1[0], m1[-1]), "mass_ratio": (ratios[0].min(), min(ratios[1].max(), 1.0))}
+
+    @property
+    def has_density(self) -> bool:
+        return True
+
+
+def rising_note(slope: float, convention: str) -> list[Answer]:
+    message = f"This mass function rises with mass: in this model it goes as {convention}. Check the sign of alpha."
+    return [note("rising_mass_function", message)] if slope > 0 else []
+
+
+class PowerLaw(MassModel):
+    """p(m1) ∝ m1^(+alpha) from m1_min to m1_max, and m2^(+beta_q) from m2_min to the smaller of m1 and m2_max.
+
+    With "conditional" pairing the law for m2 is normalised at each m1. With "joint" pairing,
+    p(m1, m2) ∝ m1^alpha m2^beta_q wherever m2 ≤ m1.
+    """
+
+    model: Literal["power_law"] = "power_law"
+    alpha: Slope
+    m1_min: Mass
+    m1_max: Mass
+    beta_q: Slope
+    m2_min: Mass
+    m2_max: Mass | None = None
+    pairing: Literal["conditional", "joint"] = "conditional"
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        require(self.m1_max > self.m1_min * (1 + 1e-9), "m1_max must be above m1_min")
+        require(self.m2_max is None or self.m2_max > self.m2_min * (1 + 1e-9), "m2_max must be above m2_min")
+        require(self.m1_max > self.m2_min * (1 + 1e-9), "m2_min must be below m1_max")
+        require(self.pairing == "joint" or self.m2_min <= self.m1_min, "m2_min must not be above m1_min")
+        return self
+
+    def primary_nodes(self, xp: Namespace) -> Array:
+        low = xp.where(self.m2_min > self.m1_min * (1 + 1e-5), self.m2_min, self.m1_min)
+        return d.merge_nodes(xp, low, self.m1_max, d.log_spaced(xp, low, self.m1_max, 768))
+
+    def log_primary(self, xp: Namespace, m1: Array) -> Array:
+        partners = d.log_power_law_norm(xp, *self.secondary_law(xp, m1)) if self.pairing == "joint" else 0
+        return self.alpha * xp.log(m1) + partners
+
+    def secondary_law(self, xp: Namespace, m1: Array) -> tuple[Array, Array, Array]:
+        return self.beta_q, self.m2_min, m1 if self.m2_max is None else xp.minimum(m1, self.m2_max)
+
+    def notes(self) -> list[Answer]:
+        return rising_note(self.alpha, "m1^(+alpha)")
+
+
+class PaperMassParameters(Parameters):
+    alpha: Annotated[Slope, Field(description="p(m1) ∝ m1^(+alpha), so a falling mass function has alpha < 0")]
+    mu_m: Annotated[Mass, Field(ge=2, le=100, description="Centre of the peak, solar masses")]
+    sigma_m: Annotated[MassWidth, Field(description="Width of the peak, solar masses")]
+    f_peak: Annotated[Fraction, Field(description="Weight of the peak, before tapering")]
+    m_low: Annotated[Mass, Field(le=100, description="The lower taper acts below this, solar masses")]
+    delta_m_low: MassWidth
+    m_high: Annotated[Mass, Field(ge=2, description="The upper taper acts above this, solar masses")]
+    delta_m_high: MassWidth
+    beta_q: Annotated[Slope, Field(description="p(m2 | m1) ∝ m2^(+beta_q)")]
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        require(self.m_low <= self.m_high, "m_low must not be above m_high")
+        return self
+
+
+class TaperedPowerLawPeak(PaperMassParameters, MassModel):
+    """p(m1) ∝ t(m1) [f_peak N(mu_m, sigma_m) + (1 − f_peak) PL(m1)] on 2 to 100 solar masses, as in the paper.
+
+    PL ∝ m1^(+alpha) is normalised on that range. t is 1 from m_low to m_high and falls as a normal of width
+    delta_m_low below and delta_m_high above. p(m2 | m1) ∝ m2^(+beta_q) from 2 to m1.
+    """
+
+    model: Literal["tapered_power_law_peak"] = "tapered_power_law_peak"
+
+    def primary_nodes(self, xp: Namespace) -> Array:
+        tail = xp.linspace(0, 9, 73)
+        tapers = (self.m_low - self.delta_m_low * tail, self.m_high + self.delta_m_high * tail)
+        peak = d.nodes_around(xp, self.mu_m, self.sigma_m)
+        return d.merge_nodes(xp, 2.0, 100.0, d.log_spaced(xp, 2.0, 100.0), peak, *tapers)
+
+    def log_primary(self, xp: Namespace, m1: Array) -> Array:
+        peak = d.log_normal_density(xp, m1, self.mu_m, self.sigma_m)
+        continuum = d.log_power_law(xp, m1, self.alpha, 2.0, 100.0)
+        below = xp.minimum(m1 - self.m_low, 0) / self.delta_m_low
+        above = xp.maximum(m1 - self.m_high, 0) / self.delta_m_high
+        return d.log_mixture(xp, (self.f_peak, peak), (1 - self.f_peak, continuum)) - (below**2 + above**2) / 2
+
+    def secondary_law(self, xp: Namespace, m1: Array) -> tuple[Array, Array, Array]:
+        return self.beta_q, 2.0, m1
+
+    def notes(self) -> list[Answer]:
+        return rising_note(self.alpha, "m1^(+alpha)")
+
+
+class LogNormal(MassModel):
+    """Two independent masses with ln m ~ N(ln m1, sigma) and N(ln m2, sigma), then ordered. sigma = 0 is a point."""
+
+    model: Literal["log_normal"] = "log_normal"
+    m1: Mass
+    m2: Mass
+    sigma: Annotated[Number, Field(ge=0, le=2, description="Width in ln m")]
+
+    @property
+    def has_density(self) -> bool:
+        return self.sigma > 0
+
+    def draw(self, xp: Namespace, u1: Array, u2: Array, boost: Boost | None = None) -> tuple[Array, Array, Array]:
+        # Detectability goes roughly as m1 m2, which shifts each normal by one sigma of its own.
+        shift = 0.0 if boost is None else self.sigma
+        x1, x2 = special(xp).ndtri(u1) + shift, special(xp).ndtri(u2) + shift
+        one, two = self.m1 * xp.exp(self.sigma * x1), self.m2 * xp.exp(self.sigma * x2)
+        return xp.maximum(one, two), xp.minimum(one, two), xp.exp(shift**2 - shift * (x1 + x2))
+
+    def _log_single(self, xp: Namespace, m: Array, median: float) -> Array:
+        return d.log_normal_density(xp, xp.log(m), xp.log(median), self.sigma) - xp.log(m)
+
+    def log_primary_density(self, xp: Namespace, m1: Array) -> Array:
+        terms = (
+            self._log_single(xp, m1, heavier) + special(xp).log_ndtr(xp.log(m1 / lighter) / self.sigma)
+            for heavier, lighter in ((self.m1, self.m2), (self.m2, self.m1))
+        )
+        return xp.logaddexp(*terms)
+
+    def log_density(self, xp: Namespace, m1: Array, mass_ratio: Array) -> Array:
+        terms = (
+            self._log_single(xp, m1, heavier) + self._log_single(xp, m1 * mass_ratio, lighter)
+            for heavier, lighter in ((self.m1, self.m2), (self.m2, self.m1))
+        )
+        return d.inside(xp, mass_ratio, 0, 1, xp.logaddexp(*terms) + xp.log(m1))
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        spread = math.exp(5.2 * self.sigma)  # as far as any draw goes
+        heavier, ratio = max(self.m1, self.m2), min(self.m1 / self.m2, self.m2 / self.m1)
+        return {
+            "mass_1_source": (heavier / spread, heavier * spread),
+            "mass_ratio": (ratio / spread**2, min(ratio * spread**2, 1.0)),
+        }
+
+
+class TabulatedMass(MassModel):
+    """p(m1) ∝ density, per unit mass, linear between the points and zero outside them.
+
+    p(m2 | m1) ∝ m2^(+beta_q) from m2_min to m1.
+    """
+
+    model: Literal["tabulated"] = "tabulated"
+    m1: Annotated[list[Mass], Field(min_length=2, max_length=10_000)]
+    density: Values
+    beta_q: Slope
+    m2_min: Mass
+
+    @model_validator(mode="after")
+    def _is_a_table(self) -> Self:
+        require_table("m1", self.m1, "density", self.density)
+        lightest = self.m1[max(np.flatnonzero(self.density)[0] - 1, 0)]
+        require(self.m2_min <= lightest, f"m2_min must not be above the lightest primary, {lightest:g}")
+        return self
+
+    def primary_nodes(self, xp: Namespace) -> Array:
+        points = xp.asarray(self.m1)
+        low = xp.where(self.m2_min > points[0] * (1 + 1e-5), self.m2_min, points[0])
+        # Several nodes in every interval, so that a boost is followed even where the table is coarse.
+        refined = xp.interp(xp.linspace(0, len(points) - 1, 4 * len(points) - 3), xp.arange(len(points)), points)
+        return d.merge_nodes(xp, low, points[-1], refined, d.log_spaced(xp, low, points[-1]))
+
+    def log_primary(self, xp: Namespace, m1: Array) -> Array:
+        return safe_log(xp, xp.interp(m1, xp.asarray(self.m1), xp.asarray(self.density)))
+
+    def secondary_law(self, xp: Namespace, m1: Array) -> tuple[Array, Array, Array]:
+        return self.beta_q, self.m2_min, m1

@@ -1,0 +1,139 @@
+"""The mass models of the LVK's catalogue papers, under gwpopulation's names and signs."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from gwpdet.answers import Answer
+from gwpdet.arrays import LOG_ZERO, Array, Namespace, safe_log, special
+from gwpdet.populations import distributions as d
+from gwpdet.populations.mass import MassModel, rising_note
+from gwpdet.populations.parameters import Fraction, Mass, MassWidth, Slope, TaperWidth, require
+
+
+class _TaperedSecondary(MassModel):
+    """p(m2 | m1) ∝ m2^beta S(m2) up to m1, where S is a Planck taper."""
+
+    beta: Annotated[Slope, Field(ge=-30, le=30, description="p(q | m1) ∝ q^(+beta), before tapering")]
+
+    def secondary_taper(self) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def _log_shape(self, xp: Namespace, m2: Array) -> Array:
+        return self.beta * xp.log(m2) + d.log_planck_taper(xp, m2, *self.secondary_taper())
+
+    def _partners(self, xp: Namespace) -> d.Gridded:
+        (low, width), high = self.secondary_taper(), self.primary_nodes(xp)[-1]
+        nodes = d.merge_nodes(xp, low, high, d.log_spaced(xp, low, high, 1024), _taper_nodes(xp, low, width))
+        return d.Gridded(xp, nodes, self._log_shape(xp, nodes))
+
+    def secondary_quantile(self, xp: Namespace, m1: Array, u: Array) -> Array:
+        partners = self._partners(xp)
+        return xp.minimum(partners.quantile(u * partners.cdf(m1)), m1)
+
+    def log_secondary(self, xp: Namespace, m1: Array, m2: Array) -> Array:
+        partners = self._partners(xp)
+        share = partners.cdf(m1)
+        log_density = self._log_shape(xp, m2) - partners.log_norm - safe_log(xp, share)
+        return xp.where((share > 0) & (m2 <= m1), log_density, LOG_ZERO)
+
+
+def _taper_nodes(xp: Namespace, start: Array, width: Array) -> Array:
+    return start + width * xp.linspace(0, 1, 256)
+
+
+class Gwtc3PowerLawPeak(_TaperedSecondary):
+    """gwpopulation's: p(m1) ∝ S(m1) [(1 − lam) PL(m1) + lam N(mpp, sigpp)], with PL ∝ m1^(−alpha) from mmin to mmax.
+
+    The normal is cut to mmin and 100 solar masses. S is the Planck taper from mmin to mmin + delta_m.
+    p(q | m1) ∝ q^(+beta) S(q m1).
+    """
+
+    model: Literal["gwtc3_power_law_peak"] = "gwtc3_power_law_peak"
+    alpha: Annotated[Slope, Field(description="p(m1) ∝ m1^(−alpha), so a falling mass function has alpha > 0")]
+    mmin: Annotated[Mass, Field(le=99)]
+    mmax: Mass
+    lam: Fraction
+    mpp: Annotated[Mass, Field(le=100)]
+    sigpp: MassWidth
+    delta_m: TaperWidth
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        require(self.mmax > self.mmin * (1 + 1e-5), "mmax must be above mmin")
+        return self
+
+    def secondary_taper(self) -> tuple[float, float]:
+        return self.mmin, self.delta_m
+
+    def primary_nodes(self, xp: Namespace) -> Array:
+        high = xp.where(self.mmax >= 100, self.mmax, 100.0)
+        features = (d.nodes_around(xp, self.mpp, self.sigpp), _taper_nodes(xp, self.mmin, self.delta_m))
+        steps = (d.nodes_at_step(xp, self.mmax), d.nodes_at_step(xp, 100.0))
+        return d.merge_nodes(xp, self.mmin, high, d.log_spaced(xp, self.mmin, high), *features, *steps)
+
+    def log_primary(self, xp: Namespace, m1: Array) -> Array:
+        continuum = d.log_power_law(xp, m1, -self.alpha, self.mmin, self.mmax)
+        peak = d.log_truncated_normal(xp, m1, self.mpp, self.sigpp, self.mmin, 100.0)
+        mixture = d.log_mixture(xp, (1 - self.lam, continuum), (self.lam, peak))
+        return mixture + d.log_planck_taper(xp, m1, self.mmin, self.delta_m)
+
+    def notes(self) -> list[Answer]:
+        return rising_note(-self.alpha, "m1^(−alpha)")
+
+
+class Gwtc4BrokenPowerLawTwoPeaks(_TaperedSecondary):
+    """p(m1) ∝ S(m1; mlow_1, delta_m_1) [lam_0 BPL + lam_1 N(mpp_1, sigpp_1) + (1 − lam_0 − lam_1) N(mpp_2, sigpp_2)].
+
+    BPL is continuous from mlow_1 to mmax, as m1^(−alpha_1) below break_mass and m1^(−alpha_2) above. The normals
+    are cut below mlow_1. S is the Planck taper. p(q | m1) ∝ q^(+beta) S(q m1; mlow_2, delta_m_2).
+    """
+
+    model: Literal["gwtc4_broken_power_law_two_peaks"] = "gwtc4_broken_power_law_two_peaks"
+    alpha_1: Slope
+    alpha_2: Slope
+    break_mass: Mass
+    lam_0: Fraction
+    lam_1: Fraction
+    mpp_1: Mass
+    sigpp_1: MassWidth
+    mpp_2: Mass
+    sigpp_2: MassWidth
+    mlow_1: Mass
+    delta_m_1: TaperWidth
+    mlow_2: Mass
+    delta_m_2: TaperWidth
+    mmax: Mass
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        require(self.mmax > self.mlow_1 * (1 + 1e-5), "mmax must be above mlow_1")
+        require(self.mlow_1 <= self.break_mass <= self.mmax, "break_mass must lie from mlow_1 to mmax")
+        require(self.mlow_2 <= self.mlow_1, "mlow_2 must not be above mlow_1")
+        require(self.lam_0 + self.lam_1 <= 1 + 1e-12, "lam_0 + lam_1 must not be above 1")
+        return self
+
+    def secondary_taper(self) -> tuple[float, float]:
+        return self.mlow_2, self.delta_m_2
+
+    def primary_nodes(self, xp: Namespace) -> Array:
+        peaks = xp.concatenate(
+            [d.nodes_around(xp, self.mpp_1, self.sigpp_1), d.nodes_around(xp, self.mpp_2, self.sigpp_2)]
+        )
+        high = xp.maximum(self.mmax, xp.max(peaks))
+        taper = _taper_nodes(xp, self.mlow_1, self.delta_m_1)
+        steps = (d.nodes_at_step(xp, self.break_mass), d.nodes_at_step(xp, self.mmax))
+        return d.merge_nodes(xp, self.mlow_1, high, d.log_spaced(xp, self.mlow_1, high), peaks, taper, *steps)
+
+    def log_primary(self, xp: Namespace, m1: Array) -> Array:
+        x, low, high = m1 / self.break_mass, self.mlow_1 / self.break_mass, self.mmax / self.break_mass
+        log_norm = xp.log(self.break_mass) + xp.logaddexp(
+            d.log_power_law_norm(xp, -self.alpha_1, low, 1.0), d.log_power_law_norm(xp, -self.alpha_2, 1.0, high)
+        )
+        broken = d.inside(xp, x, low, high, -xp.where(x < 1, self.alpha_1, self.alpha_2) * xp.log(x) - log_norm)
+        first, second = (
+            d.log_normal_density(xp, m1, mean, width) - special(xp).log_ndtr((mean - self.mlow_1) / width)
+            for mean, width in ((self.mpp_1, self.sigpp_1), (self.mpp_2, self.sigpp_2))
+        )
+        mixture = d.log_mixture(xp, (self.lam_0, broken), (self.lam_1, first), (1 - self.lam_0 - self.lam_1, second))
+        return mixture + d.log_planck_taper(xp, m1, self.mlow_1, self.delta_m_1)

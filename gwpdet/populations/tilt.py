@@ -1,0 +1,114 @@
+"""Models of the cosines of the angles between the spins and the orbital angular momentum."""
+
+import math
+from typing import ClassVar, Literal
+
+from gwpdet.arrays import Array, Namespace, safe_log
+from gwpdet.populations import distributions as d
+from gwpdet.populations.parameters import (
+    Context,
+    Fraction,
+    Line,
+    Parameters,
+    VaryingCentre,
+    VaryingFraction,
+    VaryingWidth,
+    Width,
+    at,
+)
+
+_LOG_HALF = math.log(0.5)
+
+
+class TiltModel(Parameters):
+    has_density: ClassVar[bool] = True
+
+    def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def log_density(self, xp: Namespace, cos_1: Array, cos_2: Array, context: Context) -> Array:
+        raise NotImplementedError
+
+
+def _log_mixed(xp: Namespace, cosine: Array, isotropic: Array, mean: Array, width: Array) -> Array:
+    normal = d.log_truncated_normal(xp, cosine, mean, width, -1.0, 1.0)
+    return d.log_mixture(xp, (isotropic, _LOG_HALF), (1 - isotropic, normal))
+
+
+def _shared_mixture_quantile(xp: Namespace, u: Array, isotropic: Array, mean: Array, width: Array) -> Array:
+    """For one mixture that all binaries share."""
+    nodes = d.merge_nodes(xp, -1.0, 1.0, xp.linspace(-1, 1, 65), d.nodes_around(xp, xp.clip(mean, -1, 1), width))
+    return d.Gridded(xp, nodes, _log_mixed(xp, nodes, isotropic, mean, width)).quantile(u)
+
+
+def _varying_mixture_draw(xp: Namespace, u: Array, isotropic: Array, mean: Array, width: Array) -> Array:
+    """For a mixture that differs for each binary: up one component and down the other, so that u has no jump."""
+    flat = u < isotropic
+    rising = 2 * u / xp.where(flat, isotropic, 1.0) - 1
+    level = xp.where(flat, 0.5, (1 - u) / xp.where(flat, 1.0, 1 - isotropic))
+    falling = d.truncated_normal_quantile(xp, xp.minimum(level, 1 - 1e-7), mean, width, -1.0, 1.0)
+    return xp.where(flat, rising, falling)
+
+
+class IsotropicTilt(TiltModel):
+    """p(cos θ) = 1/2 for each spin."""
+
+    model: Literal["isotropic"] = "isotropic"
+
+    def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
+        return 2 * u1 - 1, 2 * u2 - 1
+
+    def log_density(self, xp: Namespace, cos_1: Array, cos_2: Array, context: Context) -> Array:
+        return xp.full_like(cos_1, 2 * _LOG_HALF)
+
+
+class AlignedTilt(TiltModel):
+    """cos θ = 1 for both spins."""
+
+    model: Literal["aligned"] = "aligned"
+    has_density: ClassVar[bool] = False
+
+    def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
+        return xp.ones_like(u1), xp.ones_like(u2)
+
+
+class IsotropicPlusNormalTilt(TiltModel):
+    """p(cos θ) = f_iso / 2 + (1 − f_iso) N(mu_u, sigma_u), with the normal cut to −1 and 1, for each spin apart."""
+
+    model: Literal["isotropic_plus_normal"] = "isotropic_plus_normal"
+    f_iso: VaryingFraction
+    mu_u: VaryingCentre
+    sigma_u: VaryingWidth
+
+    def _mixture(self, context: Context) -> tuple[Array, Array, Array]:
+        return at(self.f_iso, context), at(self.mu_u, context), at(self.sigma_u, context)
+
+    def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
+        varies = any(isinstance(value, Line) for _, value in self)
+        draw = _varying_mixture_draw if varies else _shared_mixture_quantile
+        both = draw(xp, xp.stack([u1, u2]), *self._mixture(context))
+        return both[0], both[1]
+
+    def log_density(self, xp: Namespace, cos_1: Array, cos_2: Array, context: Context) -> Array:
+        return _log_mixed(xp, cos_1, *self._mixture(context)) + _log_mixed(xp, cos_2, *self._mixture(context))
+
+
+class Gwtc3MixtureTilt(TiltModel):
+    """p(cos θ1, cos θ2) = (1 − xi_spin) / 4 + xi_spin N(cos θ1; 1, sigma_spin) N(cos θ2; 1, sigma_spin).
+
+    The normals are cut to −1 and 1. xi_spin is the aligned fraction, as in gwpopulation.
+    """
+
+    model: Literal["gwtc3_mixture"] = "gwtc3_mixture"
+    xi_spin: Fraction
+    sigma_spin: Width
+
+    def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
+        mixture = (1 - self.xi_spin, 1.0, self.sigma_spin)
+        first = _shared_mixture_quantile(xp, u1, *mixture)
+        isotropic_given_first = xp.exp(safe_log(xp, mixture[0]) + _LOG_HALF - _log_mixed(xp, first, *mixture))
+        return first, _varying_mixture_draw(xp, u2, isotropic_given_first, 1.0, self.sigma_spin)
+
+    def log_density(self, xp: Namespace, cos_1: Array, cos_2: Array, context: Context) -> Array:
+        aligned = sum(d.log_truncated_normal(xp, c, 1.0, self.sigma_spin, -1.0, 1.0) for c in (cos_1, cos_2))
+        return d.log_mixture(xp, (1 - self.xi_spin, 2 * _LOG_HALF), (self.xi_spin, aligned))
