@@ -1,0 +1,157 @@
+"""The models, run by a service."""
+
+import os
+import random
+import time
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+import numpy as np
+import orjson
+
+from gwpdet.answers import Answer, as_answer, distinct
+from gwpdet.arrays import parallel_map
+from gwpdet.binaries.columns import Columns
+from gwpdet.errors import Fault, GwpdetError, LimitError, ServiceError
+from gwpdet.interface import Interface
+from gwpdet.schema import Schema, descendants
+from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions
+from gwpdet.tables import arrow
+
+_ERRORS = {f"urn:gwpdet:{error.code}": error for error in descendants(GwpdetError)}
+_WORTH_RETRYING = (502, 503)
+_FIRST_WAIT, _LONGEST_WAIT = 0.1, 10.0
+
+
+class Client(Interface):
+    """Large inputs go in parts of `rows_per_request`, and in smaller ones if the service's limits are lower.
+
+    A busy service or a lost connection is tried again `retries` times. `timeout` is the seconds to wait for an answer.
+    The key comes from GWPDET_API_KEY unless it is given.
+    """
+
+    def __init__(
+        self,
+        url: str = "http://localhost:8000",
+        model: str = "o3",
+        *,
+        api_key: str | None = None,
+        timeout: float = 300,
+        retries: int = 7,
+        rows_per_request: int = 128_000,
+    ) -> None:
+        super().__init__(model)
+        self.url, self.retries, self.rows_per_request = url, retries, rows_per_request
+        key = api_key or os.environ.get("GWPDET_API_KEY")
+        self._http = httpx.Client(
+            base_url=url if "://" in url else f"http://{url}",
+            headers={"Authorization": f"Bearer {key}"} if key else {},
+            timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
+        )
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def models(self) -> list[Answer]:
+        return as_answer(self._send("GET", "/models").json()).models
+
+    def card(self, name: str | None = None) -> Answer:
+        return as_answer(self._send("GET", f"/models/{quote(name or self.model, safe='')}").json())
+
+    def answer_pdet(self, columns: Columns, options: PdetOptions) -> Answer:
+        size = self.rows_per_request
+        starts = range(0, max(columns.rows, 1), size)
+        groups = parallel_map(
+            lambda start: self._parts(columns, options, start, min(start + size, columns.rows)), starts
+        )
+        parts = [part for group in groups for part in group]
+        if any(part.model != parts[0].model for part in parts):
+            raise ServiceError("the service's model changed between parts of the table; send it again")
+        return Answer(
+            pdet=np.concatenate([part.pdet for part in parts]),
+            in_domain=np.concatenate([part.in_domain for part in parts]),
+            notes=distinct([*columns.notes, *(note for part in parts for note in part.notes)]),
+            model=parts[0].model,
+        )
+
+    def _parts(self, columns: Columns, options: PdetOptions, start: int, stop: int) -> list[Answer]:
+        query = options.model_dump(exclude_none=True) | {"first_row": options.first_row + start}
+        if not isinstance(options.cosmology, str):
+            query["cosmology"] = options.cosmology.model_dump_json()
+        body = arrow.write_stream(columns.part(start, stop).values)
+        headers = {"Content-Type": arrow.MEDIA_TYPE, "Accept": arrow.MEDIA_TYPE}
+        try:
+            return [arrow.read_answer(self._send("POST", "/pdet", params=query, content=body, headers=headers).content)]
+        except LimitError:
+            if stop - start < 2:
+                raise
+        except GwpdetError as error:
+            raise error.shifted(start) from None
+        middle = (start + stop) // 2
+        return self._parts(columns, options, start, middle) + self._parts(columns, options, middle, stop)
+
+    def answer_efficiency(self, request: EfficiencyRequest) -> Answer:
+        try:
+            return as_answer(self._post("/efficiency", request))
+        except LimitError:
+            if not isinstance(request.described, list) or len(request.described) < 2:
+                raise
+        field, middle = "population" if request.population else "hyperparameters", len(request.described) // 2
+        first = self.answer_efficiency(request.model_copy(update={field: request.described[:middle]}))
+        try:
+            second = self.answer_efficiency(request.model_copy(update={field: request.described[middle:]}))
+        except GwpdetError as error:
+            raise error.shifted(middle) from None
+        return Answer(first, results=first.results + second.results)
+
+    def answer_detections(self, request: DetectionsRequest) -> Answer:
+        answer = self._post("/detections", request)
+        answer["binaries"] = {name: np.array(column, dtype=float) for name, column in answer["binaries"].items()}
+        return as_answer(answer)
+
+    def _post(self, route: str, request: Schema) -> Any:
+        body = orjson.dumps(request.model_dump(exclude_none=True))
+        return orjson.loads(
+            self._send("POST", route, content=body, headers={"Content-Type": "application/json"}).content
+        )
+
+    def _send(self, method: str, route: str, **request: Any) -> httpx.Response:
+        for attempt in range(self.retries + 1):
+            wait = _FIRST_WAIT * 2**attempt
+            try:
+                response = self._http.request(method, route, **request)
+            except httpx.ReadTimeout:
+                # Not retried: the service may still be working on it.
+                raise ServiceError(
+                    f"{self.url} did not answer within {self._http.timeout.read} s; raise timeout"
+                ) from None
+            except httpx.TransportError as lost:
+                error: GwpdetError = ServiceError(f"could not reach {self.url}: {lost or type(lost).__name__}")
+            else:
+                if response.is_success:
+                    return response
+                error = _error_from(response)
+                if response.status_code not in _WORTH_RETRYING:
+                    break
+                if (advised := response.headers.get("Retry-After", "")).isdecimal():
+                    wait = max(wait, int(advised))
+            if attempt < self.retries:
+                time.sleep(min(wait, _LONGEST_WAIT) * random.uniform(1, 1.5))
+        raise error
+
+
+def _error_from(response: httpx.Response) -> GwpdetError:
+    try:
+        problem = response.json()
+        faults = [Fault(fault["field"], fault["row"], fault["message"]) for fault in problem["errors"]]
+        return _ERRORS.get(problem["type"], ServiceError).from_faults(faults)
+    except (ValueError, KeyError, TypeError, IndexError):  # a proxy's own page
+        kind = LimitError if response.status_code == httpx.codes.REQUEST_ENTITY_TOO_LARGE else ServiceError
+        return kind(f"{response.url.path} answered {response.status_code} {response.reason_phrase}")

@@ -1,0 +1,37 @@
+"""The models, run in this process."""
+
+from pathlib import Path
+
+from gwpdet.answers import Answer, as_answer
+from gwpdet.binaries.columns import Columns
+from gwpdet.interface import Interface
+from gwpdet.network.store import ModelStore
+from gwpdet.selection import detections, efficiency, probability
+from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, Limits, PdetOptions
+
+
+class Emulator(Interface):
+    """`model_store` is a folder of your own models; by default, the one that GWPDET_MODEL_STORE names."""
+
+    def __init__(
+        self, model: str = "o3", *, model_store: Path | str | None = None, limits: Limits | None = None
+    ) -> None:
+        super().__init__(model)
+        self.store = ModelStore(model_store)
+        self.limits = limits or Limits()
+
+    def models(self) -> list[Answer]:
+        return [self.card(name) for name in self.store.folders()]
+
+    def card(self, name: str | None = None) -> Answer:
+        model = self.store.get(name or self.model)
+        return as_answer(model.card.model_dump() | model.identity)
+
+    def answer_pdet(self, columns: Columns, options: PdetOptions) -> Answer:
+        return probability.evaluate(self.store.get(options.model), columns, options, self.limits)
+
+    def answer_efficiency(self, request: EfficiencyRequest) -> Answer:
+        return efficiency.efficiency(self.store.get(request.model), request, self.limits)
+
+    def answer_detections(self, request: DetectionsRequest) -> Answer:
+        return detections.detections(self.store.get(request.model), request, self.limits)

@@ -1,0 +1,1 @@
+"""What the detectors select: probabilities, efficiencies, sensitive volumes and mock catalogues."""

@@ -1,0 +1,67 @@
+"""The fixed points in the unit cube that populations are mapped from."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gwpdet.arrays import Array
+
+# What matters most comes first, where Sobol points are most even.
+COORDINATES = (
+    "mass_1",
+    "redshift",
+    "mass_2",
+    "cos_tilt_1",
+    "a_1",
+    "cos_tilt_2",
+    "a_2",
+    "cos_inclination",
+    "sin_declination",
+    "polarization_angle",
+    "right_ascension",
+    "phi_12",
+)
+SCRAMBLES = 16  # independent, so that their scatter measures the error
+BLOCK = 32_768
+_EDGE = 1e-7  # keeps quantile functions finite, in float32 too
+
+Points = dict[str, Array]
+
+
+def _named(cube: Array) -> Points:
+    return dict(zip(COORDINATES, np.ascontiguousarray(np.clip(cube, _EDGE, 1 - _EDGE).T), strict=True))
+
+
+def random_points(rng: np.random.Generator, count: int) -> Points:
+    return _named(rng.random((count, len(COORDINATES))))
+
+
+def _engine(seed: int, scramble: int) -> Any:
+    from scipy.stats import qmc  # slow to import
+
+    return qmc.Sobol(len(COORDINATES), rng=np.random.default_rng([seed, scramble]))
+
+
+def _next_points(engine: Any, count: int) -> Array:
+    return engine.random(1 << (count - 1).bit_length())[:count]
+
+
+@lru_cache(maxsize=8)
+def sobol_points(seed: int, count: int, scrambles: int = SCRAMBLES) -> Points:
+    """`count` points, as equal runs from each scramble in turn."""
+    return _named(np.concatenate([_next_points(_engine(seed, s), count // scrambles) for s in range(scrambles)]))
+
+
+def sobol_blocks(seed: int, count: int) -> Iterator[tuple[Points, Array]]:
+    """The same points in blocks of bounded size, each with the number of every point's scramble."""
+    each = count // SCRAMBLES
+    if count <= BLOCK:
+        yield sobol_points(seed, count), np.repeat(np.arange(SCRAMBLES), each)
+        return
+    for scramble in range(SCRAMBLES):
+        engine = _engine(seed, scramble)
+        for start in range(0, each, BLOCK):
+            size = min(BLOCK, each - start)
+            yield _named(_next_points(engine, size)), np.full(size, scramble)

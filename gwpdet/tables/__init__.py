@@ -1,0 +1,1 @@
+"""Users' files, CSV and Arrow, in chunks."""

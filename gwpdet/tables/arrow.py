@@ -1,0 +1,84 @@
+"""Arrow tables as binaries, and the Arrow streams that the client and the service exchange."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gwpdet.answers import Answer, as_answer
+from gwpdet.arrays import Array
+from gwpdet.binaries.columns import Columns, as_floats
+from gwpdet.binaries.names import ignored_note, is_known
+from gwpdet.errors import InvalidInputError, excerpt
+
+MEDIA_TYPE = "application/vnd.apache.arrow.stream"
+_MISSING_TEXT = pa.array(["", "nan", "null", "none", "na", "n/a", "#n/a", "--"])
+_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+def is_text(column: pa.ChunkedArray) -> bool:
+    return pa.types.is_string(column.type) or pa.types.is_large_string(column.type) or column.type == pa.string_view()
+
+
+def text_as_numbers(column: pa.ChunkedArray) -> tuple[Array, Array]:
+    """The numbers, NaN where missing, and a mask of the cells that are neither."""
+    try:
+        return column.cast(pa.float64()).to_numpy(), np.zeros(len(column), dtype=bool)
+    except pa.ArrowException:
+        pass
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.fill_null(column.cast(pa.string()), "")))
+    text = pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), r"(\d\.?)d([+-]?\d)", r"\1e\2")  # Fortran
+    readable = pc.match_substring_regex(text, _NUMBER)
+    numbers = pc.if_else(readable, text, None).cast(pa.float64()).to_numpy()
+    return numbers, ~pc.or_(readable, pc.is_in(text, _MISSING_TEXT)).to_numpy()
+
+
+def floats(name: str, column: pa.ChunkedArray, *, lenient: bool = False) -> Array:
+    if is_text(column):
+        numbers, unreadable = text_as_numbers(column)
+        if unreadable.any() and not lenient:
+            row = int(unreadable.argmax())
+            cell = column[row].as_py()
+            hint = "; use a decimal point and no thousands separator" if "," in cell else ""
+            raise InvalidInputError(f"must be a number, not {excerpt(cell)}{hint}", field=name, row=row)
+        return np.where(unreadable, np.inf, numbers) if unreadable.any() else numbers
+    numeric = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null)
+    if not any(test(column.type) for test in numeric):
+        raise InvalidInputError(f"must hold numbers, not {excerpt(str(column.type))}", field=name)
+    return as_floats(name, column.cast(pa.float64(), safe=False).to_numpy())
+
+
+def table_columns(table: pa.Table, *, lenient: bool = False) -> Columns:
+    values = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if name in values:
+            raise InvalidInputError("appears twice; keep one of the two", field=name)
+        if is_known(name):
+            values[name] = floats(name, column, lenient=lenient)
+    return Columns(values, table.num_rows, ignored_note(table.column_names))
+
+
+def answer_columns(answer: Answer) -> dict[str, pa.Array]:
+    """With null for a row that has no probability."""
+    return {"pdet": pa.array(answer.pdet, from_pandas=True), "in_domain": pa.array(answer.in_domain)}
+
+
+def write_stream(columns: Mapping[str, Array], metadata: Mapping[str, bytes] | None = None) -> bytes:
+    table = pa.table(dict(columns), metadata=metadata)
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+def write_answer(answer: Answer) -> bytes:
+    """The notes and the model travel as JSON in the schema's metadata."""
+    return write_stream(answer_columns(answer), {key: orjson.dumps(answer[key]) for key in ("notes", "model")})
+
+
+def read_answer(body: bytes) -> Answer:
+    table = pa.ipc.open_stream(body).read_all()
+    described = {key: as_answer(orjson.loads(table.schema.metadata[key.encode()])) for key in ("notes", "model")}
+    return Answer(pdet=table["pdet"].to_numpy(), in_domain=table["in_domain"].to_numpy(), **described)
