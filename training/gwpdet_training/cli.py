@@ -1,0 +1,127 @@
+"""The `gwpdet-train` command. TensorFlow and lalsuite are imported only by the subcommands that need them."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gwpdet.console import run, say
+from gwpdet.errors import GwpdetError, InvalidInputError
+from gwpdet.network.store import SHIPPED, ModelStore
+from gwpdet_training.recipe import ReachMethod, read_recipe
+from gwpdet_training.workspace import Workspace
+
+app = typer.Typer(
+    help="Make and check models. `gwpdet-train RECIPE` is short for `gwpdet-train train RECIPE`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+RecipeArgument = Annotated[str, typer.Argument(help="A TOML file, or the name o3, paper or design")]
+Data = Annotated[Path, typer.Option(envvar="GWPDET_DATA", help="The data folder")]
+Cache = Annotated[Path, typer.Option(envvar="GWPDET_CACHE", help="For campaigns and checkpoints")]
+Store = Annotated[Path | None, typer.Option(envvar="GWPDET_MODEL_STORE", help="Your own folder of models")]
+Scheduler = Annotated[str | None, typer.Option(help="Simulate on the Dask cluster at this address")]
+DEFAULT_DATA, DEFAULT_CACHE = Path("data"), Path("~/.cache/gwpdet")
+
+
+def _required(store: Path | None) -> Path:
+    if store is None:
+        raise InvalidInputError("say where the model should go, with --store FOLDER or GWPDET_MODEL_STORE")
+    store.expanduser().mkdir(parents=True, exist_ok=True)  # fail now, and not after the training
+    return store.expanduser()
+
+
+@app.command()
+def train(
+    recipe: RecipeArgument,
+    store: Store = None,
+    data: Data = DEFAULT_DATA,
+    cache: Cache = DEFAULT_CACHE,
+    scheduler: Scheduler = None,
+) -> None:
+    """Simulate, fit, grade and export a model. After an interruption, run it again to resume."""
+    settings, destination = read_recipe(recipe), _required(store)
+    from gwpdet_training import pipeline
+
+    say(f"Wrote {pipeline.train(settings, Workspace(data, cache.expanduser(), scheduler), destination)}")
+
+
+@app.command()
+def simulate(
+    recipe: RecipeArgument, data: Data = DEFAULT_DATA, cache: Cache = DEFAULT_CACHE, scheduler: Scheduler = None
+) -> None:
+    """Run a recipe's campaign alone, into the cache, where `train` will find it."""
+    from gwpdet_training.simulation.curves import simulate_curves
+    from gwpdet_training.simulation.detectors import build_network
+    from gwpdet_training.simulation.trials import simulate_trials
+
+    settings, workspace = read_recipe(recipe), Workspace(data, cache.expanduser(), scheduler)
+    network, method = build_network(settings.simulation, workspace), settings.method
+    if isinstance(method, ReachMethod):
+        simulate_curves(network, settings.card.domain, method.waveforms, method.skies, settings.seed, workspace)
+    else:
+        simulate_trials(network, settings, method, workspace)
+    say(f"The campaign is in {workspace.cache}")
+
+
+@app.command()
+def fetch(
+    data: Data = DEFAULT_DATA,
+    base_url: Annotated[str | None, typer.Option(help="A mirror that serves owner/repository/commit/path")] = None,
+) -> None:
+    """Download the public files that o3 is made from, and check their hashes."""
+    from gwpdet_training import fetch as public
+
+    public.fetch(data, base_url or public.GITHUB)
+    say(f"The data are in {data}")
+
+
+@app.command()
+def import_published(store: Store = None, data: Data = DEFAULT_DATA) -> None:
+    """Turn the paper's weights into the model callister2024, in your own store."""
+    destination = _required(store)
+    if destination.resolve() == SHIPPED:
+        raise InvalidInputError("these weights have no licence, so they go in your own store and not the package's")
+    from gwpdet_training.export import save
+    from gwpdet_training.paper import published
+
+    model, provenance = published.import_published(Workspace(data, DEFAULT_CACHE))
+    say(f"Wrote {save(model, destination, provenance, {})}")
+
+
+@app.command()
+def report(
+    model: Annotated[str, typer.Argument(help="A model's name")],
+    beside: Annotated[list[str] | None, typer.Option(help="Another model to score and draw with it")] = None,
+    recipe: Annotated[str, typer.Option(help="Whose injections and references to score against")] = "o3",
+    output: Annotated[Path, typer.Option("--output", "-o", help="A folder for the figures and scores")] = Path(
+        "report"
+    ),
+    store: Store = None,
+    data: Data = DEFAULT_DATA,
+    cache: Cache = DEFAULT_CACHE,
+) -> None:
+    """Score a model against real injections, and draw the validation figures."""
+    from gwpdet_training.report.write import write_report
+
+    models = ModelStore(store)
+    chosen = [models.get(name) for name in (model, *(beside or ()))]
+    print(write_report(chosen, read_recipe(recipe), Workspace(data, cache.expanduser()), output))
+
+
+def _dispatch() -> None:
+    arguments = sys.argv[1:]
+    commands = {c.callback.__name__.replace("_", "-") for c in app.registered_commands if c.callback}
+    if arguments and arguments[0] not in commands and not arguments[0].startswith("-"):
+        arguments.insert(0, "train")
+    try:
+        app(arguments)
+    except ModuleNotFoundError as error:
+        raise GwpdetError(f"{error.name} is not installed; install gwpdet with its `train` extra") from None
+
+
+def main() -> None:
+    run(_dispatch)

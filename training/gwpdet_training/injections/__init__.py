@@ -1,0 +1,1 @@
+"""Real injections: reading them, and reweighting them to other populations."""

@@ -1,0 +1,78 @@
+"""The real data that a recipe names, read and split once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwpdet.binaries.table import Binaries
+from gwpdet.cosmology import Cosmology, cosmology_for
+from gwpdet.errors import InvalidInputError
+from gwpdet.files import sha256
+from gwpdet.populations.population import Population
+from gwpdet_training.injections.readers import read_injections
+from gwpdet_training.injections.table import Injections
+from gwpdet_training.recipe import Recipe, Reference
+from gwpdet_training.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    sha256: str
+    population: Population | None
+    whole: Injections
+    training: Injections
+    validation: Injections
+    test: Injections | None
+
+    @property
+    def set_aside(self) -> Injections:
+        return self.test or self.validation
+
+    def set_aside_detections(self, cosmology: Cosmology) -> Binaries:
+        """The found rows that were set aside, thinned to follow the population if it is not their parent."""
+        found = self.set_aside.found_only()
+        if self.population is None:
+            return found.binaries
+        weights = found.weights(self.population, cosmology)
+        return found.binaries[np.random.default_rng(0).random(len(weights)) * weights.max() < weights]
+
+
+@dataclass(frozen=True)
+class Target:
+    """A reference population with its efficiency settled."""
+
+    name: str
+    population: Population
+    efficiency: float
+    trials: float | None
+
+
+def read_sources(recipe: Recipe, workspace: Workspace) -> list[Source]:
+    sources = []
+    for entry in recipe.injections:
+        settings = (cosmology_for(recipe.cosmology), entry.far_threshold, entry.snr_threshold)
+        path = workspace.file(entry.file)
+        whole = read_injections(path, *settings)
+        test = None
+        if entry.test_file and workspace.has(entry.test_file):
+            test = read_injections(workspace.file(entry.test_file), *settings)
+        training, validation = whole.split(entry.validation_every)
+        sources.append(Source(entry.file, sha256(path), entry.population, whole, training, validation, test))
+    return sources
+
+
+def read_targets(recipe: Recipe, sources: list[Source]) -> list[Target]:
+    cosmology = cosmology_for(recipe.cosmology)
+    return [
+        Target(ref.name, ref.population, ref.efficiency or _reweighted(ref, sources, cosmology), ref.trials)
+        for ref in recipe.references
+    ]
+
+
+def _reweighted(reference: Reference, sources: list[Source], cosmology: Cosmology) -> float:
+    estimates = [source.training.reweight(reference.population, cosmology) for source in sources]
+    best = min(estimates, key=lambda estimate: estimate.relative_error, default=None)
+    if best is None or not np.isfinite(best.relative_error):
+        raise InvalidInputError(f"no injections cover the reference {reference.name!r}; give its efficiency")
+    return best.efficiency

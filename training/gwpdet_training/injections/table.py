@@ -1,0 +1,54 @@
+"""A set of injections, and the estimate ξ = Σ_found p(θ | Λ) / p_draw(θ) / N_generated."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gwpdet.arrays import Array
+from gwpdet.binaries.table import Binaries
+from gwpdet.cosmology import Cosmology
+from gwpdet.populations.population import Population
+
+
+class Reweighted(NamedTuple):
+    efficiency: float
+    relative_error: float
+
+
+@dataclass(frozen=True)
+class Injections:
+    """`log_draw` is the density in m1, q, z, spin magnitudes and cosine tilts, over any mixture weight."""
+
+    binaries: Binaries
+    found: Array
+    log_draw: Array
+    generated: float
+    time_yr: float
+
+    def rows(self, chosen: Array, share: float = 1.0) -> Self:
+        """Some of the rows, standing for `share` of the campaign."""
+        return replace(
+            self,
+            binaries=self.binaries[chosen],
+            found=self.found[chosen],
+            log_draw=self.log_draw[chosen],
+            generated=self.generated * share,
+        )
+
+    def found_only(self) -> Self:
+        return self.rows(self.found)
+
+    def split(self, every: int) -> tuple[Self, Self]:
+        """Rows to fit to, and the last of each `every` to set aside."""
+        aside = np.arange(len(self.found)) % every == every - 1
+        return self.rows(~aside, 1 - 1 / every), self.rows(aside, 1 / every)
+
+    def weights(self, population: Population, cosmology: Cosmology) -> Array:
+        """p(θ | Λ) / p_draw(θ) for each row."""
+        return np.exp(population.log_density(np, cosmology, self.binaries) - self.log_draw)
+
+    def reweight(self, population: Population, cosmology: Cosmology) -> Reweighted:
+        weights = self.weights(population, cosmology)[self.found]
+        total = float(weights.sum())
+        return Reweighted(total / self.generated, float(np.linalg.norm(weights)) / total if total else np.inf)

@@ -1,0 +1,1 @@
+"""The method of Callister, Essick & Holz, and their published network."""

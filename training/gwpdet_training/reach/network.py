@@ -1,0 +1,132 @@
+"""P = ceiling × Σ_k w_k exp(−exp(−s_k (x + o_k))), where x = ln(reach / distance).
+
+No layer sees the distance, the weights w sum to one and the slopes s are positive. So whatever is learnt, P tends to
+the ceiling nearby, never rises with distance, and falls faster than any power far away.
+
+- The trunk turns masses and spins into the reach, and into a few numbers, the context, that say how the dependence
+  on angles differs from binary to binary.
+- The full head turns the context and the angles into the mixture. The averaged head takes the context alone, and has
+  so few inputs that it can be fitted to the full head's mean everywhere.
+- The correction, fitted to real injections, is a rising map of x ahead of both heads, so it keeps them in agreement.
+
+Arrays are (features, binaries) throughout, which keeps ONNX Runtime's element-wise loops long.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from gwpdet.network.card import Domain, GraphKind
+from gwpdet_training.fitting import Tensor
+from gwpdet_training.simulation.curves import smallest_mass_ratio, total_mass_range
+
+CONTEXT = 2
+INTRINSIC = slice(1, 8)
+EXTRA = slice(8, None)  # the angles' features, or the mean and variance of the spins' overlap
+_EXTRA_SIZES = {"full": 9, "averaged": 2}
+_COMPONENTS = {"full": 5, "averaged": 6}
+_HEAD_WIDTHS = {"full": 32, "averaged": 24}
+_CORRECTION_WIDTH = 16
+_CENTRE = np.array([[4.0], [-0.7], [0.3], [0], [0], [0.1], [0.2]], dtype=np.float32)
+_SPREAD = np.array([[1.3], [1.0], [0.35], [0.4], [0.3], [0.3], [0.3]], dtype=np.float32)
+_FALL_PAST_HEAVIEST = 6.0  # d ln reach / d ln M beyond the simulation, where the signal has left the band
+_SHALLOWEST = 1.5
+
+
+class Perceptron(keras.layers.Layer):
+    def __init__(
+        self, sizes: Sequence[int], rng: np.random.Generator, last_bias: Sequence[float] | None = None
+    ) -> None:
+        super().__init__()
+        self.kernels, self.biases = [], []
+        for inputs, outputs in pairwise(sizes):
+            self.kernels.append(self.add_weight(shape=(outputs, inputs), initializer="zeros"))
+            self.biases.append(self.add_weight(shape=(outputs, 1), initializer="zeros"))
+            self.kernels[-1].assign(rng.normal(0, inputs**-0.5, (outputs, inputs)))
+        self.kernels[-1].assign(self.kernels[-1] * 0.1)
+        if last_bias is not None:
+            self.biases[-1].assign(np.reshape(last_bias, (-1, 1)))
+        self.built = True
+
+    def activation(self, x: Tensor) -> Tensor:
+        return x * tf.sigmoid(x)
+
+    def call(self, x: Tensor) -> Tensor:
+        for kernel, bias in zip(self.kernels[:-1], self.biases[:-1], strict=True):
+            x = self.activation(tf.matmul(kernel, x) + bias)
+        return tf.matmul(self.kernels[-1], x) + self.biases[-1]
+
+
+class BoundedPerceptron(Perceptron):
+    """Levels off away from its data, where SiLU would run on in a straight line."""
+
+    def activation(self, x: Tensor) -> Tensor:
+        return tf.tanh(x)
+
+
+class Mixture(NamedTuple):
+    """Each is (components, binaries)."""
+
+    weights: Tensor
+    offsets: Tensor
+    slopes: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """P over the ceiling, for x of shape (1, binaries) or (distances, 1, binaries)."""
+        # The floor leaves exp(-55) far away, and keeps slow subnormal numbers out.
+        t = tf.clip_by_value(self.slopes * (x + self.offsets), -4.0, 40.0)
+        return tf.reduce_sum(self.weights * tf.exp(-tf.exp(-t)), axis=-2)
+
+
+class ReachNetwork:
+    def __init__(self, domain: Domain, ceiling: float, width: int, seed: int) -> None:
+        rng = np.random.default_rng(seed)
+        self.ceiling = ceiling
+        self.trunk = Perceptron((7, width, width, 1 + CONTEXT), rng, [-3.0] + [0.0] * CONTEXT)
+        self.heads = {kind: self._head(kind, rng) for kind in ("full", "averaged")}
+        self.correction = BoundedPerceptron((7, _CORRECTION_WIDTH, 3), rng)
+        self.corrected_masses: tuple[float, float] | None = None  # ln total mass, once the correction is in use
+        self._log_masses = tuple(map(math.log, total_mass_range(domain)))
+        ratio = smallest_mass_ratio(domain)
+        self._lowest_log_eta = math.log(4 * ratio / (1 + ratio) ** 2)
+
+    @staticmethod
+    def _head(kind: str, rng: np.random.Generator) -> Perceptron:
+        count, width = _COMPONENTS[kind], _HEAD_WIDTHS[kind]
+        start = [*np.linspace(-2, 0, count), *np.linspace(-1.5, 0.3, count), *np.linspace(-3, -1.5, count)]
+        return Perceptron((CONTEXT + _EXTRA_SIZES[kind], width, width, 3 * count), rng, start)
+
+    def _scaled(self, features: Tensor, log_masses: Sequence[float]) -> Tensor:
+        """The intrinsic features, held at the edge of what was trained on."""
+        low, high = np.full((2, 7, 1), [[[-2]], [[2]]], dtype=np.float32)
+        low[0], high[0] = log_masses
+        low[1] = self._lowest_log_eta
+        return (tf.minimum(tf.maximum(features[INTRINSIC], low), high) - _CENTRE) * (1 / _SPREAD)
+
+    def simulated(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """x and the context, before any correction."""
+        out = self.trunk(self._scaled(features, self._log_masses))
+        too_heavy = tf.nn.relu(features[1:2] - self._log_masses[1])
+        return features[:1] + out[:1] - _FALL_PAST_HEAVIEST * too_heavy, tf.tanh(out[1:])
+
+    def mixture(self, kind: GraphKind, context: Tensor, extra: Tensor) -> Mixture:
+        logits, offsets, slopes = tf.split(self.heads[kind](tf.concat([context, extra], 0)), 3)
+        weights = tf.exp(tf.clip_by_value(logits, -10.0, 10.0))
+        weights /= tf.reduce_sum(weights, axis=0, keepdims=True)
+        return Mixture(weights, tf.clip_by_value(offsets, -5.0, 3.0), _SHALLOWEST + 30 * tf.sigmoid(slopes))
+
+    def corrected(self, features: Tensor, x: Tensor) -> Tensor:
+        """Shift x, stretch it, and bend it by less than would turn it back."""
+        if self.corrected_masses is None:
+            return x
+        shift, stretch, bend = tf.split(0.3 * self.correction(self._scaled(features, self.corrected_masses)), 3)
+        return shift + tf.exp(stretch) * (x + 0.6 * tf.tanh(bend) * (tf.sqrt(x * x + 0.25) - 0.5))
+
+    def probability(self, kind: GraphKind, features: Tensor) -> Tensor:
+        x, context = self.simulated(features)
+        return self.ceiling * self.mixture(kind, context, features[EXTRA])(self.corrected(features, x))

@@ -1,0 +1,1 @@
+"""Scores and figures that compare a model with real injections."""

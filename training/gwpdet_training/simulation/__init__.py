@@ -1,0 +1,1 @@
+"""Simulated campaigns: waveforms, detectors, and a search that thresholds a noisy SNR."""

@@ -1,0 +1,51 @@
+"""The three inner products of a waveform that give its SNR from any direction: ⟨h+|h+⟩, ⟨h×|h×⟩ and ⟨h+|h×⟩."""
+
+import lal
+import lalsimulation
+import numpy as np
+
+from gwpdet.arrays import Array
+from gwpdet.binaries.table import Binaries
+from gwpdet.errors import InvalidInputError
+from gwpdet_training.simulation.detectors import Network
+
+_REFERENCE_FREQUENCY = 10.0  # where the LVK's black hole injections define their spins
+_LATEST_REFERENCE = 0.015  # M f, so that the heaviest binaries' spins are still defined before merger
+_LARGEST_SPIN = 0.999
+
+
+def inner_products(network: Network, binaries: Binaries, rng: np.random.Generator) -> Array:
+    """At 1 Gpc, by binary, epoch, detector and product. The orbital phase and the spins' common azimuth are drawn."""
+    try:
+        approximant = lalsimulation.SimInspiralGetApproximantFromString(network.settings.approximant)
+    except RuntimeError:
+        raise InvalidInputError(f"lalsimulation has no approximant {network.settings.approximant!r}") from None
+    frequencies = lal.CreateREAL8Vector(len(network.frequencies))
+    frequencies.data = network.frequencies
+
+    phase, azimuth = rng.uniform(0, 2 * np.pi, (2, len(binaries)))
+    total_seconds = (binaries.mass_1_detector + binaries.mass_2_detector) * lal.MTSUN_SI
+    arguments = np.column_stack(
+        [
+            phase,
+            binaries.mass_1_detector * lal.MSUN_SI,
+            binaries.mass_2_detector * lal.MSUN_SI,
+            *_cartesian(binaries.a_1, binaries.cos_tilt_1, azimuth),
+            *_cartesian(binaries.a_2, binaries.cos_tilt_2, azimuth + binaries.phi_12),
+            np.minimum(_REFERENCE_FREQUENCY, _LATEST_REFERENCE / total_seconds),
+            np.full(len(binaries), 1e9 * lal.PC_SI),
+            np.arccos(binaries.cos_inclination),
+        ]
+    )
+    spectra = np.empty((len(binaries), 3, len(network.frequencies)))
+    for row, values in enumerate(arguments.tolist()):
+        series = lalsimulation.SimInspiralChooseFDWaveformSequence(*values, lal.CreateDict(), approximant, frequencies)
+        plus, cross = series[0].data.data, series[1].data.data
+        spectra[row] = np.abs(plus) ** 2, np.abs(cross) ** 2, (plus * cross.conj()).real
+    return np.einsum("npf,edf->nedp", spectra, network.noise_weights)
+
+
+def _cartesian(magnitude: Array, cos_tilt: Array, azimuth: Array) -> tuple[Array, Array, Array]:
+    magnitude = np.minimum(magnitude, _LARGEST_SPIN)
+    in_plane = magnitude * np.sqrt(1 - cos_tilt**2)
+    return in_plane * np.cos(azimuth), in_plane * np.sin(azimuth), magnitude * cos_tilt
