@@ -13,13 +13,14 @@ import orjson
 from gwpdet.answers import Answer, as_answer, distinct
 from gwpdet.arrays import parallel_map
 from gwpdet.binaries.columns import Columns
-from gwpdet.errors import Fault, GwpdetError, LimitError, ServiceError
+from gwpdet.errors import Fault, GwpdetError, InvalidInputError, LimitError, ModelError, ServiceError, UnknownModelError
 from gwpdet.interface import Interface
-from gwpdet.schema import Schema, descendants
+from gwpdet.schema import Schema
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions
 from gwpdet.tables import arrow
 
-_ERRORS = {f"urn:gwpdet:{error.code}": error for error in descendants(GwpdetError)}
+_KINDS = (InvalidInputError, UnknownModelError, LimitError, ModelError)
+_ERRORS = {f"urn:gwpdet:{kind.code}": kind for kind in _KINDS}
 _WORTH_RETRYING = (502, 503)
 _FIRST_WAIT, _LONGEST_WAIT = 0.1, 10.0
 

@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -12,9 +13,10 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from gwpdet.errors import GwpdetError
 
 
-def say(text: str) -> None:
-    """Write a line to standard error, with control characters from users' files made harmless."""
-    print("".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text), file=sys.stderr, flush=True)
+def say(text: str, stream: TextIO | None = None) -> None:
+    """Write a line, by default to standard error, with control characters from users' files made harmless."""
+    harmless = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    print(harmless, file=stream or sys.stderr, flush=True)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 D_C(z) = (c / H0) ∫ dz / E(z),   D_L = (1 + z) D_C,   dV_c/dz = 4π D_C² (c / H0) / E(z)
 """
 
+import re
 from functools import lru_cache
 from typing import Annotated, Any, Literal
 
@@ -29,6 +30,15 @@ CosmologyChoice = Annotated[
     Discriminator(lambda value: "<name>" if isinstance(value, str) else "<flat>"),
     Field(description="An astropy name, or H0 and Om0 of a flat universe"),
 ]
+
+
+def parse_cosmology(text: str) -> Any:
+    """From a flag or a query string: a name, JSON, or H0=67.9,Om0=0.3065. What fits none is left to be refused."""
+    try:
+        pairs = [re.split("[=:]", pair) for pair in re.sub(r'[{}"\s]', "", text).split(",")]
+        return {name: float(value) for name, value in pairs}
+    except ValueError:
+        return text
 
 
 class _PowerTable:

@@ -41,6 +41,9 @@ class GwpdetError(Exception):
         """The same error, for a part that starts `rows` into a larger table."""
         return self.from_faults(f if f.row is None else f._replace(row=f.row + rows) for f in self.errors)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_faults, (self.errors,)
+
     def __str__(self) -> str:
         return "\n".join(map(str, self.errors))
 
@@ -61,6 +64,7 @@ class LimitError(GwpdetError):
     """The request is larger than is allowed."""
 
     code = "too-large"
+    needed: tuple[Any, float] | None = None  # which limit, and how much of it
 
 
 class ModelError(GwpdetError):

@@ -8,6 +8,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError, excerpt, suggestion
 
+_MOST_LISTED = 50_000  # listing more would take seconds
+
 
 class Schema(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, protected_namespaces=())
@@ -17,11 +19,15 @@ class Schema(BaseModel):
         try:
             return cls.model_validate(data)
         except ValidationError as error:
+            if error.error_count() > _MOST_LISTED:
+                raise InvalidInputError(
+                    f"{error.error_count():,} fields are wrong; check the request's shape"
+                ) from None
             problems = error.errors(include_url=False)[:MAX_FAULTS]
             raise InvalidInputError.from_faults(_fault(problem, data) for problem in problems) from None
 
 
-def descendants(cls: type) -> Iterator[Any]:
+def descendants(cls: Any) -> Iterator[Any]:
     for child in cls.__subclasses__():
         yield child
         yield from descendants(child)

@@ -26,6 +26,9 @@ class Columns:
         values = {name: column[start:stop] for name, column in self.values.items()}
         return Columns(values, min(stop, self.rows) - start, self.notes)
 
+    def distance_names(self) -> list[str]:
+        return [name for name in self.values if "distance" in normalise(name) or normalise(name) in ("z", "redshift")]
+
 
 def as_columns(binaries: Any, *, lenient: bool = False) -> Columns:
     """Gather a mapping, a list of rows or a table. If `lenient`, a cell that is no number spoils only its row."""

@@ -66,11 +66,14 @@ def _group(model: Model, binaries: Binaries, rows: Array, missing: tuple[str, ..
         if angle not in missing:
             column = getattr(binaries, angle)
             settled[angle] = np.zeros(len(binaries)) if column is None else np.where(np.isnan(column), 0, column)
-    binaries = binaries.replace(**settled)
+    return Group(rows, binaries.replace(**settled), missing, *graph_and_rule(model, missing))
+
+
+def graph_and_rule(model: Model, missing: tuple[str, ...]) -> tuple[GraphKind, Rule]:
     if model.has_average and set(EXTRINSIC_ANGLES) <= set(missing):
         tilts = tuple(tilt for tilt in TILTS if tilt in missing)
-        return Group(rows, binaries, missing, "averaged", product_rule(tilts, (4, 3)[: len(tilts)]))
-    return Group(rows, binaries, missing, "full", rule_for(missing))
+        return "averaged", product_rule(tilts, (4, 3)[: len(tilts)])
+    return "full", rule_for(missing)
 
 
 def run_plan(model: Model, groups: list[Group], rows: int) -> Array:

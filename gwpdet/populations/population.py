@@ -35,7 +35,10 @@ MODELS: dict[str, dict[str, type[Parameters]]] = {
 }
 
 if TYPE_CHECKING:
-    AnyMass, AnySpin, AnyTilt, AnyRedshift = MassModel, SpinModel, TiltModel, RedshiftModel
+    AnyMass = MassModel
+    AnySpin = SpinModel
+    AnyTilt = TiltModel
+    AnyRedshift = RedshiftModel
 else:
     AnyMass, AnySpin, AnyTilt, AnyRedshift = (
         Annotated[reduce(or_, models.values()), Field(discriminator="model")] for models in MODELS.values()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gwpdet.answers import Answer, distinct, note
-from gwpdet.arrays import parallel_map
+from gwpdet.arrays import Array, parallel_map
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.model import Model
@@ -46,12 +46,15 @@ def _estimate(
     population, count = described.as_population(), request.samples
     sums, squares, outside = np.zeros(SCRAMBLES), 0.0, 0.0
     gradient: dict[Path, float] = {}
+    by_mass: list[Array] = []
     for points, scramble in sobol_blocks(request.seed, count):
         binaries, weight = sampler.draw(np, population, points)
         terms = weight * model.run(sampler.graph, binaries)
         sums += np.bincount(scramble, terms, SCRAMBLES)
         squares += float(np.sum(terms**2))
         outside += float(terms[~model.card.domain.contains(binaries)].sum())
+        if request.mass_1_bins:
+            by_mass.append(np.histogram(binaries.mass_1_source, request.mass_1_bins, weights=terms)[0])
         if request.gradient:
             for path, value in gradient_sums(model, sampler, described, points).items():
                 gradient[path] = gradient.get(path, 0.0) + value / count
@@ -73,7 +76,17 @@ def _estimate(
     }
     if request.gradient:
         result["gradient"] = _nested(gradient)
+    if request.mass_1_bins:
+        after = np.maximum(np.sum(by_mass, axis=0), 0) / (total or 1)
+        result["mass_1_shares"] = Answer(population=_shares(population, request.mass_1_bins), detected=after.tolist())
     return result | {"notes": distinct([*population.notes(), *_cautions(result)])}
+
+
+def _shares(population: Population, edges: list[float]) -> list[float]:
+    """The part of the population in each bin of primary mass. Draws lean to high masses, where it is sparse."""
+    points = sobol_points(0, 2**15, 1)
+    mass_1, _, weight = population.mass.draw(np, points["mass_1"], points["mass_2"], lambda m1, _: 2.5 * np.log(m1))
+    return np.maximum(np.histogram(mass_1, edges, weights=weight / weight.sum())[0], 0).tolist()
 
 
 def _volumes(population: Population, cosmology: Cosmology, exposure: float, rate: Rate | None) -> dict[str, Any]:

@@ -1,15 +1,16 @@
 """What can be asked, in process and over HTTP alike."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from gwpdet.binaries.fields import Convention
 from gwpdet.cosmology import CosmologyChoice
 from gwpdet.errors import LimitError
 from gwpdet.network.card import ModelName
-from gwpdet.populations.parameters import require
+from gwpdet.populations.parameters import Mass, require
 from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.populations.rate import Rate
 from gwpdet.schema import Schema
@@ -33,7 +34,9 @@ class Limits:
         if count > getattr(self, what):
             noun = "network evaluations" if what == "evaluations" else what
             message = f"needs {count:,.0f} {noun}, and the limit is {getattr(self, what):,}; ask for less at a time"
-            raise LimitError(message, field=field)
+            error = LimitError(message, field=field)
+            error.needed = what, count
+            raise error
 
 
 class CommonOptions(Schema):
@@ -95,6 +98,15 @@ class EfficiencyRequest(_PopulationRequest):
         description=f"Rounded up to a multiple of {SCRAMBLES}; powers of two do best. By default {_DEFAULT_SAMPLES}",
     )
     gradient: bool = Field(False, description="Add the derivative of the efficiency by each hyperparameter")
+    mass_1_bins: list[Mass] | None = Field(
+        None, min_length=2, max_length=201, description="Bin edges; adds each bin's share before and after selection"
+    )
+
+    @field_validator("mass_1_bins")
+    @classmethod
+    def _rising(cls, edges: list[float] | None) -> list[float] | None:
+        require(all(a < b for a, b in pairwise(edges or ())), "the edges must increase")
+        return edges
 
     @property
     def samples(self) -> int:

@@ -30,8 +30,11 @@ class Source:
         return self.test or self.validation
 
     def set_aside_detections(self, cosmology: Cosmology) -> Binaries:
-        """The found rows that were set aside, thinned to follow the population if it is not their parent."""
-        found = self.set_aside.found_only()
+        return self.detections(self.set_aside, cosmology)
+
+    def detections(self, injections: Injections, cosmology: Cosmology) -> Binaries:
+        """The found rows, thinned to follow the population if it is not their parent."""
+        found = injections.found_only()
         if self.population is None:
             return found.binaries
         weights = found.weights(self.population, cosmology)

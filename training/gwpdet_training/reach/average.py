@@ -77,5 +77,5 @@ def _mean_curves(network: ReachNetwork, domain: Domain, inputs: Array) -> Array:
     curves = []
     for *context, centre, variance in inputs.T:
         overlaps = centre + np.sqrt(2 * variance) * _PHI_12 if variance else [centre]
-        curves.append(np.mean([mean(np.float32([*context, overlap])) for overlap in overlaps], axis=0))
+        curves.append(np.mean([mean(np.array([*context, overlap], np.float32)) for overlap in overlaps], axis=0))
     return np.transpose(curves)

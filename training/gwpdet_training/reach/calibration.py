@@ -6,7 +6,7 @@ Cross-entropy on an LVK file's rows would be biased, because its hopeless inject
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -88,7 +88,7 @@ class Calibration:
         kind: GraphKind = "full" if all(a in given and not np.isnan(given[a]).any() for a in ANGLES) else "averaged"
         if kind == "averaged":
             unset = dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12"))
-            injections = Injections(**vars(injections) | {"binaries": injections.binaries.replace(**unset)})
+            injections = replace(injections, binaries=injections.binaries.replace(**unset))
         if source.population is None:
             return self._cross_entropy(source, kind, injections)
 

@@ -26,7 +26,7 @@ _MOST_DRAWS = 10**9
 class SnrBound:
     """A cheap upper bound on each detector's SNR, which spares the waveforms of most hopeless draws."""
 
-    _AXES = (
+    _AXES: tuple[Array, ...] = (
         np.linspace(np.log(1), np.log(2400), 28),
         np.log([0.005, 0.02, 0.06, 0.15, 0.4, 1]),
         (-1, -0.4, 0.2, 0.6, 1),

@@ -1,0 +1,1 @@
+"""Adding probabilities to a user's table, chunk by chunk, through either front door."""

@@ -1,0 +1,135 @@
+"""The columns that are added to one chunk of a catalogue."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from gwpdet.answers import Answer, distinct, note
+from gwpdet.arrays import Array
+from gwpdet.binaries.columns import Columns
+from gwpdet.binaries.names import is_known, normalise
+from gwpdet.catalogues.grids import GRID_POINTS, VT_NODES, on_grid, sensitive_vt
+from gwpdet.errors import GwpdetError, InvalidInputError, excerpt, suggestion
+from gwpdet.interface import Interface
+from gwpdet.selection.requests import PdetOptions
+from gwpdet.tables.arrow import answer_columns, floats, table_columns
+
+_WEIGHT_NAMES = ("weight", "weights", "mixture_weight")
+
+
+@dataclass(frozen=True)
+class Job:
+    """`renames` maps our names to the user's. With `redshifts`, each row becomes one row for each of them."""
+
+    options: PdetOptions = field(default_factory=PdetOptions)
+    renames: dict[str, str] = field(default_factory=dict)
+    redshifts: tuple[float, ...] = ()
+    sensitive_vt: bool = False
+    weight: str | None = None
+
+    def is_wanted(self, name: str) -> bool:
+        named = (*self.renames.values(), *([self.weight] if self.weight else _WEIGHT_NAMES))
+        return is_known(name) or normalise(name) in map(normalise, named)
+
+    @property
+    def rows_at_once(self) -> int:
+        return max(1, GRID_POINTS // max(len(self.redshifts), VT_NODES * self.sensitive_vt, 1))
+
+
+@dataclass(frozen=True)
+class Annotated:
+    table: pa.Table
+    rows: int  # of the input
+    invalid: int
+    totals: dict[str, float]  # weighted sums, by what they are of
+    notes: list[Answer]
+    model: Answer
+
+
+def annotate_all(door: Interface, job: Job, tables: Iterator[pa.Table]) -> Iterator[Annotated]:
+    first_row = 0
+    for table in tables:
+        for start in range(0, max(table.num_rows, 1), job.rows_at_once):
+            yield annotate(door, job, table.slice(start, job.rows_at_once), first_row + start)
+        first_row += table.num_rows
+
+
+def annotate(door: Interface, job: Job, table: pa.Table, first_row: int) -> Annotated:
+    try:
+        return _annotate(door, job, table, first_row)
+    except GwpdetError as error:
+        theirs = (fault._replace(field=job.renames.get(fault.field or "", fault.field)) for fault in error.errors)
+        raise error.from_faults(theirs).shifted(first_row) from None
+
+
+def _annotate(door: Interface, job: Job, table: pa.Table, first_row: int) -> Annotated:
+    weight_name = _find(table, job.weight) if job.weight else _default_weight(table)
+    columns = _columns(table, job, weight_name)
+    options = job.options.model_copy(update={"first_row": job.options.first_row + first_row})
+    added: dict[str, Array] = {}
+    summed: dict[str, Array] = {}
+    answers = []
+    repeats = max(len(job.redshifts), 1)
+
+    if job.redshifts:
+        answers.append(on_grid(door, columns, options, np.array(job.redshifts)))
+        added["redshift"] = np.tile(job.redshifts, columns.rows)
+        by_redshift = answers[0].pdet.reshape(-1, repeats).T
+        summed |= {f"pdet at redshift {z:g}": p for z, p in zip(job.redshifts, by_redshift, strict=True)}
+    elif not job.sensitive_vt or columns.distance_names():
+        answers.append(door.answer_pdet(columns, options))
+        summed["pdet"] = answers[0].pdet
+    if answers:
+        added |= answer_columns(answers[0])
+    if job.sensitive_vt:
+        answers.append(sensitive_vt(door, columns, options))
+        added["sensitive_vt"] = pa.array(np.repeat(answers[-1].sensitive_vt, repeats), from_pandas=True)
+        added.setdefault("in_domain", answers[-1].in_domain)
+        summed["sensitive_vt (Gpc³ yr)"] = answers[-1].sensitive_vt
+
+    invalid = np.any([np.isnan(values) for values in summed.values()], axis=0)
+    notes = [n for answer in answers for n in answer.notes]
+    if replaced := [name for name in table.column_names if name in added]:
+        notes.append(note("columns_replaced", f"The table's own {', '.join(replaced)} gave way to new values."))
+    totals = _totals(table, weight_name, summed, invalid) if weight_name else {}
+    table = table.select([index for index, name in enumerate(table.column_names) if name not in added])
+    if repeats > 1:
+        table = table.take(np.repeat(np.arange(columns.rows), repeats))
+    output = pa.table([*table.columns, *added.values()], [*table.column_names, *added])
+    return Annotated(output, columns.rows, int(invalid.sum()), totals, distinct(notes), answers[0].model)
+
+
+def _find(table: pa.Table, wanted: str) -> str:
+    names = table.column_names
+    matches = [name for name in names if name == wanted] or [n for n in names if normalise(n) == normalise(wanted)]
+    if len(matches) != 1:
+        problem = "more than one column is" if matches else "no column is"
+        raise InvalidInputError(f"{problem} named {excerpt(wanted)}{'' if matches else suggestion(wanted, names)}")
+    return matches[0]
+
+
+def _default_weight(table: pa.Table) -> str | None:
+    names = [name for name in table.column_names if normalise(name) in _WEIGHT_NAMES]
+    if len(names) > 1:
+        raise InvalidInputError(f"{names[0]} and {names[1]} could each be the weight; choose one with --weight")
+    return names[0] if names else None
+
+
+def _columns(table: pa.Table, job: Job, weight_name: str | None) -> Columns:
+    """A column that was mapped loses its own meaning, and displaces any that had the name it is given."""
+    mapped = {ours: _find(table, theirs) for ours, theirs in job.renames.items()}
+    taken = {*mapped.values(), weight_name}
+    kept = [i for i, name in enumerate(table.column_names) if name not in taken and normalise(name) not in mapped]
+    renamed = table.select(kept)
+    for ours, theirs in mapped.items():
+        renamed = renamed.append_column(ours, table[theirs])
+    return table_columns(renamed, lenient=job.options.on_invalid == "null")
+
+
+def _totals(table: pa.Table, name: str, summed: dict[str, Array], invalid: Array) -> dict[str, float]:
+    weights = np.where(invalid, 0, floats(name, table[name]))
+    if (bad := np.flatnonzero(~np.isfinite(weights))).size:
+        raise InvalidInputError(f"a weight must be a finite number, not {weights[bad[0]]}", field=name, row=int(bad[0]))
+    return {f"{name} × {what}": float(np.nansum(weights * values)) for what, values in summed.items()}

@@ -1,0 +1,191 @@
+"""The `gwpdet` command."""
+
+import sys
+from functools import cache, partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import h5py
+import orjson
+import pyarrow as pa
+import typer
+
+from gwpdet.answers import Answer
+from gwpdet.catalogues.annotate import Job
+from gwpdet.catalogues.flags import parse_redshifts, parse_renames
+from gwpdet.catalogues.run import predict_file
+from gwpdet.client import Client
+from gwpdet.console import run, say
+from gwpdet.cosmology import parse_cosmology
+from gwpdet.emulator import Emulator
+from gwpdet.errors import InvalidInputError
+from gwpdet.files import written_whole
+from gwpdet.interface import Interface
+from gwpdet.selection import injections as weighted
+from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions
+from gwpdet.tables.documents import read_request
+from gwpdet.tables.writing import table_writer
+
+app = typer.Typer(
+    help="How likely LIGO and Virgo were to detect a merger, or a population of them.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _option(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, show_default=False)
+
+
+PopulationFile = Annotated[Path, typer.Argument(help="JSON or TOML: a request, or just its population")]
+TableOutput = Annotated[Path | None, _option(".csv, .tsv, .parquet or .h5; else CSV is printed", "--output", "-o")]
+Url = Annotated[str | None, _option("Ask the service at this address, and not this process")]
+ModelFlag = Annotated[str | None, _option("A name from `gwpdet models`; by default o3")]
+CosmologyFlag = Annotated[str | None, _option("An astropy name, or H0=67.9,Om0=0.3065; by default Planck15")]
+Seed = Annotated[int | None, _option("By default 0")]
+Samples = Annotated[int | None, _option("How many binaries to draw")]
+
+
+@cache
+def open_door(url: str | None) -> Interface:
+    return Client(url) if url else Emulator()
+
+
+def _given(**flags: Any) -> dict[str, Any]:
+    given = {name: value for name, value in flags.items() if value is not None}
+    return given | ({"cosmology": parse_cosmology(given["cosmology"])} if "cosmology" in given else {})
+
+
+def _say_notes(notes: list[Answer]) -> None:
+    for note in notes:
+        say(f"note ({note.code}): {note.message}")
+
+
+def _as_json(content: Any) -> bytes:
+    return orjson.dumps(content, option=orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
+
+
+def _write_json(content: Any, output: Path | None = None) -> None:
+    if output is None:
+        sys.stdout.buffer.write(_as_json(content))
+        return
+    with written_whole(output) as draft:
+        draft.write_bytes(_as_json(content))
+
+
+@app.command()
+def predict(
+    file: Annotated[Path, typer.Argument(help="A text table, JSON, HDF5, Parquet or a folder of it; - for stdin")],
+    output: TableOutput = None,
+    column: Annotated[list[str] | None, _option("ours=theirs, for a name that we do not know; repeatable")] = None,
+    convention: Annotated[str | None, _option("Whose bare names these are: pdet, bilby, pycbc or lvk")] = None,
+    group: Annotated[str | None, _option("Which table of an HDF5 file")] = None,
+    redshifts: Annotated[str | None, _option("Put each row at each of 0.1,0.2,0.5 or first:last:count")] = None,
+    sensitive_vt: Annotated[bool, _option("Add each binary's VT, in Gpc³ yr", "--sensitive-vt")] = False,
+    weight: Annotated[str | None, _option("Total by this column; by default weight or mixture_weight")] = None,
+    fill: Annotated[str | None, _option("For angles left out: average (the default) or draw")] = None,
+    seed: Seed = None,
+    on_invalid: Annotated[str | None, _option("error (the default), or null to leave bad rows empty")] = None,
+    cosmology: CosmologyFlag = None,
+    model: ModelFlag = None,
+    url: Url = None,
+    scheduler: Annotated[str | None, _option("Spread a Parquet data set over the Dask cluster here")] = None,
+) -> None:
+    """Add pdet and in_domain to a table of binaries."""
+    options = _given(
+        convention=convention, fill=fill, seed=seed, on_invalid=on_invalid, cosmology=cosmology, model=model
+    )
+    grid = () if redshifts is None else parse_redshifts(redshifts)
+    job = Job(PdetOptions.parse(options), parse_renames(column or []), grid, sensitive_vt, weight)
+    summary = predict_file(partial(open_door, url), job, file, output, group=group, scheduler=scheduler)
+    _say_notes(summary.notes)
+    if summary.invalid:
+        say(f"{summary.invalid:,} of {summary.rows:,} rows were invalid, and are left empty")
+    for name, total in summary.totals.items():
+        say(f"total of {name}: {total:.8g}", sys.stdout if output else sys.stderr)
+
+
+@app.command()
+def efficiency(
+    file: PopulationFile,
+    method: Annotated[str | None, _option("importance (the default), direct or hybrid")] = None,
+    n_samples: Samples = None,
+    gradient: Annotated[bool, _option("Add the derivative by each hyperparameter", "--gradient")] = False,
+    seed: Seed = None,
+    cosmology: CosmologyFlag = None,
+    model: ModelFlag = None,
+    url: Url = None,
+) -> None:
+    """Print a population's detected fraction, VT and expected detections, as JSON. Flags override the file."""
+    flags = _given(
+        method=method, n_samples=n_samples, gradient=gradient or None, seed=seed, cosmology=cosmology, model=model
+    )
+    _write_json(open_door(url).answer_efficiency(EfficiencyRequest.parse(read_request(file) | flags)))
+
+
+@app.command()
+def detections(
+    file: PopulationFile,
+    output: Annotated[
+        Path | None, _option(".csv, .parquet, .h5 or .json; else CSV is printed", "--output", "-o")
+    ] = None,
+    n_detections: Annotated[
+        int | None, _option("How many; else a Poisson count from the file's rate", "--n-detections", "-n")
+    ] = None,
+    seed: Seed = None,
+    cosmology: CosmologyFlag = None,
+    model: ModelFlag = None,
+    url: Url = None,
+) -> None:
+    """Draw a mock catalogue of detections from a population."""
+    request = read_request(file) | _given(n_detections=n_detections, seed=seed, cosmology=cosmology, model=model)
+    if n_detections is not None:
+        request.pop("rate", None)
+    answer = open_door(url).answer_detections(DetectionsRequest.parse(request))
+    _say_notes(answer.notes)
+    if output and output.suffix.lower() == ".json":
+        _write_json(answer, output)
+        return
+    with table_writer(output) as write:
+        write(pa.table(dict(answer.binaries)))
+
+
+@app.command()
+def injections(
+    file: PopulationFile,
+    output: Annotated[Path | None, _option(".h5 or .json; else JSON is printed", "--output", "-o")] = None,
+    n_samples: Samples = None,
+    seed: Seed = None,
+    cosmology: CosmologyFlag = None,
+    model: ModelFlag = None,
+) -> None:
+    """Write weighted draws for gwpopulation's ResamplingVT. The population must cover all that you will reweight to."""
+    suffix = output.suffix.lower() if output else ".json"
+    if suffix not in (".json", ".h5", ".hdf5"):
+        raise InvalidInputError("must end in .h5 or .json, which can hold total_generated as one number", field="-o")
+    flags = _given(n_samples=n_samples, seed=seed, cosmology=cosmology, model=model)
+    request = EfficiencyRequest.parse({"n_samples": 2**17} | read_request(file) | flags)
+    draws = weighted.injections(Emulator().store.get(request.model), request)
+    if output is None or suffix == ".json":
+        _write_json(draws, output)
+        return
+    with written_whole(output) as draft, h5py.File(draft, "w") as stored:
+        stored.update(draws)
+
+
+@app.command()
+def models(
+    url: Url = None, cards: Annotated[bool, _option("Print the whole cards, as JSON", "--cards")] = False
+) -> None:
+    """List the models."""
+    found = open_door(url).models()
+    if cards:
+        _write_json({"models": found})
+        return
+    for card in found:
+        say(f"{card.name} (version {card.version}): {card.run}. {card.threshold}.", sys.stdout)
+
+
+def main() -> None:
+    run(app)

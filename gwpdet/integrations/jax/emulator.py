@@ -1,0 +1,70 @@
+"""A model's own ONNX file, features and samplers, run by JAX."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+
+from gwpdet.arrays import Array
+from gwpdet.binaries.table import ANGLES, TILTS, Binaries
+from gwpdet.cosmology import cosmology_for
+from gwpdet.integrations.jax.graph import as_function
+from gwpdet.integrations.jax.inputs import as_binaries, as_population
+from gwpdet.network.averaging import graph_and_rule
+from gwpdet.network.card import GraphKind
+from gwpdet.network.features import feature_matrix
+from gwpdet.network.store import ModelStore
+from gwpdet.populations.population import Population
+from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.selection.points import sobol_blocks
+from gwpdet.selection.requests import EfficiencyRequest
+from gwpdet.selection.sampling import Sampler
+
+
+class JaxEmulator:
+    """The options are those of /efficiency: `cosmology`, `method`, `n_samples` and `seed`.
+
+    A traced number cannot raise an error, so one outside its range gives NaN.
+    """
+
+    def __init__(self, model: str = "o3", *, model_store: Path | str | None = None, **options: Any) -> None:
+        settings = EfficiencyRequest.parse({"hyperparameters": FIDUCIAL, "model": model, **options})
+        self._model = ModelStore(model_store).get(model)
+        self._graphs = {kind: as_function(graph) for kind, graph in self._model.graphs.items()}
+        self.cosmology = cosmology_for(settings.cosmology)
+        self.observing_time_yr = self._model.card.observing_time_yr
+        self._sampler = Sampler.for_model(self._model, self.cosmology, settings.method)
+        blocks = [points for points, _ in sobol_blocks(settings.seed, settings.samples)]
+        self._points = {name: jnp.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+    def predict(self, binaries: Mapping[str, Array]) -> Array:
+        """P(det | θ), averaged over the angles that are left out. The columns broadcast to any shape."""
+        table, possible = as_binaries(binaries, self.cosmology)
+        settled = {tilt: jnp.zeros(len(table)) for tilt in TILTS if f"a_{tilt[-1]}" not in binaries}
+        if settled:  # with a spin of zero, its angles do not matter
+            settled["phi_12"] = jnp.zeros(len(table))
+        table = table.replace(**settled)
+        missing = tuple(angle for angle in ANGLES if getattr(table, angle) is None)
+        graph, rule = graph_and_rule(self._model, missing)
+        nodes = {angle: jnp.asarray(values)[:, None] for angle, values in rule.nodes.items()}
+        values = self._run(graph, table.replace(**nodes).heavier_first(jnp)).reshape(len(rule.weights), -1)
+        mean = jnp.sum(jnp.asarray(rule.weights)[:, None] * values, axis=0)
+        return jnp.where(possible, mean.reshape(possible.shape), jnp.nan)
+
+    def _run(self, kind: GraphKind, binaries: Binaries) -> Array:
+        features = feature_matrix(jnp, self._model.features(kind), binaries)
+        # The network is float32 whatever JAX's own setting, as it was trained, and that is twice as fast.
+        return self._graphs[kind](features.astype(jnp.float32)).astype(features.dtype)
+
+    def efficiency(self, hyperparameters: Any = None, *, population: Any = None) -> Array:
+        """ξ(Λ), from the same points at every call, so that it is smooth."""
+        built, possible = as_population(hyperparameters, population)
+        return jnp.where(possible, self.selection(built)[0], jnp.nan)
+
+    def selection(self, population: Population) -> tuple[Array, Array]:
+        """ξ, and the effective number of samples behind it."""
+        binaries, weight = self._sampler.draw(jnp, population, self._points)
+        terms = weight * self._run(self._sampler.graph, binaries)
+        efficiency = jnp.mean(terms)
+        return efficiency, len(terms) / jnp.mean((terms / efficiency) ** 2)

@@ -1,0 +1,90 @@
+"""A user's file as a stream of Arrow tables, whatever its format. The content decides, not the name."""
+
+import gzip
+import io
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import pyarrow as pa
+
+from gwpdet.errors import GwpdetError, InvalidInputError
+from gwpdet.tables import hdf5
+from gwpdet.tables.dialect import IsWanted, encoding_of
+from gwpdet.tables.json import read_json
+from gwpdet.tables.parquet import ParquetSet
+from gwpdet.tables.text import read_text
+
+_CELLS = 2_048_000  # in a chunk
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+@dataclass(frozen=True)
+class TableFile:
+    """`tables` starts again at each call, and gives at least one table."""
+
+    tables: Callable[[], Iterator[pa.Table]]
+    rows: int | None = None
+    is_text: bool = False
+    parquet: ParquetSet | None = None
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except GwpdetError:
+        raise
+    except (pa.ArrowException, OSError, EOFError, UnicodeError) as error:
+        raise InvalidInputError(f"{path.name} cannot be read, and may be truncated or damaged: {error}") from None
+
+
+def open_table(path: Path, is_wanted: IsWanted, group: str | None = None) -> TableFile:
+    """The path `-` is standard input."""
+    if str(path) != "-" and not path.exists():
+        raise InvalidInputError(f"there is no file {path}")
+    with _blaming(path):
+        source = _open(path, is_wanted, group)
+
+    def tables() -> Iterator[pa.Table]:
+        with _blaming(path):
+            yield from source.tables()
+
+    return TableFile(tables, source.rows, source.is_text, source.parquet)
+
+
+def _open(path: Path, is_wanted: IsWanted, group: str | None) -> TableFile:
+    if str(path) == "-" or path.is_fifo():
+        content = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
+        return _open_text(lambda: io.BytesIO(content), is_wanted)
+    start = b""
+    if not path.is_dir():
+        with path.open("rb") as file:
+            start = file.read(8)
+    if path.is_dir() or start.startswith(b"PAR1"):
+        parquet = ParquetSet(path)
+        return TableFile(lambda: parquet.tables(_CELLS), parquet.rows, parquet=parquet)
+    if h5py.is_hdf5(path):
+        rows = hdf5.count_rows(path, group, is_wanted)
+        return TableFile(lambda: hdf5.read_hdf5(path, group, is_wanted, _CELLS), rows)
+    if start.startswith(_SPREADSHEETS):
+        raise InvalidInputError(f"{path.name} is a spreadsheet or an archive; save the table as CSV")
+    return _open_text(lambda: gzip.open(path) if start.startswith(b"\x1f\x8b") else path.open("rb"), is_wanted)
+
+
+def _open_text(opener: Callable[[], Any], is_wanted: IsWanted) -> TableFile:
+    with opener() as stream:
+        start = stream.read(4096)
+        if start.decode(encoding_of(start), errors="ignore").lstrip().startswith(("{", "[")):
+            table = read_json(start + stream.read())
+            return TableFile(lambda: iter([table]), table.num_rows)
+
+    def tables() -> Iterator[pa.Table]:
+        with opener() as stream:
+            yield from read_text(stream, is_wanted)
+
+    return TableFile(tables, is_text=True)

@@ -1,0 +1,120 @@
+"""Tables out to CSV, Parquet or HDF5, in chunks. A file appears whole or not at all."""
+
+import gzip
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gwpdet.errors import InvalidInputError
+from gwpdet.files import written_whole
+from gwpdet.tables.arrow import is_text, text_as_numbers
+from gwpdet.tables.hdf5 import Hdf5Writer
+from gwpdet.tables.parquet import ParquetWriter
+
+_TYPED = dict.fromkeys((".parquet", ".parq", ".pq"), ParquetWriter) | dict.fromkeys(
+    (".h5", ".hdf5", ".hdf"), Hdf5Writer
+)
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_SIGNED_NUMBER = r"(?i)^[+-]((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity|nan|-)?\s*$"
+
+
+def _cells(column: Any, delimiter: str) -> Any:
+    if is_text(column):
+        text = column.cast(pa.string())
+    else:
+        try:
+            text = column.cast(pa.string())
+        except pa.ArrowException:  # lists, structures and raw bytes
+            text = pa.chunked_array([[None if c is None else str(c) for c in column.to_pylist()]], pa.string())
+        if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
+            return pc.fill_null(text, "")
+    text = pc.fill_null(text, "")
+    # A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text.
+    formula = pc.and_not(
+        pc.match_substring_regex(text, r"^[=+\-@\t\r]"), pc.match_substring_regex(text, _SIGNED_NUMBER)
+    )
+    if pc.any(formula).as_py():
+        text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
+    awkward = pc.match_substring_regex(text, f'["\n\r;{delimiter}]')
+    if pc.any(awkward).as_py():
+        text = pc.if_else(
+            awkward, pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', ""), text
+        )
+    return text
+
+
+def csv_bytes(table: pa.Table, *, header: bool = True, delimiter: str = ",") -> bytes:
+    parts = []
+    if header:
+        names = _cells(pa.chunked_array([table.column_names], pa.string()), delimiter).to_pylist()
+        parts.append(delimiter.join(names).encode() + b"\n")
+    if table.num_rows:
+        rows = pc.binary_join_element_wise(*(_cells(column, delimiter) for column in table.columns), delimiter)
+        for chunk in rows.chunks:
+            if len(chunk):
+                parts += [pc.binary_join(pa.ListArray.from_arrays([0, len(chunk)], chunk), "\n")[0].as_buffer(), b"\n"]
+    return b"".join(parts)
+
+
+class _CsvWriter:
+    def __init__(self, stream: Any, delimiter: str = ",") -> None:
+        self._stream, self._delimiter, self._header = stream, delimiter, True
+
+    def write(self, table: pa.Table) -> None:
+        self._stream.write(csv_bytes(table, header=self._header, delimiter=self._delimiter))
+        self._header = False
+
+
+def is_typed(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() in _TYPED
+
+
+@contextmanager
+def table_writer(path: Path | None) -> Iterator[Callable[[pa.Table], None]]:
+    """Yield a function that appends a table. With no path, CSV goes to standard output."""
+    if path is None:
+        yield _CsvWriter(sys.stdout.buffer).write
+        sys.stdout.buffer.flush()
+        return
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if not is_typed(path) and suffix not in _DELIMITERS:
+        raise InvalidInputError(f"cannot tell a format from {path.name}; end it in .csv, .tsv, .parquet or .h5")
+    if not path.parent.is_dir() or path.is_dir():
+        raise InvalidInputError(f"cannot write {path}: it must be a file, in a folder that exists")
+    with written_whole(path) as draft:
+        if is_typed(path):
+            with closing(_TYPED[suffix](draft)) as writer:
+                yield writer.write
+        else:
+            with gzip.open(draft, "wb", 4) if path.suffix.lower() == ".gz" else draft.open("wb") as stream:
+                yield _CsvWriter(stream, _DELIMITERS[suffix]).write
+
+
+def narrowest_types(tables: Iterable[pa.Table]) -> list[pa.DataType]:
+    """For text columns, the type that holds every cell of the whole file. 007 and very long numbers are labels."""
+    ladder = (pa.int64(), pa.float64(), pa.string())
+    steps: list[int] = []
+    for table in tables:
+        steps = steps or [0] * table.num_columns
+        for index, column in enumerate(table.columns):
+            if steps[index] < 2 and pc.any(pc.match_substring_regex(column, r"^(0\d+|-?\d{19,})$")).as_py():
+                steps[index] = 2
+            if steps[index] == 0 and pc.all(pc.match_substring_regex(column, r"^-?\d+$")).as_py() is False:
+                steps[index] = 1
+            if steps[index] == 1 and np.any(text_as_numbers(column)[1]):
+                steps[index] = 2
+    return [ladder[step] for step in steps]
+
+
+def with_types(table: pa.Table, types: list[pa.DataType]) -> pa.Table:
+    columns = [
+        pa.array(text_as_numbers(column)[0]) if kind == pa.float64() else column.cast(kind)
+        for column, kind in zip(table.columns, types, strict=True)
+    ]
+    return pa.table(columns, table.column_names)
