@@ -1,0 +1,1 @@
+"""The HTTP service: routes, bodies, errors, limits, metrics and the explorer page."""

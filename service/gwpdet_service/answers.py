@@ -1,0 +1,98 @@
+"""The shapes of the answers, for the schema."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from gwpdet.network.card import Card
+from gwpdet.schema import Schema
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Amount = Annotated[float, Field(ge=0)]
+
+
+class Note(Schema):
+    """An assumption that was made for you, or a caution."""
+
+    code: str = Field(description="Stable across releases")
+    message: str
+
+
+class ModelIdentity(Schema):
+    name: str
+    version: str
+    sha256: str = Field(description="Covers every graph of the model")
+
+
+class PdetAnswer(Schema):
+    pdet: list[Share | None] = Field(description="One for each binary; null for an invalid row under on_invalid")
+    in_domain: list[bool] = Field(description="Whether the model was trained on such binaries")
+    notes: list[Note]
+    model: ModelIdentity
+
+
+class MassShares(Schema):
+    """For each of mass_1_bins, its share of the mergers and of the detections."""
+
+    population: list[Amount]
+    detected: list[Amount]
+
+
+class EfficiencyAnswer(Schema):
+    efficiency: Share = Field(description="The detected fraction of the mergers out to z_max")
+    error: Amount = Field(description="One-sigma sampling error of efficiency; the model's accuracy is in its card")
+    n_effective: Amount = Field(description="(Σ wP)² / Σ (wP)² over the samples")
+    n_samples: int
+    z_max: float
+    sensitive_vt: Amount | None = Field(description="Gpc³ yr; times the rate at z = 0, the expected detections")
+    expected_detections: Amount | None = Field(description="Null without a rate")
+    out_of_domain_fraction: Share = Field(description="Of the population, outside what the model was trained on")
+    out_of_domain_detected_fraction: Share = Field(description="The same, of the detections")
+    gradient: dict[str, Any] = Field({}, description="If asked for: ∂efficiency/∂ each number, nested as the request")
+    mass_1_shares: MassShares | None = None
+    notes: list[Note]
+    model: ModelIdentity
+
+
+class EfficiencyAnswers(Schema):
+    results: list[EfficiencyAnswer] = Field(description="In the order of the request's list")
+    model: ModelIdentity
+
+
+class DetectionsAnswer(Schema):
+    binaries: dict[str, list[float]] = Field(description="Columns that /pdet accepts")
+    n_detections: int
+    efficiency: Share
+    expected_detections: Amount | None
+    notes: list[Note]
+    model: ModelIdentity
+
+
+class ModelCard(Card):
+    """What a model is, where it holds, what it was made from and how well it scores."""
+
+    sha256: str
+
+
+class ModelCards(Schema):
+    models: list[ModelCard]
+
+
+class Health(Schema):
+    status: Literal["live", "ready"]
+
+
+class Fault(Schema):
+    field: str | None
+    row: int | None = Field(description="Counted from zero")
+    message: str
+
+
+class Problem(Schema):
+    """An RFC 9457 problem document, with the first twenty faults."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
+    errors: list[Fault]

@@ -1,0 +1,1 @@
+"""Request bodies in, and answers out, in JSON, CSV and Arrow."""

@@ -1,0 +1,134 @@
+"""From a body and a query string to a validated request."""
+
+import io
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gwpdet.binaries.columns import Columns, as_columns
+from gwpdet.binaries.names import is_known
+from gwpdet.cosmology import parse_cosmology
+from gwpdet.errors import InvalidInputError, LimitError, excerpt
+from gwpdet.schema import Schema
+from gwpdet.selection.requests import PdetOptions
+from gwpdet.tables import arrow
+from gwpdet.tables.arrow_stream import Sizes, read_stream
+from gwpdet.tables.dialect import MOST_COLUMNS
+from gwpdet.tables.text import read_text
+from gwpdet_service.bodies import json
+from gwpdet_service.problems import RefusalError
+from gwpdet_service.settings import Settings
+
+_Request = TypeVar("_Request", bound=Schema)
+JSON, CSV = "application/json", "text/csv"
+_JSON_TYPES = (JSON, "", "application/x-www-form-urlencoded", "text/plain")  # the last three are clients' defaults
+_TEXT_TYPES = (CSV, "text/tab-separated-values")
+_CELLS_A_BINARY = 32
+
+
+@dataclass(frozen=True)
+class Body:
+    content: bytearray
+    content_type: str
+    query: list[tuple[str, str]]
+    settings: Settings
+
+    def population_request(self, schema: type[_Request]) -> _Request:
+        self._require_type(_JSON_TYPES, JSON)
+        return schema.parse(self._with_query(json.load_object(self.content, self.settings.max_json_depth)))
+
+    def pdet_request(self, most_binaries: int) -> tuple[Columns, PdetOptions]:
+        kind = self._require_type(
+            (*_JSON_TYPES, *_TEXT_TYPES, arrow.MEDIA_TYPE), f"{JSON}, {CSV} or {arrow.MEDIA_TYPE}"
+        )
+        if kind in _JSON_TYPES:
+            return self._from_json()
+        options = PdetOptions.parse(self._with_query({}))
+        lenient = options.on_invalid == "null"
+        if kind in _TEXT_TYPES:
+            return self._from_text(lenient), options
+        table = read_stream(self.content, lambda sizes: self._check_arrow(sizes, most_binaries))
+        return _with_masses(arrow.table_columns(table, lenient=lenient)), options
+
+    def _require_type(self, accepted: tuple[str, ...], named: str) -> str:
+        kind = self.content_type.partition(";")[0].strip().lower()
+        if kind not in accepted:
+            raise RefusalError(415, f"the Content-Type {excerpt(kind)} is not read here; send {named}")
+        return kind
+
+    def _with_query(self, fields: dict[str, Any]) -> dict[str, Any]:
+        for name, text in self.query:
+            if name in fields:
+                raise InvalidInputError("is given twice; put it once, in the body or the query", field=name[:80])
+            fields[name] = parse_cosmology(text) if name == "cosmology" else text
+        return fields
+
+    def _check(self, rows: int, columns: int) -> None:
+        self.settings.limits.check("binaries", rows, "binaries")
+        if rows * columns > _CELLS_A_BINARY * self.settings.max_binaries:
+            raise LimitError(f"{rows:,} rows of {columns} fields are too many; send fewer at a time", field="binaries")
+
+    def _check_arrow(self, sizes: Sizes, most_binaries: int) -> None:
+        if len(sizes.names) > MOST_COLUMNS:
+            raise LimitError(f"the table has {len(sizes.names):,} columns; at most {MOST_COLUMNS:,} are read")
+        self._check(sizes.rows, sum(map(is_known, sizes.names)))
+        if sizes.decoded_bytes > self.settings.max_body_bytes:
+            limit = self.settings.max_body_bytes
+            raise LimitError(f"the body unpacks to {sizes.decoded_bytes:,} bytes, and the limit is {limit:,}")
+        if most_binaries < self.settings.max_binaries and sizes.decoded_bytes > 8 * _CELLS_A_BINARY * most_binaries:
+            raise LimitError("too heavy for the light lane")
+
+    def _from_json(self) -> tuple[Columns, PdetOptions]:
+        depth = self.settings.max_json_depth
+        large = json.LargeRequest(self.content, depth) if len(self.content) > json.PIECE else None
+        fields = large.fields if large else json.load_object(self.content, depth)
+        if "binaries" not in fields:
+            message = 'missing; send {"binaries": {"mass_1_source": ..., "mass_2_source": ..., "redshift": ...}}'
+            raise InvalidInputError(message, field="binaries")
+        options = PdetOptions.parse(self._with_query({name: v for name, v in fields.items() if name != "binaries"}))
+        lenient = options.on_invalid == "null"
+        return large.columns(lenient, self._check) if large else as_columns(
+            fields["binaries"], lenient=lenient
+        ), options
+
+    def _from_text(self, lenient: bool) -> Columns:
+        parts: list[Columns] = []
+        rows = 0
+        for table in read_text(_Reader(self.content), is_known):  # type: ignore[arg-type]
+            self._check(rows + table.num_rows, sum(map(is_known, table.column_names)))
+            try:
+                parts.append(arrow.table_columns(table, lenient=lenient))
+            except InvalidInputError as error:
+                raise error.shifted(rows) from None
+            rows += table.num_rows
+        values = {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values}
+        return Columns(values, rows, parts[0].notes)
+
+
+def _with_masses(columns: Columns) -> Columns:
+    if columns.rows and not columns.values:
+        raise InvalidInputError(f"no column has a name that we know. {''.join(n.message for n in columns.notes)}")
+    return columns
+
+
+class _Reader(io.BufferedIOBase):
+    """A body as a file, without the copy that BytesIO would make."""
+
+    def __init__(self, content: bytearray) -> None:
+        self._content, self._position = memoryview(content), 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seek(self, position: int, whence: int = 0, /) -> int:
+        self._position = position
+        return position
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        part = bytes(self._content[self._position :][: None if size is None or size < 0 else size])
+        self._position += len(part)
+        return part
+
+    def read1(self, size: int = -1, /) -> bytes:
+        return self.read(size)

@@ -1,0 +1,61 @@
+"""Where work runs. Light requests have their own thread, so they never queue behind heavy ones."""
+
+import asyncio
+import copy
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from starlette.requests import ClientDisconnect
+
+from gwpdet.emulator import Emulator
+from gwpdet.errors import LimitError
+from gwpdet.selection.requests import Limits
+from gwpdet_service.problems import busy
+from gwpdet_service.settings import Settings
+
+_Result = TypeVar("_Result")
+Work = Callable[[Emulator], _Result]
+
+_LIGHT_BYTES = 64 * 1024
+_LIGHT = Limits(binaries=2**14, detections=2**12, evaluations=2**18)
+
+
+class Lanes:
+    """Every request's cost is counted before it starts, so trying it under small limits is how it is sorted."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.emulator = Emulator(limits=settings.limits)
+        self._light_emulator = copy.copy(self.emulator)
+        self._light_emulator.limits = Limits(**{k: min(v, vars(settings.limits)[k]) for k, v in vars(_LIGHT).items()})
+        self._light = ThreadPoolExecutor(1, "light")
+        self._heavy = ThreadPoolExecutor(settings.heavy_threads, "heavy")
+        self._heavy_turn = asyncio.Semaphore(settings.heavy_threads)
+        self._heavy_places = settings.max_waiting_heavy_requests
+
+    async def run(self, work: Work[_Result], size: int, abandoned: Callable[[], Awaitable[bool]]) -> _Result:
+        loop = asyncio.get_running_loop()
+        if size <= _LIGHT_BYTES:
+            try:
+                return await loop.run_in_executor(self._light, work, self._light_emulator)
+            except LimitError as error:
+                self._refuse_if_too_large(error)
+        if not self._heavy_places:
+            raise busy("much work")
+        self._heavy_places -= 1
+        try:
+            async with self._heavy_turn:
+                if await abandoned():
+                    raise ClientDisconnect
+                return await loop.run_in_executor(self._heavy, work, self.emulator)
+        finally:
+            self._heavy_places += 1
+
+    def _refuse_if_too_large(self, error: LimitError) -> None:
+        """At once, and not after a wait in the heavy lane."""
+        if error.needed is not None:
+            self.emulator.limits.check(*error.needed, error.errors[0].field or "")
+
+    def close(self) -> None:
+        self._light.shutdown()
+        self._heavy.shutdown()
