@@ -14,7 +14,7 @@ from scipy.integrate import cumulative_simpson
 from gwpdet.arrays import TINY, Array, Namespace, locate
 from gwpdet.schema import Schema
 
-_NODES = 8192
+_NODES = 16_384
 
 
 class FlatCosmology(Schema):

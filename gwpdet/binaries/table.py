@@ -76,11 +76,15 @@ class Binaries:
         q = self.mass_ratio
         return (self.a_1 * self.cos_tilt_1 + q * self.a_2 * self.cos_tilt_2) / (1 + q)
 
-    def heavier_first(self, xp: Namespace) -> Self:
-        """Swap the bodies, spins and all, where the second is the heavier. Both tilts must be arrays."""
-        swap = self.mass_2_detector > self.mass_1_detector
-        columns = {} if self.phi_12 is None else {"phi_12": xp.where(swap, -self.phi_12, self.phi_12)}
+    def swapped(self) -> Self:
+        """With the bodies exchanged, spins and all."""
+        columns = {} if self.phi_12 is None else {"phi_12": -self.phi_12}
         for first, second in (("mass_1_detector", "mass_2_detector"), ("a_1", "a_2"), TILTS):
-            one, two = getattr(self, first), getattr(self, second)
-            columns |= {first: xp.where(swap, two, one), second: xp.where(swap, one, two)}
+            columns |= {first: getattr(self, second), second: getattr(self, first)}
         return self.replace(**columns)
+
+    def heavier_first(self, xp: Namespace) -> Self:
+        """Swapped where the second body is the heavier. Both tilts must be arrays."""
+        swap, own = self.mass_2_detector > self.mass_1_detector, self.columns()
+        others = {name: column for name, column in self.swapped().columns().items() if column is not own[name]}
+        return self.replace(**{name: xp.where(swap, column, own[name]) for name, column in others.items()})

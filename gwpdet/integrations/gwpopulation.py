@@ -34,7 +34,6 @@ def gwtc3_population(parameters: Parameters, z_max: float = _Z_MAX) -> dict[str,
         "alpha_chi_1",
         "mu_chi_1",
         "sigma_1",
-        "mu_spin",
         "mu_chi_eff",
         "mu_chi_p",
         "lam_1",
@@ -53,11 +52,13 @@ def gwtc3_population(parameters: Parameters, z_max: float = _Z_MAX) -> dict[str,
         mean, variance = pick("mu_chi", "sigma_chi").values()
         total = mean * (amax - mean) / variance - 1 if variance > 0 else -1
         spin = {"model": "beta", "amax": amax, "alpha_chi": total * mean / amax, "beta_chi": total * (1 - mean / amax)}
-    tilt = (
+    tilt: dict[str, Any] = (
         {"model": "gwtc3_mixture", **pick("xi_spin", "sigma_spin")}
         if "xi_spin" in parameters
         else {"model": "isotropic"}
     )
+    if "xi_spin" in parameters and "mu_spin" in parameters:
+        tilt = tilt | pick("mu_spin")
     if "z_peak" in parameters:
         redshift = {"model": "madau_dickinson", **pick("gamma", "kappa", "z_peak")}
     else:

@@ -80,9 +80,13 @@ def log_planck_taper(xp: Namespace, x: Array, start: Array, width: Array) -> Arr
     return xp.where(x >= start, xp.where(width > 0, -xp.logaddexp(0.0, 1 / t - 1 / (1 - t)), 0.0), LOG_ZERO)
 
 
-def nodes_around(xp: Namespace, centre: Array, width: Array) -> Array:
-    """Grid nodes that resolve a normal peak, however narrow."""
-    return centre + width * xp.linspace(-9, 9, 145)
+def nodes_around(xp: Namespace, centre: Array, width: Array, resolved: Array = None) -> Array:
+    """Grid nodes that resolve a normal peak, however narrow. A peak wider than `resolved` needs no more of them.
+
+    Nodes that slide past others put a ripple in the gradient, most of all when many meet at once. So these stay near
+    the peak, and off round numbers.
+    """
+    return centre + xp.minimum(width, 0.0317 * centre if resolved is None else resolved) * xp.linspace(-8.97, 8.97, 144)
 
 
 def nodes_at_step(xp: Namespace, edge: Array) -> Array:
@@ -94,7 +98,7 @@ def merge_nodes(xp: Namespace, low: Array, high: Array, *groups: Array) -> Array
     return xp.sort(xp.where(nodes <= low, low, xp.where(nodes >= high, high, nodes)))
 
 
-def log_spaced(xp: Namespace, low: Array, high: Array, count: int = 512) -> Array:
+def log_spaced(xp: Namespace, low: Array, high: Array, count: int = 1024) -> Array:
     return low * xp.exp(xp.log(high / low) * xp.linspace(0, 1, count)[1:-1])
 
 

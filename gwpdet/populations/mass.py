@@ -26,6 +26,13 @@ from gwpdet.populations.parameters import (
 )
 
 Boost = Callable[[Array, Array], Array]  # ln of how much oftener to draw these masses
+_LIGHT_PARTNER = 0.2
+_STEEPEST_LEAN = 5.0
+
+
+def _widths(xp: Namespace, nodes: Array) -> Array:
+    gaps = xp.diff(nodes)
+    return xp.concatenate([gaps[:1], gaps[:-1] + gaps[1:], gaps[-1:]])
 
 
 class MassModel(Parameters):
@@ -41,8 +48,13 @@ class MassModel(Parameters):
         """The slope and the two ends of a power law for m2."""
         raise NotImplementedError
 
-    def secondary_quantile(self, xp: Namespace, m1: Array, u: Array) -> Array:
-        return d.power_law_quantile(xp, u, *self.secondary_law(xp, m1))
+    def draw_secondary(self, xp: Namespace, m1: Array, u: Array, lean: Array = 0.0) -> tuple[Array, Array]:
+        """m2 from p(m2 | m1) m2^lean, and ln of the weight that undoes the lean."""
+        slope, low, high = self.secondary_law(xp, m1)
+        m2 = xp.minimum(d.power_law_quantile(xp, u, slope + lean, low, high), m1)
+        span = xp.log(high / low)
+        moment = d.log_exponential_norm(xp, (slope + lean + 1) * span) - d.log_exponential_norm(xp, (slope + 1) * span)
+        return m2, moment - lean * xp.log(m2 / low)
 
     def log_secondary(self, xp: Namespace, m1: Array, m2: Array) -> Array:
         return d.log_power_law(xp, m2, *self.secondary_law(xp, m1))
@@ -63,19 +75,27 @@ class MassModel(Parameters):
         log_density = log_density - xp.max(log_density)
         plain = d.Gridded(xp, nodes, log_density)
         if boost is None:
-            m1, weight = plain.quantile(u1), xp.ones_like(u1)
-        else:
-            grid = xp.concatenate([nodes[:1], d.log_spaced(xp, nodes[0], nodes[-1], 64), nodes[-1:]])
-            log_boost = boost(grid, self.secondary_quantile(xp, grid, xp.full(len(grid), 0.7)))
-            boosted = d.Gridded(xp, nodes, log_density + xp.interp(nodes, grid, log_boost))
-            m1 = boosted.quantile(u1)
-            weight = xp.exp(boosted.log_norm - plain.log_norm - xp.interp(m1, grid, log_boost))
-        return m1, xp.minimum(self.secondary_quantile(xp, m1, u2), m1), weight
+            m1 = plain.quantile(u1)
+            return m1, self.draw_secondary(xp, m1, u2)[0], xp.ones_like(u1)
+
+        grid = xp.concatenate([nodes[:1], d.log_spaced(xp, nodes[0], nodes[-1], 64), nodes[-1:]])
+        at_equal_masses = boost(grid, grid)
+        # One slope in m2 stands for the boost's, where most draws will fall.
+        shares = special(xp).softmax(log_density + xp.interp(nodes, grid, at_equal_masses) + safe_log(xp, _widths(xp, nodes)))
+        slopes = (at_equal_masses - boost(grid, grid * _LIGHT_PARTNER)) / -math.log(_LIGHT_PARTNER)
+        lean = xp.clip(xp.sum(shares * xp.interp(nodes, grid, slopes)), 0, _STEEPEST_LEAN)
+        partners, log_weights = self.draw_secondary(xp, grid, xp.asarray([[0.125], [0.375], [0.625], [0.875]]), lean)
+        log_boost = safe_log(xp, xp.mean(xp.exp(log_weights + boost(grid, partners)), axis=0))
+
+        boosted = d.Gridded(xp, nodes, log_density + xp.interp(nodes, grid, log_boost))
+        m1 = boosted.quantile(u1)
+        m2, log_weight = self.draw_secondary(xp, m1, u2, lean)
+        return m1, m2, xp.exp(log_weight + boosted.log_norm - plain.log_norm - xp.interp(m1, grid, log_boost))
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The span of m1 and of the mass ratio."""
         m1 = self.primary_nodes(np)
-        ratios = [self.secondary_quantile(np, m1, np.full(len(m1), u)) / m1 for u in (1e-12, 1 - 1e-12)]
+        ratios = [self.draw_secondary(np, m1, np.full(len(m1), u))[0] / m1 for u in (1e-12, 1 - 1e-12)]
         return {"mass_1_source": (m1[0], m1[-1]), "mass_ratio": (ratios[0].min(), min(ratios[1].max(), 1.0))}
 
     @property
@@ -114,7 +134,7 @@ class PowerLaw(MassModel):
 
     def primary_nodes(self, xp: Namespace) -> Array:
         low = xp.where(self.m2_min > self.m1_min * (1 + 1e-5), self.m2_min, self.m1_min)
-        return d.merge_nodes(xp, low, self.m1_max, d.log_spaced(xp, low, self.m1_max, 768))
+        return d.merge_nodes(xp, low, self.m1_max, d.log_spaced(xp, low, self.m1_max))
 
     def log_primary(self, xp: Namespace, m1: Array) -> Array:
         partners = d.log_power_law_norm(xp, *self.secondary_law(xp, m1)) if self.pairing == "joint" else 0
@@ -154,7 +174,7 @@ class TaperedPowerLawPeak(PaperMassParameters, MassModel):
     model: Literal["tapered_power_law_peak"] = "tapered_power_law_peak"
 
     def primary_nodes(self, xp: Namespace) -> Array:
-        tail = xp.linspace(0, 9, 73)
+        tail = xp.linspace(0, 8.97, 73)
         tapers = (self.m_low - self.delta_m_low * tail, self.m_high + self.delta_m_high * tail)
         peak = d.nodes_around(xp, self.mu_m, self.sigma_m)
         return d.merge_nodes(xp, 2.0, 100.0, d.log_spaced(xp, 2.0, 100.0), peak, *tapers)

@@ -22,14 +22,18 @@ class _TaperedSecondary(MassModel):
     def _log_shape(self, xp: Namespace, m2: Array) -> Array:
         return self.beta * xp.log(m2) + d.log_planck_taper(xp, m2, *self.secondary_taper())
 
-    def _partners(self, xp: Namespace) -> d.Gridded:
+    def _partners(self, xp: Namespace, lean: Array = 0.0) -> d.Gridded:
         (low, width), high = self.secondary_taper(), self.primary_nodes(xp)[-1]
-        nodes = d.merge_nodes(xp, low, high, d.log_spaced(xp, low, high, 1024), _taper_nodes(xp, low, width))
-        return d.Gridded(xp, nodes, self._log_shape(xp, nodes))
+        nodes = d.merge_nodes(xp, low, high, d.log_spaced(xp, low, high), _taper_nodes(xp, low, width))
+        return d.Gridded(xp, nodes, self._log_shape(xp, nodes) + lean * xp.log(nodes))
 
-    def secondary_quantile(self, xp: Namespace, m1: Array, u: Array) -> Array:
-        partners = self._partners(xp)
-        return xp.minimum(partners.quantile(u * partners.cdf(m1)), m1)
+    def draw_secondary(self, xp: Namespace, m1: Array, u: Array, lean: Array = 0.0) -> tuple[Array, Array]:
+        plain, leaning = self._partners(xp), self._partners(xp, lean)
+        below, leaning_below = plain.cdf(m1), leaning.cdf(m1)
+        m2 = xp.minimum(leaning.quantile(u * leaning_below), m1)
+        moment = leaning.log_norm - plain.log_norm + safe_log(xp, leaning_below) - safe_log(xp, below)
+        # Deep in the taper no partner has any weight, and m2 is pinned to m1.
+        return m2, xp.where(xp.minimum(below, leaning_below) > 0, moment - lean * xp.log(m2), 0.0)
 
     def log_secondary(self, xp: Namespace, m1: Array, m2: Array) -> Array:
         partners = self._partners(xp)

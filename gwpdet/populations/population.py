@@ -57,7 +57,7 @@ class Population(Parameters):
 
     @model_validator(mode="after")
     def _lines_stay_possible(self) -> Self:
-        lines = [(name, value) for name, value in (*self.spin, *self.tilt) if isinstance(value, Line)]
+        lines = self.lines()
         ranges = self.mass.ranges() | {"redshift": (0.0, self.redshift.z_max)} if lines else {}
         for name, line in lines:
             low, high = _LINE_LIMITS[name.partition("_")[0]]
@@ -66,6 +66,9 @@ class Population(Parameters):
                 message = f"{name} reaches {value:g} at {line.of} = {end:g}; it must stay from {low:g} to {high:g}"
                 require(low - 1e-10 <= value <= high + 1e-10, message)
         return self
+
+    def lines(self) -> list[tuple[str, Line]]:
+        return [(name, value) for name, value in (*self.spin, *self.tilt) if isinstance(value, Line)]
 
     def as_population(self) -> "Population":
         return self

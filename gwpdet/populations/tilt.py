@@ -6,6 +6,7 @@ from typing import ClassVar, Literal
 from gwpdet.arrays import Array, Namespace, safe_log
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import (
+    Centre,
     Context,
     Fraction,
     Line,
@@ -37,7 +38,8 @@ def _log_mixed(xp: Namespace, cosine: Array, isotropic: Array, mean: Array, widt
 
 def _shared_mixture_quantile(xp: Namespace, u: Array, isotropic: Array, mean: Array, width: Array) -> Array:
     """For one mixture that all binaries share."""
-    nodes = d.merge_nodes(xp, -1.0, 1.0, xp.linspace(-1, 1, 65), d.nodes_around(xp, xp.clip(mean, -1, 1), width))
+    peak = d.nodes_around(xp, xp.clip(mean, -1, 1), width, 0.0617)
+    nodes = d.merge_nodes(xp, -1.0, 1.0, xp.linspace(-1, 1, 258)[1:-1], peak)
     return d.Gridded(xp, nodes, _log_mixed(xp, nodes, isotropic, mean, width)).quantile(u)
 
 
@@ -96,19 +98,25 @@ class IsotropicPlusNormalTilt(TiltModel):
 class Gwtc3MixtureTilt(TiltModel):
     """p(cos θ1, cos θ2) = (1 − xi_spin) / 4 + xi_spin N(cos θ1; 1, sigma_spin) N(cos θ2; 1, sigma_spin).
 
-    The normals are cut to −1 and 1. xi_spin is the aligned fraction, as in gwpopulation.
+    The normals are cut to −1 and 1. xi_spin is the aligned fraction, as in gwpopulation. mu_spin moves their mean
+    from 1.
     """
 
     model: Literal["gwtc3_mixture"] = "gwtc3_mixture"
     xi_spin: Fraction
     sigma_spin: Width
+    mu_spin: Centre | None = None
+
+    @property
+    def _mean(self) -> float:
+        return 1.0 if self.mu_spin is None else self.mu_spin
 
     def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
-        mixture = (1 - self.xi_spin, 1.0, self.sigma_spin)
+        mixture = (1 - self.xi_spin, self._mean, self.sigma_spin)
         first = _shared_mixture_quantile(xp, u1, *mixture)
         isotropic_given_first = xp.exp(safe_log(xp, mixture[0]) + _LOG_HALF - _log_mixed(xp, first, *mixture))
-        return first, _varying_mixture_draw(xp, u2, isotropic_given_first, 1.0, self.sigma_spin)
+        return first, _varying_mixture_draw(xp, u2, isotropic_given_first, self._mean, self.sigma_spin)
 
     def log_density(self, xp: Namespace, cos_1: Array, cos_2: Array, context: Context) -> Array:
-        aligned = sum(d.log_truncated_normal(xp, c, 1.0, self.sigma_spin, -1.0, 1.0) for c in (cos_1, cos_2))
+        aligned = sum(d.log_truncated_normal(xp, c, self._mean, self.sigma_spin, -1.0, 1.0) for c in (cos_1, cos_2))
         return d.log_mixture(xp, (1 - self.xi_spin, 2 * _LOG_HALF), (self.xi_spin, aligned))

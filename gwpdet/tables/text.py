@@ -89,7 +89,9 @@ def _parse(chunk: str, dialect: Dialect, is_wanted: IsWanted) -> pa.Table:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(content),
             pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=len(content) + 1),
-            pyarrow.csv.ParseOptions(dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_misfit),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_misfit
+            ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string()), check_utf8=False),
         )
     except pa.ArrowException as error:

@@ -56,6 +56,7 @@ def serve(
             log_config=_LOGGING,
             access_log=False,
             timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+            timeout_worker_healthcheck=60,  # the default kills workers that are still importing on a busy machine
         )
 
 

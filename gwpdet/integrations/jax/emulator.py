@@ -45,12 +45,18 @@ class JaxEmulator:
         if settled:  # with a spin of zero, its angles do not matter
             settled["phi_12"] = jnp.zeros(len(table))
         table = table.replace(**settled)
-        missing = tuple(angle for angle in ANGLES if getattr(table, angle) is None)
-        graph, rule = graph_and_rule(self._model, missing)
-        nodes = {angle: jnp.asarray(values)[:, None] for angle, values in rule.nodes.items()}
-        values = self._run(graph, table.replace(**nodes).heavier_first(jnp)).reshape(len(rule.weights), -1)
-        mean = jnp.sum(jnp.asarray(rule.weights)[:, None] * values, axis=0)
+        if all(getattr(table, tilt) is not None for tilt in TILTS):
+            mean = self._mean(table.heavier_first(jnp))
+        else:  # the rule for a tilt depends on which body has it, so both orders are run
+            swap = table.mass_2_detector > table.mass_1_detector
+            mean = jnp.where(swap, self._mean(table.swapped()), self._mean(table))
         return jnp.where(possible, mean.reshape(possible.shape), jnp.nan)
+
+    def _mean(self, table: Binaries) -> Array:
+        graph, rule = graph_and_rule(self._model, tuple(angle for angle in ANGLES if getattr(table, angle) is None))
+        nodes = {angle: jnp.asarray(values)[:, None] for angle, values in rule.nodes.items()}
+        values = self._run(graph, table.replace(**nodes)).reshape(len(rule.weights), -1)
+        return jnp.sum(jnp.asarray(rule.weights)[:, None] * values, axis=0)
 
     def _run(self, kind: GraphKind, binaries: Binaries) -> Array:
         features = feature_matrix(jnp, self._model.features(kind), binaries)

@@ -17,7 +17,7 @@ from gwpdet.network.features import feature_matrix, paper_features
 from gwpdet.network.model import Model
 from gwpdet.populations.population import Population
 from gwpdet.selection.points import sobol_points
-from gwpdet.selection.reach import table_binaries
+from gwpdet.selection.reach import table_binaries, tabulate
 from gwpdet.selection.sampling import Sampler
 from gwpdet_training.export import assemble, to_onnx
 from gwpdet_training.fitting import Descent, Tensor, pack, unpack
@@ -118,9 +118,13 @@ def _gather(
 
 def _rough_reach(detectors: Network) -> Array:
     """A stand-in for a model's reach table, to steer the reference draws before there is a model."""
-    grid = table_binaries()
-    snr = SnrBound(detectors).overhead(grid.map(np.ravel)).max(axis=1) / detectors.settings.snr_threshold
-    return (snr**5 / (snr**5 + 1.8**5) + 1e-12).reshape(grid.redshift.shape)
+    bound = SnrBound(detectors)
+
+    def probability(chi_eff: float) -> Array:
+        snr = bound.overhead(table_binaries(chi_eff).map(np.ravel)).max(axis=1) / detectors.settings.snr_threshold
+        return snr**5 / (snr**5 + 1.8**5)
+
+    return tabulate(probability)
 
 
 def _references(targets: list[Target], cosmology: Cosmology, reach: Array, count: int, seed: int) -> _References:

@@ -11,7 +11,7 @@ from gwpdet.binaries.table import EXTRINSIC_ANGLES
 from gwpdet.network.card import Domain
 from gwpdet.network.features import averaged_reach_features, feature_matrix, reach_features
 from gwpdet_training.fitting import Tensor, anneal, converge
-from gwpdet_training.reach.network import EXTRA, ReachNetwork
+from gwpdet_training.reach.network import EXTRA, Mixture, ReachNetwork
 from gwpdet_training.recipe import ReachMethod
 from gwpdet_training.simulation.curves import draw_across_domain
 
@@ -22,19 +22,19 @@ _PHI_12 = np.cos(np.pi * (np.arange(3) + 0.5) / 3)  # exact for polynomials in c
 
 def fit_average(network: ReachNetwork, domain: Domain, method: ReachMethod, seed: int, folder: Path) -> None:
     inputs = _covering_inputs(network, domain, method.average_binaries, np.random.default_rng([seed, 1]))
-    context, overlap = tf.constant(inputs[:-2]), tf.constant(inputs[-2:])
     target = tf.constant(_mean_curves(network, domain, inputs))
 
     def misfit(rows: Tensor) -> Tensor:
-        mixture = network.mixture("averaged", tf.gather(context, rows, axis=1), tf.gather(overlap, rows, axis=1))
+        mixture = Mixture.from_parameters(network.heads["averaged"](tf.gather(inputs, rows, axis=1)))
         wanted = tf.gather(target, rows, axis=1)
-        return tf.reduce_mean(tf.square((mixture(_X) - wanted) / (wanted + 0.01)))
+        # Fourth powers, because the promise is about the worst case.
+        return tf.reduce_mean(tf.square(tf.square(100 * (mixture(_X) - wanted) / (wanted + 0.03))))
 
     variables, count, steps = network.heads["averaged"].trainable_variables, inputs.shape[1], method.average_steps
     anneal(
         "Fitting the average",
         variables,
-        lambda rows: tf.sqrt(misfit(rows)),
+        lambda rows: misfit(rows) ** 0.25,
         rows=count,
         batch_size=64,
         steps=steps,
@@ -42,7 +42,7 @@ def fit_average(network: ReachNetwork, domain: Domain, method: ReachMethod, seed
         checkpoint=folder / "average.npz",
     )
     everything = tf.range(count)
-    converge("Polishing it", variables, lambda: 1e4 * misfit(everything), steps // 40, folder / "polished.npz")
+    converge("Polishing it", variables, lambda: misfit(everything) ** 0.25, steps // 200, folder / "polished.npz")
 
 
 def _covering_inputs(network: ReachNetwork, domain: Domain, count: int, rng: np.random.Generator) -> Array:
@@ -52,7 +52,7 @@ def _covering_inputs(network: ReachNetwork, domain: Domain, count: int, rng: np.
     half = len(binaries) // 2
     halves = (binaries[:half], binaries[half:].replace(phi_12=None))
     features = np.hstack([feature_matrix(np, averaged_reach_features, part) for part in halves]).astype(np.float32)
-    candidates = np.vstack([network.simulated(tf.constant(features))[1].numpy(), features[EXTRA]])
+    candidates = network.averaged_inputs(network.simulated(tf.constant(features))[1], features[EXTRA]).numpy()
     scaled = candidates / np.ptp(candidates, axis=1, keepdims=True)
     scaled[-2:] /= 3  # the overlap matters less than the context
     chosen, gap = [0], np.full(scaled.shape[1], np.inf, dtype=np.float32)
@@ -66,12 +66,11 @@ def _mean_curves(network: ReachNetwork, domain: Domain, inputs: Array) -> Array:
     rule = product_rule(EXTRINSIC_ANGLES, _ORDERS)
     any_binary = draw_across_domain(domain, 1, np.random.default_rng(0)).replace(**rule.nodes)
     angles = tf.constant(feature_matrix(np, reach_features, any_binary)[EXTRA][1:], tf.float32)
-    weights, ones = tf.constant(rule.weights, tf.float32), tf.ones((1, len(rule.weights)))
+    weights = tf.constant(rule.weights, tf.float32)
 
     @tf.function(jit_compile=True)
-    def mean(context_and_overlap: Tensor) -> Tensor:
-        repeated = context_and_overlap[:, None] * ones
-        mixture = network.mixture("full", repeated[:-1], tf.concat([repeated[-1:], angles], 0))
+    def mean(coefficients: Tensor) -> Tensor:
+        mixture = Mixture.from_parameters(network.full_parameters(tf.unstack(coefficients), angles))
         return tf.linalg.matvec(mixture(_X), weights)
 
     curves = []

@@ -26,6 +26,7 @@ from gwpdet_training.simulation.shards import Shard, binaries_of
 from gwpdet_training.workspace import Workspace
 
 _ANCHOR = 2e-3  # weight of the term that keeps x = 0 near the threshold, which the cross-entropy leaves free
+_STEADYING = 1e-3  # weight of the term that keeps the context from swaying the mixture more than it needs to
 
 
 def train_reach(
@@ -72,7 +73,8 @@ def _learn_simulation(network: ReachNetwork, campaign: Shard, method: ReachMetho
         p = network.mixture("full", context, inputs[EXTRA])((error - offsets)[:, None])
         p = 1e-6 + (1 - 2e-6) * p
         cross_entropy = -tf.reduce_mean(detected * tf.math.log(p) + (1 - detected) * tf.math.log1p(-p))
-        return cross_entropy + _ANCHOR * tf.reduce_mean(tf.square(error))
+        sway = tf.reduce_mean(tf.square(network.context_terms(inputs[EXTRA][1:])))
+        return cross_entropy + _ANCHOR * tf.reduce_mean(tf.square(error)) + _STEADYING * sway
 
     anneal(
         "Learning the simulation",

@@ -4,9 +4,9 @@ No layer sees the distance, the weights w sum to one and the slopes s are positi
 the ceiling nearby, never rises with distance, and falls faster than any power far away.
 
 - The trunk turns masses and spins into the reach, and into a few numbers, the context, that say how the dependence
-  on angles differs from binary to binary.
-- The full head turns the context and the angles into the mixture. The averaged head takes the context alone, and has
-  so few inputs that it can be fitted to the full head's mean everywhere.
+  on angles differs from binary to binary. One of them scales the overlap of the in-plane spins, and so phi_12.
+- The full head turns the angles into a mixture whose parameters are linear in the context. Its mean over the angles
+  is therefore so smooth that the averaged head, which takes the context alone, can be fitted to it everywhere.
 - The correction, fitted to real injections, is a rising map of x ahead of both heads, so it keeps them in agreement.
 
 Arrays are (features, binaries) throughout, which keeps ONNX Runtime's element-wise loops long.
@@ -28,14 +28,15 @@ from gwpdet_training.simulation.curves import smallest_mass_ratio, total_mass_ra
 CONTEXT = 2
 INTRINSIC = slice(1, 8)
 EXTRA = slice(8, None)  # the angles' features, or the mean and variance of the spins' overlap
-_EXTRA_SIZES = {"full": 9, "averaged": 2}
-_COMPONENTS = {"full": 5, "averaged": 6}
-_HEAD_WIDTHS = {"full": 32, "averaged": 24}
+_ANGLE_FEATURES = 8
+_COMPONENTS = {"full": 5, "averaged": 10}
+_HEAD_WIDTH = 32
 _CORRECTION_WIDTH = 16
 _CENTRE = np.array([[4.0], [-0.7], [0.3], [0], [0], [0.1], [0.2]], dtype=np.float32)
 _SPREAD = np.array([[1.3], [1.0], [0.35], [0.4], [0.3], [0.3], [0.3]], dtype=np.float32)
 _FALL_PAST_HEAVIEST = 6.0  # d ln reach / d ln M beyond the simulation, where the signal has left the band
 _SHALLOWEST = 1.5
+_SLOPE_RANGE = 12.0  # noise of 1 in an SNR near 10 blurs any edge at least this much
 
 
 class Perceptron(keras.layers.Layer):
@@ -76,6 +77,13 @@ class Mixture(NamedTuple):
     offsets: Tensor
     slopes: Tensor
 
+    @classmethod
+    def from_parameters(cls, parameters: Tensor) -> "Mixture":
+        logits, offsets, slopes = tf.split(parameters, 3)
+        weights = tf.exp(tf.clip_by_value(logits, -10.0, 10.0))
+        weights /= tf.reduce_sum(weights, axis=0, keepdims=True)
+        return cls(weights, tf.clip_by_value(offsets, -5.0, 3.0), _SHALLOWEST + _SLOPE_RANGE * tf.sigmoid(slopes))
+
     def __call__(self, x: Tensor) -> Tensor:
         """P over the ceiling, for x of shape (1, binaries) or (distances, 1, binaries)."""
         # The floor leaves exp(-55) far away, and keeps slow subnormal numbers out.
@@ -87,7 +95,7 @@ class ReachNetwork:
     def __init__(self, domain: Domain, ceiling: float, width: int, seed: int) -> None:
         rng = np.random.default_rng(seed)
         self.ceiling = ceiling
-        self.trunk = Perceptron((7, width, width, 1 + CONTEXT), rng, [-3.0] + [0.0] * CONTEXT)
+        self.trunk = Perceptron((7, width, width, 2 + CONTEXT), rng, [-3.0] + [0.0] * CONTEXT + [0.5])
         self.heads = {kind: self._head(kind, rng) for kind in ("full", "averaged")}
         self.correction = BoundedPerceptron((7, _CORRECTION_WIDTH, 3), rng)
         self.corrected_masses: tuple[float, float] | None = None  # ln total mass, once the correction is in use
@@ -97,9 +105,12 @@ class ReachNetwork:
 
     @staticmethod
     def _head(kind: str, rng: np.random.Generator) -> Perceptron:
-        count, width = _COMPONENTS[kind], _HEAD_WIDTHS[kind]
-        start = [*np.linspace(-2, 0, count), *np.linspace(-1.5, 0.3, count), *np.linspace(-3, -1.5, count)]
-        return Perceptron((CONTEXT + _EXTRA_SIZES[kind], width, width, 3 * count), rng, start)
+        count, width = _COMPONENTS[kind], _HEAD_WIDTH
+        start = [*np.linspace(-2, 0, count), *np.linspace(-1.5, 0.3, count), *np.linspace(-2, -0.5, count)]
+        if kind == "averaged":
+            return Perceptron((CONTEXT + 2, width, width, len(start)), rng, start)
+        start += [0.0] * len(start) * (CONTEXT + 1)
+        return Perceptron((_ANGLE_FEATURES, width, width, len(start)), rng, start)
 
     def _scaled(self, features: Tensor, log_masses: Sequence[float]) -> Tensor:
         """The intrinsic features, held at the edge of what was trained on."""
@@ -114,11 +125,25 @@ class ReachNetwork:
         too_heavy = tf.nn.relu(features[1:2] - self._log_masses[1])
         return features[:1] + out[:1] - _FALL_PAST_HEAVIEST * too_heavy, tf.tanh(out[1:])
 
+    def averaged_inputs(self, context: Tensor, extra: Tensor) -> Tensor:
+        """The context, and the mean and variance of the overlap once it is scaled."""
+        gain = context[CONTEXT:]
+        return tf.concat([context[:CONTEXT], gain * extra[:1], gain * gain * extra[1:]], 0)
+
+    def context_terms(self, angles: Tensor) -> Tensor:
+        return self.heads["full"](angles)[3 * _COMPONENTS["full"] :]
+
+    def full_parameters(self, coefficients: Sequence[Tensor], angles: Tensor) -> Tensor:
+        total, *terms = tf.split(self.heads["full"](angles), CONTEXT + 2)
+        for coefficient, term in zip(coefficients, terms, strict=True):
+            total += coefficient * term
+        return total
+
     def mixture(self, kind: GraphKind, context: Tensor, extra: Tensor) -> Mixture:
-        logits, offsets, slopes = tf.split(self.heads[kind](tf.concat([context, extra], 0)), 3)
-        weights = tf.exp(tf.clip_by_value(logits, -10.0, 10.0))
-        weights /= tf.reduce_sum(weights, axis=0, keepdims=True)
-        return Mixture(weights, tf.clip_by_value(offsets, -5.0, 3.0), _SHALLOWEST + 30 * tf.sigmoid(slopes))
+        if kind == "averaged":
+            return Mixture.from_parameters(self.heads[kind](self.averaged_inputs(context, extra)))
+        *rest, gain = tf.split(context, CONTEXT + 1)
+        return Mixture.from_parameters(self.full_parameters([*rest, gain * extra[:1]], extra[1:]))
 
     def corrected(self, features: Tensor, x: Tensor) -> Tensor:
         """Shift x, stretch it, and bend it by less than would turn it back."""
