@@ -9,7 +9,6 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Discriminator, Field, Tag
-from scipy.integrate import cumulative_simpson
 
 from gwpdet.arrays import TINY, Array, Namespace, locate
 from gwpdet.schema import Schema
@@ -59,6 +58,8 @@ class Cosmology:
     """Callable tables, in Gpc: `luminosity_distance(z)`, `redshift(D_L)` and `volume_element(z)`."""
 
     def __init__(self, universe: Any) -> None:
+        from scipy.integrate import cumulative_simpson  # slow to import
+
         z = np.geomspace(1e-7, 1e4, _NODES)
         slope = universe.hubble_distance.to_value("Gpc") * universe.inv_efunc(z)
         comoving = slope[0] * z[0] + cumulative_simpson(slope * z, x=np.log(z), initial=0)

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from gwpdet.arrays import Array
-from gwpdet.binaries.table import ANGLES, Binaries
+from gwpdet.binaries.table import ANGLES, TILTS, Binaries
 
 _PERIODS = {"polarization_angle": math.pi, "right_ascension": 2 * math.pi, "phi_12": 2 * math.pi}
 
@@ -17,8 +17,6 @@ _ORDERS = {
     "sin_declination": 14,
     "polarization_angle": 9,
     "right_ascension": 7,
-    "cos_tilt_1": 10,
-    "cos_tilt_2": 7,
     "phi_12": 5,
 }
 _MOST_NODES = 8192
@@ -49,11 +47,15 @@ class Rule:
 
 
 @cache
-def rule_for(angles: tuple[str, ...]) -> Rule:
+def rule_for(angles: tuple[str, ...], tilt_orders: tuple[int, int]) -> Rule:
     """A product rule while that is small, and fixed Sobol points beyond."""
-    orders = tuple(_ORDERS[angle] for angle in angles)
-    if math.prod(orders) <= _MOST_NODES:
-        return product_rule(angles, orders)
+    known = _ORDERS | dict(zip(TILTS, tilt_orders, strict=True))
+    orders = tuple(known[angle] for angle in angles)
+    return product_rule(angles, orders) if math.prod(orders) <= _MOST_NODES else _sobol_rule(angles)
+
+
+@cache
+def _sobol_rule(angles: tuple[str, ...]) -> Rule:
     from scipy.stats import qmc  # slow to import
 
     points = qmc.Sobol(len(angles), rng=0).random(_MOST_NODES).T

@@ -1,17 +1,23 @@
 """P averaged over whichever angles each row lacks. What is done for a row depends on that row alone."""
 
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
 
 import numpy as np
 
-from gwpdet.arrays import Array
-from gwpdet.binaries.isotropy import Rule, product_rule, rule_for
+from gwpdet.arrays import Array, Namespace
+from gwpdet.binaries.isotropy import Rule, rule_for
 from gwpdet.binaries.table import ANGLES, EXTRINSIC_ANGLES, TILTS, Binaries
 from gwpdet.network.card import GraphKind
 from gwpdet.network.model import Model
 
 _EVALUATIONS_AT_ONCE = 32_000
 _BIT = {angle: 1 << index for index, angle in enumerate(ANGLES)}
+_TILT_BITS = sum(_BIT[tilt] for tilt in TILTS)
+_PATTERNS = 1 << len(ANGLES)
+_PRIMARY_ORDERS, _SECONDARY_ORDERS = (2, 3, 4, 6, 10, 12, 20, 192), (2, 3, 4)
+TILT_ORDERS = list(product(_PRIMARY_ORDERS, _SECONDARY_ORDERS))
 
 
 @dataclass(frozen=True)
@@ -46,34 +52,58 @@ def missing_angles(binaries: Binaries) -> Array:
     return bits
 
 
+@cache
 def angle_names(bits: int) -> tuple[str, ...]:
     return tuple(angle for angle in ANGLES if bits & _BIT[angle])
 
 
+def tilt_tier(xp: Namespace, binaries: Binaries) -> Array:
+    """For each row, its place in TILT_ORDERS. It ignores distance, so that the average still falls with it.
+
+    P varies more with the tilts as the spins grow and the masses part. The steps were measured on o3, to keep the
+    quadrature within half of the 1% that is promised.
+    """
+    q, a_1 = binaries.mass_ratio, binaries.a_1
+    first = xp.searchsorted(xp.asarray([0.305, 0.505, 0.755]), a_1)
+    first = first + ((q < 0.495) & (a_1 > 0.305)) + 2 * (q < 0.195)
+    # The waveform jumps where the remnant's spin turns over, which matters when the merger is all that is in band.
+    abrupt = (q < 0.125) & (a_1 > xp.where(q < 0.045, 0.105, 0.505)) & (binaries.mass_1_detector > 95)
+    first = xp.where(abrupt, len(_PRIMARY_ORDERS) - 1, first)
+    second = xp.searchsorted(xp.asarray([0.305, 0.755]), binaries.a_2 * xp.where(q < 0.495, 1.0, 2 * q / (1 + q)))
+    return first * len(_SECONDARY_ORDERS) + second
+
+
 def plan(model: Model, binaries: Binaries, bits: Array, wanted: Array) -> list[Group]:
     """Sort the wanted rows into groups by their `missing_angles`, so the cost is known before it is spent."""
+    keys = bits
+    lacks_tilt = (bits & _TILT_BITS) > 0
+    if lacks_tilt.any():
+        keys = bits + _PATTERNS * tilt_tier(np, binaries) * lacks_tilt
     groups = []
-    for pattern in np.flatnonzero(np.bincount(bits[wanted])):
-        chosen = (bits == pattern) & wanted
+    for key in np.flatnonzero(np.bincount(keys[wanted])).tolist():
+        chosen = (keys == key) & wanted
         rows = slice(None) if chosen.all() else np.flatnonzero(chosen)
-        groups.append(_group(model, binaries[rows], rows, angle_names(int(pattern))))
+        part = binaries if isinstance(rows, slice) else binaries[rows]
+        groups.append(_group(model, part, rows, angle_names(key % _PATTERNS), key // _PATTERNS))
     return groups
 
 
-def _group(model: Model, binaries: Binaries, rows: Array, missing: tuple[str, ...]) -> Group:
+def _group(model: Model, binaries: Binaries, rows: Array, missing: tuple[str, ...], tier: int) -> Group:
     settled: dict[str, Array] = dict.fromkeys(missing)
     for angle in (*TILTS, "phi_12"):  # any value will do where they do not matter
         if angle not in missing:
             column = getattr(binaries, angle)
             settled[angle] = np.zeros(len(binaries)) if column is None else np.where(np.isnan(column), 0, column)
-    return Group(rows, binaries.replace(**settled), missing, *graph_and_rule(model, missing))
+    return Group(rows, binaries.replace(**settled), missing, *graph_and_rule(model, missing, tier))
 
 
-def graph_and_rule(model: Model, missing: tuple[str, ...]) -> tuple[GraphKind, Rule]:
-    if model.has_average and set(EXTRINSIC_ANGLES) <= set(missing):
-        tilts = tuple(tilt for tilt in TILTS if tilt in missing)
-        return "averaged", product_rule(tilts, (4, 3)[: len(tilts)])
-    return "full", rule_for(missing)
+def graph_and_rule(model: Model, missing: tuple[str, ...], tier: int) -> tuple[GraphKind, Rule]:
+    first, second = TILT_ORDERS[tier]
+    if not (model.has_average and set(EXTRINSIC_ANGLES) <= set(missing)):
+        # One orientation has sharper edges than their mean.
+        return "full", rule_for(missing, (max(2 * first, 10), 7))
+    tilts = tuple(tilt for tilt in TILTS if tilt in missing)
+    return "averaged", rule_for(tilts, (first, second) if len(tilts) == 2 else (2 * first, 6))
 
 
 def run_plan(model: Model, groups: list[Group], rows: int) -> Array:
@@ -95,8 +125,3 @@ def _mean(model: Model, group: Group) -> Array:
         values = model.run(group.graph, group.binaries[start : start + step].replace(**angles)).reshape(nodes, -1)
         means.append(np.einsum("n,nr->r", group.rule.weights, values))
     return np.minimum(np.concatenate(means), model.card.ceiling)
-
-
-def probability(model: Model, binaries: Binaries) -> Array:
-    groups = plan(model, binaries, missing_angles(binaries), np.ones(len(binaries), dtype=bool))
-    return run_plan(model, groups, len(binaries))

@@ -81,7 +81,9 @@ class MassModel(Parameters):
         grid = xp.concatenate([nodes[:1], d.log_spaced(xp, nodes[0], nodes[-1], 64), nodes[-1:]])
         at_equal_masses = boost(grid, grid)
         # One slope in m2 stands for the boost's, where most draws will fall.
-        shares = special(xp).softmax(log_density + xp.interp(nodes, grid, at_equal_masses) + safe_log(xp, _widths(xp, nodes)))
+        shares = special(xp).softmax(
+            log_density + xp.interp(nodes, grid, at_equal_masses) + safe_log(xp, _widths(xp, nodes))
+        )
         slopes = (at_equal_masses - boost(grid, grid * _LIGHT_PARTNER)) / -math.log(_LIGHT_PARTNER)
         lean = xp.clip(xp.sum(shares * xp.interp(nodes, grid, slopes)), 0, _STEEPEST_LEAN)
         partners, log_weights = self.draw_secondary(xp, grid, xp.asarray([[0.125], [0.375], [0.625], [0.875]]), lean)

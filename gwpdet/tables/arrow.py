@@ -14,7 +14,7 @@ from gwpdet.binaries.names import ignored_note, is_known
 from gwpdet.errors import InvalidInputError, excerpt
 
 MEDIA_TYPE = "application/vnd.apache.arrow.stream"
-_MISSING_TEXT = pa.array(["", "nan", "null", "none", "na", "n/a", "#n/a", "--"])
+_MISSING_TEXT = ("", "nan", "null", "none", "na", "n/a", "#n/a", "--")
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 
 
@@ -32,7 +32,7 @@ def text_as_numbers(column: pa.ChunkedArray) -> tuple[Array, Array]:
     text = pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), r"(\d\.?)d([+-]?\d)", r"\1e\2")  # Fortran
     readable = pc.match_substring_regex(text, _NUMBER)
     numbers = pc.if_else(readable, text, None).cast(pa.float64()).to_numpy()
-    return numbers, ~pc.or_(readable, pc.is_in(text, _MISSING_TEXT)).to_numpy()
+    return numbers, ~pc.or_(readable, pc.is_in(text, pa.array(_MISSING_TEXT))).to_numpy()
 
 
 def floats(name: str, column: pa.ChunkedArray, *, lenient: bool = False) -> Array:

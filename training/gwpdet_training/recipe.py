@@ -90,7 +90,7 @@ class ReachMethod(Schema):
     waveforms: PositiveInt = 200_000
     skies: PositiveInt = Field(4, description="Sky positions and polarisations for each waveform")
     width: PositiveInt = 48
-    steps: PositiveInt = 400_000
+    steps: PositiveInt = 300_000
     average_binaries: PositiveInt = 4000
     average_steps: PositiveInt = 600_000
     weight_decays: list[PositiveFloat] = Field([3.0], min_length=1, description="The best on validation rows is kept")

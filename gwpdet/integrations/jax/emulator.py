@@ -4,14 +4,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import ANGLES, TILTS, Binaries
 from gwpdet.cosmology import cosmology_for
 from gwpdet.integrations.jax.graph import as_function
 from gwpdet.integrations.jax.inputs import as_binaries, as_population
-from gwpdet.network.averaging import graph_and_rule
+from gwpdet.network.averaging import TILT_ORDERS, graph_and_rule, tilt_tier
 from gwpdet.network.card import GraphKind
 from gwpdet.network.features import feature_matrix
 from gwpdet.network.store import ModelStore
@@ -53,10 +55,25 @@ class JaxEmulator:
         return jnp.where(possible, mean.reshape(possible.shape), jnp.nan)
 
     def _mean(self, table: Binaries) -> Array:
-        graph, rule = graph_and_rule(self._model, tuple(angle for angle in ANGLES if getattr(table, angle) is None))
-        nodes = {angle: jnp.asarray(values)[:, None] for angle, values in rule.nodes.items()}
-        values = self._run(graph, table.replace(**nodes)).reshape(len(rule.weights), -1)
-        return jnp.sum(jnp.asarray(rule.weights)[:, None] * values, axis=0)
+        missing = tuple(angle for angle in ANGLES if getattr(table, angle) is None)
+        tiers = range(len(TILT_ORDERS) if set(TILTS) & set(missing) else 1)
+        (graph, *_), rules = zip(*(graph_and_rule(self._model, missing, tier) for tier in tiers), strict=True)
+        most = max(len(rule.weights) for rule in rules)
+        if most == 1:
+            return self._run(graph, table)
+
+        def padded(columns: list[Array]) -> Array:
+            """By node and tier. Shapes cannot depend on values, so every row runs the longest rule."""
+            return np.transpose([np.pad(column, (0, most - len(column))) for column in columns]).astype(float)
+
+        tier = tilt_tier(jnp, table) if len(tiers) > 1 else 0
+        nodes = {angle: padded([rule.nodes[angle] for rule in rules]) for angle in rules[0].nodes}
+
+        def term(node: tuple[Array, dict[str, Array]]) -> Array:
+            weight, angles = node
+            return weight[tier] * self._run(graph, table.replace(**{name: x[tier] for name, x in angles.items()}))
+
+        return jax.lax.map(jax.checkpoint(term), (padded([rule.weights for rule in rules]), nodes)).sum(axis=0)
 
     def _run(self, kind: GraphKind, binaries: Binaries) -> Array:
         features = feature_matrix(jnp, self._model.features(kind), binaries)

@@ -39,7 +39,9 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "Relu": jax.nn.relu,
     "Sigmoid": jax.nn.sigmoid,
     "Slice": _slice,
-    "Split": lambda x, outputs, axis=0: jnp.split(x, outputs, axis),
+    "Split": lambda x, sizes=None, *, outputs, axis=0: jnp.split(
+        x, outputs if sizes is None else sizes.cumsum()[:-1], axis
+    ),
     "Sqrt": jnp.sqrt,
     "Squeeze": lambda x, axes: jnp.squeeze(x, tuple(axes.tolist())),
     "Sub": jnp.subtract,

@@ -5,6 +5,8 @@ the ceiling nearby, never rises with distance, and falls faster than any power f
 
 - The trunk turns masses and spins into the reach, and into a few numbers, the context, that say how the dependence
   on angles differs from binary to binary. One of them scales the overlap of the in-plane spins, and so phi_12.
+  It is a polynomial in the spins, with coefficients that are learnt functions of the masses. A free network would
+  also learn the waveform's jump where the remnant's spin turns over, and few tilts would no longer average it.
 - The full head turns the angles into a mixture whose parameters are linear in the context. Its mean over the angles
   is therefore so smooth that the averaged head, which takes the context alone, can be fitted to it everywhere.
 - The correction, fitted to real injections, is a rising map of x ahead of both heads, so it keeps them in agreement.
@@ -26,7 +28,7 @@ from gwpdet_training.fitting import Tensor
 from gwpdet_training.simulation.curves import smallest_mass_ratio, total_mass_range
 
 CONTEXT = 2
-INTRINSIC = slice(1, 8)
+_SPIN_TERMS = 12
 EXTRA = slice(8, None)  # the angles' features, or the mean and variance of the spins' overlap
 _ANGLE_FEATURES = 8
 _COMPONENTS = {"full": 5, "averaged": 10}
@@ -91,11 +93,20 @@ class Mixture(NamedTuple):
         return tf.reduce_sum(self.weights * tf.exp(-tf.exp(-t)), axis=-2)
 
 
+def _spin_terms(features: Tensor) -> Tensor:
+    aligned, difference, difference_squared, plane = tf.split(features[4:8], 4)
+    square = aligned * aligned
+    powers = tf.concat([aligned * 0 + 1, aligned, square], 0)
+    rest = [square * aligned, square * square, plane * plane, difference, difference * aligned, difference_squared]
+    return tf.concat([powers, powers * plane, *rest], 0)
+
+
 class ReachNetwork:
     def __init__(self, domain: Domain, ceiling: float, width: int, seed: int) -> None:
         rng = np.random.default_rng(seed)
         self.ceiling = ceiling
-        self.trunk = Perceptron((7, width, width, 2 + CONTEXT), rng, [-3.0] + [0.0] * CONTEXT + [0.5])
+        start = [-3.0] + [0.0] * ((1 + CONTEXT) * _SPIN_TERMS - 1) + [0.5]
+        self.trunk = Perceptron((3, width, width, len(start)), rng, start)
         self.heads = {kind: self._head(kind, rng) for kind in ("full", "averaged")}
         self.correction = BoundedPerceptron((7, _CORRECTION_WIDTH, 3), rng)
         self.corrected_masses: tuple[float, float] | None = None  # ln total mass, once the correction is in use
@@ -112,18 +123,22 @@ class ReachNetwork:
         start += [0.0] * len(start) * (CONTEXT + 1)
         return Perceptron((_ANGLE_FEATURES, width, width, len(start)), rng, start)
 
-    def _scaled(self, features: Tensor, log_masses: Sequence[float]) -> Tensor:
-        """The intrinsic features, held at the edge of what was trained on."""
-        low, high = np.full((2, 7, 1), [[[-2]], [[2]]], dtype=np.float32)
+    def _scaled(self, features: Tensor, log_masses: Sequence[float], count: int = 7) -> Tensor:
+        """The first intrinsic features, held at the edge of what was trained on. Three are of the masses."""
+        low, high = np.full((2, count, 1), [[[-2]], [[2]]], dtype=np.float32)
         low[0], high[0] = log_masses
         low[1] = self._lowest_log_eta
-        return (tf.minimum(tf.maximum(features[INTRINSIC], low), high) - _CENTRE) * (1 / _SPREAD)
+        held = tf.minimum(tf.maximum(features[1 : 1 + count], low), high)
+        return (held - _CENTRE[:count]) * (1 / _SPREAD[:count])
 
     def simulated(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """x and the context, before any correction."""
-        out = self.trunk(self._scaled(features, self._log_masses))
+        coefficients = self.trunk(self._scaled(features, self._log_masses, 3))
+        *polynomials, gain = tf.split(coefficients, [_SPIN_TERMS] * (1 + CONTEXT) + [1])
+        terms = _spin_terms(features)
+        log_reach, *context = (tf.reduce_sum(part * terms, axis=0, keepdims=True) for part in polynomials)
         too_heavy = tf.nn.relu(features[1:2] - self._log_masses[1])
-        return features[:1] + out[:1] - _FALL_PAST_HEAVIEST * too_heavy, tf.tanh(out[1:])
+        return features[:1] + log_reach - _FALL_PAST_HEAVIEST * too_heavy, tf.tanh(tf.concat([*context, gain], 0))
 
     def averaged_inputs(self, context: Tensor, extra: Tensor) -> Tensor:
         """The context, and the mean and variance of the overlap once it is scaled."""
