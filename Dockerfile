@@ -1,0 +1,30 @@
+ARG PYTHON_IMAGE=python:3.11-slim-bookworm
+
+FROM ${PYTHON_IMAGE} AS build
+# Empty for the service; docker-compose.yml sets it to [train] for the training image.
+ARG EXTRAS=""
+WORKDIR /src
+COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY gwpdet gwpdet
+COPY service service
+COPY training training
+COPY model_store model_store
+RUN python -m venv /opt/gwpdet \
+    && /opt/gwpdet/bin/pip install --no-cache-dir --constraint constraints.txt ".${EXTRAS}"
+
+FROM ${PYTHON_IMAGE}
+RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin gwpdet
+COPY --from=build /opt/gwpdet /opt/gwpdet
+# The file system may be read-only but for /tmp.
+ENV PATH=/opt/gwpdet/bin:$PATH \
+    HOME=/tmp \
+    PYTHONDONTWRITEBYTECODE=1 \
+    PYTHONUNBUFFERED=1 \
+    MALLOC_ARENA_MAX=2 \
+    GWPDET_HOST=0.0.0.0 \
+    GWPDET_PORT=8000
+USER 10001
+EXPOSE 8000
+HEALTHCHECK --interval=10s --timeout=5s --start-period=30s \
+    CMD ["python", "-c", "import http.client, os; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['GWPDET_PORT'])); c.request('GET', '/health/ready'); raise SystemExit(c.getresponse().status != 200)"]
+CMD ["gwpdet-serve"]

@@ -1,0 +1,64 @@
+x-locked-down: &locked-down
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-replica: &replica
+  <<: *locked-down
+  build: .
+  restart: unless-stopped
+  stop_grace_period: 3m # longer than the largest request takes
+  mem_limit: ${GWPDET_MEMORY:-4g}
+  env_file:
+    - path: .env # any GWPDET_* setting
+      required: false
+  environment:
+    GWPDET_HOST: 0.0.0.0
+    GWPDET_PORT: "8000"
+    GWPDET_MODEL_STORE: /models
+    GWPDET_API_KEY: ${GWPDET_API_KEY:-}
+  volumes:
+    - ${GWPDET_MODEL_STORE:-./models}:/models:ro
+
+services:
+  # Named, so that nginx knows of each and can pass over one that has stopped. deploy/nginx.conf lists them too.
+  replica-1: *replica
+  replica-2: *replica
+
+  proxy:
+    <<: *locked-down
+    image: nginxinc/nginx-unprivileged:1.28-alpine
+    restart: unless-stopped
+    stop_signal: SIGQUIT # nginx's graceful stop
+    stop_grace_period: 3m
+    tmpfs: ["/tmp:size=2g"] # request bodies wait here
+    ports:
+      - ${GWPDET_BIND:-127.0.0.1}:${GWPDET_PORT:-8000}:8080
+    volumes:
+      - ./deploy/nginx.conf:/etc/nginx/nginx.conf:ro
+    depends_on:
+      # nginx looks the replicas up when it starts, so it restarts with them.
+      replica-1: { condition: service_healthy, restart: true }
+      replica-2: { condition: service_healthy, restart: true }
+
+  # docker compose run --rm train fetch, and then: docker compose run --rm train o3
+  train:
+    <<: *locked-down
+    profiles: [train]
+    build:
+      context: .
+      args:
+        EXTRAS: "[train]"
+    user: ${GWPDET_USER:-1000:1000} # who owns the folders below
+    entrypoint: [gwpdet-train]
+    command: [--help]
+    healthcheck:
+      disable: true
+    environment:
+      GWPDET_DATA: /data
+      GWPDET_CACHE: /data/cache
+      GWPDET_MODEL_STORE: /models
+    volumes:
+      - ${GWPDET_DATA:-./data}:/data
+      - ${GWPDET_MODEL_STORE:-./models}:/models
