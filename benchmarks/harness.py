@@ -1,0 +1,72 @@
+"""What the benchmarks share: a real server, random binaries, and a quick HTTP client."""
+
+import asyncio
+import os
+import re
+import socket
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from gwpdet import Client
+
+BIN = Path(sys.executable).parent
+
+
+@contextmanager
+def serving() -> Iterator[tuple[int, subprocess.Popen]]:
+    """One worker on loopback, with default settings: its port and its process."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    settings = {name: value for name, value in os.environ.items() if not name.startswith("GWPDET_")}
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen([BIN / "gwpdet-serve", "--port", str(port)], env=settings, **quiet)
+    try:
+        Client(f"127.0.0.1:{port}", retries=10).models()
+        yield port, process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+def binaries(count: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """Black holes with every angle."""
+    rng = np.random.default_rng(seed)
+    mass_1 = rng.uniform(5, 100, count)
+    ranges = dict.fromkeys(("a_1", "a_2"), (0, 1)) | {"redshift": (0.01, 1.5), "polarization_angle": (0, np.pi)}
+    ranges |= dict.fromkeys(("cos_tilt_1", "cos_tilt_2", "cos_inclination", "sin_declination"), (-1, 1))
+    ranges |= dict.fromkeys(("phi_12", "right_ascension"), (0, 2 * np.pi))
+    masses = {"mass_1_source": mass_1, "mass_2_source": mass_1 * rng.uniform(0.2, 1, count)}
+    return masses | {name: rng.uniform(low, high, count) for name, (low, high) in ranges.items()}
+
+
+def request(route: str, body: bytes | None = None, kind: str = "application/json") -> bytes:
+    if body is None:
+        return f"GET {route} HTTP/1.1\r\nHost: x\r\n\r\n".encode()
+    return (
+        f"POST {route} HTTP/1.1\r\nHost: x\r\nContent-Type: {kind}\r\nContent-Length: {len(body)}\r\n\r\n".encode()
+        + body
+    )
+
+
+async def exchange(port: int, requests: Iterator[bytes]) -> list[int]:
+    """The statuses of requests sent in turn on one connection. A full client would be slower than the server."""
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    statuses = []
+    for content in requests:
+        writer.write(content)
+        head = await reader.readuntil(b"\r\n\r\n")
+        await reader.readexactly(int(re.search(rb"content-length: (\d+)", head)[1]))
+        statuses.append(int(head[9:12]))
+    writer.close()
+    return statuses
+
+
+async def from_many(clients: int, port: int, requests: Iterator[bytes]) -> list[int]:
+    answered = await asyncio.gather(*(exchange(port, requests) for _ in range(clients)))
+    return [status for statuses in answered for status in statuses]

@@ -1,0 +1,61 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+from gwpdet import Client, Emulator
+from support import run, serving, unavailable
+
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
+hypothesis.settings.load_profile("seeded")
+for name in ("GWPDET_MODEL_STORE", "GWPDET_API_KEY"):
+    os.environ.pop(name, None)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("GWPDET_DATA", "data")).resolve()
+    if not (folder / "o3_bbh_found.h5").is_file():
+        unavailable("needs the public data: run `gwpdet-train fetch`, or name its folder in GWPDET_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def o3():
+    return Emulator()
+
+
+@pytest.fixture(scope="session")
+def server():
+    with serving() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def client(server):
+    with Client(server.url) as connected:
+        yield connected
+
+
+@pytest.fixture(params=["o3", "client"])
+def door(request):
+    """The Emulator, and then a Client of a real server."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session")
+def published_store(data, tmp_path_factory):
+    store = tmp_path_factory.mktemp("published")
+    run("gwpdet-train", "import-published", GWPDET_MODEL_STORE=store, GWPDET_DATA=data)
+    return store
+
+
+@pytest.fixture(scope="session")
+def real(data):
+    """The real found injections, with their training and validation rows."""
+    from gwpdet_training.injections.sources import read_sources
+    from gwpdet_training.recipe import read_recipe
+    from gwpdet_training.workspace import Workspace
+
+    return read_sources(read_recipe("o3"), Workspace(data, Path("unused")))[0]

@@ -1,0 +1,62 @@
+"""On a real Dask cluster of worker processes, one of which is killed midway."""
+
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+from gwpdet_training.recipe import SHIPPED
+from gwpdet_training.workspace import load_arrays
+from support import random_binaries, run, wait_until
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**settings) as local, Client(local) as client:
+        yield client
+
+
+def run_and_kill_a_worker(cluster, started, *command, cwd):
+    cluster.wait_for_workers(2)
+    pids = cluster.run(os.getpid)
+
+    def busy():
+        return [worker for worker, tasks in cluster.processing().items() if tasks]
+
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(run, *command, "--scheduler", cluster.scheduler.address, cwd=cwd)
+        wait_until(lambda: job.done() or (started() and busy()))
+        assert not job.done(), job.result()
+        os.kill(pids[busy()[0]], signal.SIGKILL)
+        return job.result()
+
+
+def test_predict(cluster, tmp_path):
+    frame = pd.DataFrame(random_binaries(240_000, angles=())).drop(columns="redshift").assign(weight=0.5)
+    frame.assign(batch=np.arange(len(frame)) // 80_000).to_parquet(
+        tmp_path / "set", partition_cols=["batch"], row_group_size=9000
+    )
+    command = ["gwpdet", "predict", "set", "--fill", "draw", "--seed", 3, "--redshifts", "0.1:0.5:5", "-o"]
+    alone = run(*command, "alone.parquet", cwd=tmp_path)
+    spread = run_and_kill_a_worker(
+        cluster, lambda: any(tmp_path.glob(".*.parquet")), *command, "spread.parquet", cwd=tmp_path
+    )
+    assert pd.read_parquet(tmp_path / "spread.parquet").equals(pd.read_parquet(tmp_path / "alone.parquet"))
+    assert spread.stdout == alone.stdout != ""
+
+
+def test_simulation(cluster, tmp_path):
+    recipe = (SHIPPED / "design.toml").read_text().replace("waveforms = 200_000", "waveforms = 12_000\nskies = 1")
+    (tmp_path / "small.toml").write_text(recipe)
+    command = ["gwpdet-train", "simulate", "small.toml", "--cache"]
+    run(*command, "alone", cwd=tmp_path)
+    run_and_kill_a_worker(cluster, lambda: any(tmp_path.glob("spread/*/shard*")), *command, "spread", cwd=tmp_path)
+    shards = sorted(path.relative_to(tmp_path / "alone") for path in tmp_path.glob("alone/*/shard*"))
+    assert len(shards) == 6
+    for shard in shards:
+        np.testing.assert_equal(load_arrays(tmp_path / "spread" / shard), load_arrays(tmp_path / "alone" / shard))

@@ -1,0 +1,60 @@
+"""The examples in the README, the docs and examples/, run as they are written.
+
+A page's `python` and `sh` blocks run in order, in one folder. A `text` or `json` block straight after one is what it
+prints. Commands that install, train or deploy are fenced as `console`, and other tests cover them.
+"""
+
+import json
+import re
+import sys
+
+import pytest
+
+from support import ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\s*```(?:text|json)\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:e[+-]?\d+)?(?![\w.])")
+
+
+def words_and_numbers(text):
+    return re.sub(r"\s", "", NUMBER.sub("#", text)), [float(number) for number in NUMBER.findall(text)]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def test_a_pages_examples_print_what_it_shows(page, server, tmp_path):
+    for language, code, shown in BLOCK.findall(page.read_text().replace("http://localhost:8000", server.url)):
+        command = (sys.executable,) if language == "python" else ("bash", "-e", "-o", "pipefail")
+        printed = run(*command, "-c", code, cwd=tmp_path).stdout
+        assert '"urn:gwpdet' not in printed or "urn:gwpdet" in shown
+        if shown:
+            (words, numbers), (shown_words, shown_numbers) = map(words_and_numbers, (printed, shown))
+            assert (words, numbers) == (shown_words, pytest.approx(shown_numbers, rel=0.005)), printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_real_events_example(server, data):
+    lines = run(sys.executable, ROOT / "examples/o3_events.py", "--url", server.url, "--data", data).stdout.splitlines()
+    medians = [float(line.split()[1]) for line in lines if line.startswith("GW")]
+    assert len(medians) == 59
+    assert 0.001 < min(medians) < max(medians) < 0.9411
+    assert float(NUMBER.findall(lines[-1])[0]) == pytest.approx(2.003e-3, rel=0.03)
+
+
+def test_the_narrow_populations_example(data, tmp_path):
+    run(sys.executable, ROOT / "examples/narrow_populations.py", "--data", data, "--output", tmp_path / "a.png")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_few_steps_of_the_inference_example(data, tmp_path):
+    flags = ["--data", data, "--output", tmp_path, "--warmup", 4, "--draws", 6, "--depth", 2]
+    run(sys.executable, ROOT / "examples/hierarchical_inference.py", *flags)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert len(summary["parameters"]) == 16
+    assert summary["runs"]["emulator"]["effective_injections_per_event"][1] > 4
+    assert (tmp_path / "inference.png").exists()

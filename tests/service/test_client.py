@@ -1,0 +1,81 @@
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+
+from gwpdet import Client, InvalidInputError, LimitError, ServiceError
+from gwpdet.populations.reference import FIDUCIAL
+from support import ONE, free_port, random_binaries, serving
+
+
+@pytest.fixture(scope="module")
+def strict():
+    with serving(GWPDET_MAX_BINARIES=700, GWPDET_MAX_BODY_BYTES=30_000, GWPDET_MAX_EVALUATIONS=20_000) as server:
+        yield Client(server.url, rows_per_request=1700)
+
+
+@pytest.mark.parametrize("fill", ["average", "draw"])
+def test_splitting_changes_no_answer(strict, o3, fill):
+    binaries = random_binaries(5000, angles=())
+    np.testing.assert_equal(*(door.evaluate(binaries, fill=fill, seed=2, first_row=9) for door in (strict, o3)))
+
+
+def test_an_error_in_a_later_part_has_its_own_row(strict):
+    with pytest.raises(InvalidInputError, match="a_1, row 4321"):
+        strict.predict(ONE | {"a_1": 2.0 * (np.arange(5000) == 4321)})
+
+
+def test_lists_of_populations_are_split_too(strict, o3):
+    members = [FIDUCIAL | {"kappa": kappa} for kappa in range(7)]
+    assert strict.efficiency(hyperparameters=members) == o3.efficiency(hyperparameters=members)
+    with pytest.raises(LimitError):
+        strict.efficiency(hyperparameters=FIDUCIAL, n_samples=2**16)
+
+
+@contextmanager
+def scripted(*steps):
+    """A server that takes one step for each request, and the steps that it has left."""
+    left, over = list(steps), threading.Event()
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            step = left.pop(0)
+            if step == "hang":
+                over.wait()
+            elif step != "drop":
+                self.send_response(step)
+                self.end_headers()
+                self.wfile.write(b'{"models": [1]}')
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}", left
+        over.set()
+        server.shutdown()
+
+
+def test_busy_and_lost_are_retried_with_growing_waits(monkeypatch):
+    waits = []
+    monkeypatch.setattr("gwpdet.client.time.sleep", waits.append)
+    with scripted(503, "drop", 502, 200) as (url, left):
+        assert (Client(url).models(), left) == ([1], [])
+    assert waits[0] < waits[1] < waits[2]
+
+
+@pytest.mark.parametrize(
+    ("steps", "words", "unused"), [((503,) * 3, "503", 1), ((500, 200), "500", 1), (("hang", 200), "within", 1)]
+)
+def test_it_gives_up(steps, words, unused):
+    with scripted(*steps) as (url, left), pytest.raises(ServiceError, match=words):
+        Client(url, retries=1, timeout=0.5).models()
+    assert len(left) == unused
+
+
+def test_no_service():
+    with pytest.raises(ServiceError, match="could not reach"):
+        Client(f"127.0.0.1:{free_port()}", retries=0).predict(ONE)

@@ -1,0 +1,141 @@
+"""Oversized and overwhelming input, against servers whose memory is capped."""
+
+import json
+import resource
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import numpy as np
+import psutil
+import pyarrow as pa
+import pytest
+
+from files.test_arrow import stream
+from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.tables.arrow import MEDIA_TYPE
+from support import ONE, serving, wait_until
+
+MIB = 2**20
+HEAVY = {"hyperparameters": FIDUCIAL, "method": "direct", "n_samples": 2**21}
+
+
+def cap_memory(server, spare):
+    """An allocation past the cap fails, and the request that made it gets a 500."""
+    for request in ({"n_samples": 2**19}, {"n_samples": 16}):  # threads and their arenas exist from here on
+        server.post("/efficiency", HEAVY | request).raise_for_status()
+    process = psutil.Process(server.process.pid)
+    limit = process.memory_info().data + spare
+    process.rlimit(resource.RLIMIT_DATA, (limit, limit))
+
+
+@pytest.fixture(scope="module")
+def capped():
+    with serving() as server:
+        cap_memory(server, 450 * MIB)
+        yield server
+
+
+def exchange(server, head):
+    with socket.create_connection(("127.0.0.1", server.port), timeout=30) as connection:
+        connection.sendall(b"POST /pdet HTTP/1.1\r\nHost: x\r\n" + head)
+        return connection.recv(4096)
+
+
+def test_a_declared_length_is_refused_before_any_body(capped):
+    assert b" 413 " in exchange(capped, b"Content-Length: 268435457\r\n\r\n")
+
+
+def test_a_chunked_body_is_counted_as_it_comes(capped):
+    assert capped.post("/pdet", content=(b" " * MIB for _ in range(700))).status_code == 413
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        lambda: pa.table({"mass_1": pa.nulls(2**31 - 1)}),
+        lambda: pa.table({"mass_1": pa.chunked_array([np.zeros(10**6)] * 200)}),
+        lambda: pa.table({"mass_1": np.ones(1000), "label": pa.chunked_array([["x" * 10**6] * 10] * 100)}),
+        lambda: pa.table(dict.fromkeys((" " * n + "z" for n in range(200)), pa.nulls(10**6))),
+    ],
+    ids=["nulls", "rows", "bytes", "columns"],
+)
+def test_arrow_that_would_unpack_too_far(capped, table):
+    body = stream(table(), "zstd")
+    assert len(body) < MIB
+    assert capped.post("/pdet", content=body, headers={"Content-Type": MEDIA_TYPE}).status_code == 413
+
+
+@pytest.mark.parametrize(
+    ("body", "kind"),
+    [
+        (lambda: b'{"binaries": {"mass_1": [' + b"1," * 10**8 + b"1]}}", "application/json"),
+        (lambda: b'{"binaries": [' + b"{}," * (6 * 10**7) + b"{}]}", "application/json"),
+        (lambda: b'{"seed": [' + b"[]," * (6 * 10**7) + b"1]}", "application/json"),
+        (lambda: b"mass_1,mass_2,z\n" + b"1,1,1\n" * (3 * 10**7), "text/csv"),
+        (lambda: b"mass_1," * (2 * 10**7), "text/csv"),
+    ],
+    ids=["column", "rows", "option", "csv rows", "csv columns"],
+)
+def test_bodies_that_would_parse_into_gigabytes(capped, body, kind):
+    assert capped.post("/pdet", content=body(), headers={"Content-Type": kind}).status_code in (413, 422)
+
+
+@pytest.mark.parametrize(
+    ("route", "body"),
+    [
+        ("/efficiency", {"hyperparameters": FIDUCIAL, "n_samples": 10**15}),
+        ("/efficiency", {"hyperparameters": FIDUCIAL, "n_samples": 2**24, "gradient": True}),
+        ("/efficiency", {"hyperparameters": [FIDUCIAL] * 200, "method": "direct"}),
+        ("/detections", {"hyperparameters": FIDUCIAL, "n_detections": 2_000_001}),
+        ("/detections", {"hyperparameters": FIDUCIAL, "rate": {"value": 1e15}}),
+        ("/pdet", {"binaries": ONE | {"a_1": 0.5, "a_2": 0.5, "psi": [1] * 40_000}}),
+    ],
+)
+def test_too_much_work_is_refused(capped, route, body):
+    assert capped.post(route, body).status_code in (413, 422)
+
+
+def test_twenty_of_the_largest_bodies_at_once():
+    column = b"[" + b"0.12345678901234567," * (2_000_000 - 1) + b"0.1]"
+    names = (b"mass_1", b"mass_2", b"z", b"a_1", b"cos_tilt_1", b"cos_tilt_2")
+    body = (b'{"binaries": {' + b",".join(b'"%s": %s' % (name, column) for name in names) + b"}}").ljust(256 * MIB)
+
+    def send(_):
+        pieces = (body[start : start + MIB] for start in range(0, len(body), MIB))
+        return server.post("/pdet", content=pieces, headers={"Content-Length": str(len(body))})
+
+    with serving() as server, ThreadPoolExecutor(20) as pool:
+        cap_memory(server, 2048 * MIB)
+        responses = list(pool.map(send, range(20)))
+        assert {response.status_code for response in responses} == {200, 503}
+        assert all(r.headers["retry-after"] for r in responses if r.status_code == 503)
+        assert send(0).status_code == 200
+
+
+def test_overload_gets_503_while_light_requests_go_on():
+    with serving(GWPDET_MAX_WAITING_HEAVY_REQUESTS=2) as server, ThreadPoolExecutor(6) as pool:
+        heavy = [pool.submit(server.post, "/efficiency", HEAVY | {"n_samples": 2**22}) for _ in range(6)]
+        wait_until(lambda: sum(job.done() for job in heavy) >= 4)
+        assert httpx.get(f"{server.url}/health/live").is_success
+        assert server.post("/pdet", {"binaries": ONE}).is_success
+        assert sum(job.done() for job in heavy) == 4  # so both were answered in the middle of the heavy work
+        assert sorted(job.result().status_code for job in heavy) == [200] * 2 + [503] * 4
+
+
+def test_a_stalled_body_gives_its_place_back():
+    with serving(GWPDET_TRANSFER_TIMEOUT_S=0.5, GWPDET_MAX_WAITING_REQUESTS=1) as server:
+        assert b" 408 " in exchange(server, b"Content-Length: 10\r\n\r\n{")
+        assert server.post("/pdet", {"binaries": ONE}).is_success
+
+
+def test_sigterm_lets_a_running_request_finish():
+    with serving() as server, ThreadPoolExecutor(1) as pool:
+        job = pool.submit(server.post, "/efficiency", HEAVY)
+        wait_until(lambda: "gwpdet_requests_in_flight 2.0" in httpx.get(f"{server.url}/metrics").text)
+        time.sleep(0.05)
+        assert not job.done()
+        server.process.terminate()
+        assert json.loads(job.result().content)["n_samples"] == 2**21
+        assert server.process.wait(60) == 0

@@ -1,0 +1,120 @@
+"""What many tests share: real processes on loopback, and random binaries."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+BIN = Path(sys.executable).parent
+ONE = {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}
+ANGLE_RANGES = {
+    "cos_inclination": (-1, 1),
+    "sin_declination": (-1, 1),
+    "polarization_angle": (0, np.pi),
+    "right_ascension": (0, 2 * np.pi),
+    "cos_tilt_1": (-1, 1),
+    "cos_tilt_2": (-1, 1),
+    "phi_12": (0, 2 * np.pi),
+}
+
+
+def unavailable(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def program(*names):
+    search = os.pathsep.join([os.environ["PATH"], str(ROOT / ".tools/bin"), "/usr/sbin"])
+    return next(filter(None, (shutil.which(n, path=search) for n in names)), None) or unavailable(f"needs {names[0]}")
+
+
+def environment(**settings):
+    """Without the developer's own settings."""
+    kept = {
+        name: value for name, value in os.environ.items() if not name.startswith("GWPDET_") or name == "GWPDET_DATA"
+    }
+    return kept | {"PATH": f"{BIN}{os.pathsep}{kept['PATH']}"} | {name: str(value) for name, value in settings.items()}
+
+
+def run(*command, check=True, cwd=None, stdin=None, **settings):
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, cwd=cwd, input=stdin, env=environment(**settings)
+    )
+    assert not check or done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+
+
+@dataclass
+class Server:
+    port: int
+    process: subprocess.Popen
+    log: Path
+
+    @property
+    def url(self):
+        return f"http://127.0.0.1:{self.port}"
+
+    def is_ready(self):
+        assert self.process.poll() is None, self.log.read_text()
+        try:
+            return httpx.get(f"{self.url}/health/ready").is_success
+        except httpx.TransportError:
+            return False
+
+    def post(self, route, body=None, **request):
+        return httpx.post(self.url + route, json=body, timeout=120, **request)
+
+
+@contextmanager
+def serving(*command, port=None, cwd=None, **settings):
+    port = port or free_port()
+    with tempfile.NamedTemporaryFile() as log:
+        settings = environment(**settings | {"GWPDET_PORT": port, "GWPDET_HOST": "127.0.0.1"})
+        arguments = list(map(str, command or ["gwpdet-serve"]))
+        process = subprocess.Popen(arguments, stdout=log, stderr=log, cwd=cwd, env=settings)
+        try:
+            server = Server(port, process, Path(log.name))
+            wait_until(server.is_ready)
+            yield server
+        finally:
+            process.terminate()
+            process.wait(60)
+
+
+def random_binaries(count, seed=0, angles=tuple(ANGLE_RANGES)):
+    rng = np.random.default_rng(seed)
+    mass_1 = rng.uniform(5, 80, count)
+    return {
+        "mass_1_source": mass_1,
+        "mass_2_source": mass_1 * rng.uniform(0.4, 1, count),
+        "redshift": rng.uniform(0.02, 0.8, count),
+        "a_1": rng.random(count),
+        "a_2": rng.random(count),
+    } | {name: rng.uniform(*ANGLE_RANGES[name], count) for name in angles}
+
+
+def as_lists(columns):
+    return {name: np.asarray(column).tolist() for name, column in columns.items()}

@@ -1,0 +1,171 @@
+"""Tiny versions of both methods, from recipe to served model."""
+
+import json
+import subprocess
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from gwpdet import Client, Emulator, InvalidInputError, ModelError
+from gwpdet_training import export
+from gwpdet_training.fitting import anneal
+from gwpdet_training.paper.grading import Grade, best
+from gwpdet_training.paper.losses import efficiency_mismatch, penalised_cross_entropy
+from gwpdet_training.paper.network import PaperNetwork
+from gwpdet_training.recipe import SHIPPED, read_recipe
+from support import ONE, environment, random_binaries, run, serving, wait_until
+from training.lvk_files import PARENT, WRITERS, campaign
+
+DETECTORS = (SHIPPED / "design.toml").read_text().partition("[method]")[0]
+TINY = """
+[method]
+kind = "reach"
+waveforms = 6000
+steps = 6000
+average_binaries = 100
+average_steps = 2000
+calibration_draws = 16384
+calibration_steps = 80
+"""
+
+
+def inline(table):
+    return json.dumps(table).replace('": ', '" = ')
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Where the tiny forecast was trained, by a job that was killed once on the way."""
+    folder = tmp_path_factory.mktemp("design")
+    (folder / "tiny.toml").write_text(DETECTORS + TINY)
+    command = ["gwpdet-train", "tiny.toml", "--store", "store", "--cache", "cache"]
+    job = subprocess.Popen(command, cwd=folder, env=environment())
+    wait_until(lambda: job.poll() is not None or any(folder.glob("cache/network-*/checkpoint.npz")), 300)
+    job.kill()
+    assert job.wait() == -9
+    assert not list((folder / "store").iterdir())
+    shards = {path: path.stat().st_mtime_ns for path in folder.glob("cache/campaign-*/*")}
+    run(*command, cwd=folder)
+    assert shards == {path: path.stat().st_mtime_ns for path in folder.glob("cache/campaign-*/*")}
+    return folder
+
+
+def test_a_forecast_is_served_from_the_users_store(folder, o3):
+    with serving(GWPDET_MODEL_STORE=folder / "store") as server, Client(server.url, "design") as client:
+        assert client.predict(ONE | {"redshift": [1e-4, 8]}) == pytest.approx([1 - 0.3**3, 0], abs=0.004)
+        assert client.predict(ONE)[0] > 2 * o3.predict(ONE)[0]
+        # Advanced LIGO's design range for neutron stars is about 170 Mpc, at an SNR of 8 in one detector.
+        pair = {
+            "mass": {"model": "log_normal", "m1": 1.4, "m2": 1.4, "sigma": 0},
+            "redshift": {"model": "power_law", "kappa": 0},
+        }
+        assert 150 < 1000 * (3 * client.efficiency(population=pair).sensitive_vt / (4 * np.pi)) ** (1 / 3) < 230
+
+
+def test_a_mix_of_injection_files_corrects_the_simulation(folder, o3):
+    """The files were found by o3, which is much less sensitive than the forecast that they correct."""
+    rows, entries = campaign(36_000), ""
+    for index, (layout, write) in enumerate(WRITERS.items()):
+        write(folder / f"{layout}.h5", {name: column[index::3] for name, column in rows.items()}, 12_000)
+        entries += f'[[injections]]\nfile = "{layout}.h5"\n' + (f"population = {inline(PARENT)}\n" if index else "")
+    (folder / "mixed.toml").write_text(DETECTORS + entries + TINY)
+    run("gwpdet-train", "mixed.toml", "--store", "mixed", "--cache", "cache", "--data", ".", cwd=folder)
+    truth = o3.efficiency(population=PARENT).efficiency
+    before, after = (
+        Emulator("design", model_store=folder / s).efficiency(population=PARENT) for s in ("store", "mixed")
+    )
+    assert before.efficiency > 2 * truth
+    assert after.efficiency == pytest.approx(truth, rel=0.05)
+
+
+def test_the_papers_method_exports_the_best_of_an_ensemble(tmp_path):
+    recipe = DETECTORS + f'[[references]]\nname = "a"\npopulation = {inline(PARENT)}\nefficiency = 0.3\ntrials = 100\n'
+    recipe += '[method]\nkind = "paper"\nwidth = 32\ndepth = 2\nensemble = 2\nbeta = 0\nlearning_rate = 0.003\n'
+    recipe += "batch_size = 128\nreference_draws = 128\npatience = 2\nmax_epochs = 60\n"
+    for kind in ("pipeline", "hopeless", "certain"):
+        recipe += f'[[method.sets]]\nkind = "{kind}"\ncount = 1500\npopulation = {inline(PARENT)}\n'
+    (tmp_path / "paper.toml").write_text(recipe)
+    run("gwpdet-train", "paper.toml", "--store", ".", "--cache", "cache", cwd=tmp_path)
+    model = Emulator("design", model_store=tmp_path)
+    training = model.card().provenance.training
+    assert training.chosen_member == best(
+        [Grade(m.smallest_ks_p_value, m.largest_efficiency_residual) for m in training.ensemble]
+    )
+    assert all(member.epochs < 60 for member in training.ensemble)
+    near, far = (model.predict(random_binaries(200) | {"redshift": z}).mean() for z in (0.1, 0.8))
+    assert near > 0.8 > 0.3 > far
+
+
+def test_the_best_member_does_well_by_both_criteria():
+    assert best([Grade(0.9, 5.0), Grade(0.5, 0.7), Grade(1e-9, 0.6), Grade(0.1, 0.8)]) == 1
+
+
+def test_the_papers_loss_and_network():
+    logit, found = np.float32([-3, 0.5, 4]), np.float32([0, 1, 0])
+    p = 0.9411 / (1 + np.exp(-logit))
+    expected = np.mean(0.35 * p - found * np.log(p) - (1 - found) * np.log(1 - p))
+    assert float(penalised_cross_entropy(logit, found, 0.9411, 0.35)) == pytest.approx(expected, rel=1e-5)
+    assert float(efficiency_mismatch(np.array([0.012]), np.array([0.01]), np.array([1e4]))) == pytest.approx(2)
+    method = read_recipe("paper").method
+    network = PaperNetwork(np.zeros(15), np.ones(15), 0.9411, method.width, method.depth, 0)
+    assert [w.shape for w in network.layers.get_weights()[::2]] == [(15, 192), *[(192, 192)] * 3, (192, 1)]
+    assert network.probability(np.ones((15, 1), np.float32)).numpy() == pytest.approx(0.9411e-3, rel=0.01)
+
+
+def test_a_resumed_fit_ends_where_an_unbroken_one_does(tmp_path, monkeypatch):
+    def fit(name):
+        variable = tf.Variable(0.0)
+        anneal(
+            "",
+            [variable],
+            lambda rows: tf.reduce_mean((variable - tf.cast(rows, tf.float32)) ** 2),
+            rows=9,
+            batch_size=2,
+            steps=6000,
+            seed=1,
+            checkpoint=tmp_path / name,
+        )
+        return float(variable)
+
+    unbroken = fit("a.npz")
+    with monkeypatch.context() as patch:
+        from gwpdet_training import fitting
+
+        save = fitting.save_arrays
+        patch.setattr(fitting, "save_arrays", lambda *arguments: (save(*arguments), 1 / 0))
+        with pytest.raises(ZeroDivisionError):
+            fit("b.npz")
+    assert fit("b.npz") == unbroken == pytest.approx(4, abs=0.3)
+
+
+def test_a_graph_that_does_not_convert_is_refused():
+    with pytest.raises(ModelError):
+        export.to_onnx(lambda features: tf.math.digamma(features[0]), np.ones((1, 16)))
+
+
+def test_a_crash_while_saving_leaves_the_old_model(o3, tmp_path, monkeypatch):
+    model = o3.store.get("o3")
+    export.save(model, tmp_path, {"run": 1}, {})
+    monkeypatch.setattr("pathlib.Path.write_text", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        export.save(model, tmp_path, {"run": 2}, {})
+    assert [path.name for path in tmp_path.iterdir()] == ["o3"]
+    assert Emulator(model_store=tmp_path).card().provenance == {"run": 1}
+
+
+def test_the_shipped_model_is_the_shipped_recipes(o3):
+    assert o3.card().provenance.recipe == read_recipe("o3").model_dump(exclude={"card"}, exclude_none=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (("waveforms", "wavefroms"), "did you mean 'waveforms'"),
+        (("format_version = 1", "format_version = 2"), "format version 2"),
+    ],
+)
+def test_a_bad_recipe_is_refused(tmp_path, change, words):
+    (tmp_path / "a.toml").write_text((DETECTORS + TINY).replace(*change))
+    with pytest.raises(InvalidInputError, match=words):
+        read_recipe(tmp_path / "a.toml")
