@@ -103,9 +103,7 @@ def over_http(baseline: float) -> None:
                     "0.25",
                 )
 
-        print(
-            f"\nSlowest /health/live while 230 MB of JSON and two 2²⁴-sample efficiencies run: {slowest_health(http):.2f} s"
-        )
+        print(f"\nSlowest /health/live, beside three of the largest requests: {slowest_health(http):.2f} s")
 
 
 def slowest_health(http: httpx.Client) -> float:
@@ -136,16 +134,14 @@ def against_the_matrix_peak() -> None:
     square = np.ones((2048, 2048), np.float32)
     with threadpool_limits(1):
         peak = 2 * 2048**3 / median_seconds(lambda: square @ square)
-    print(
-        f"The network: {operations:,} operations a row, {ours / 1e9:.0f} of a peak {peak / 1e9:.0f} GFLOP/s a core ({ours / peak:.0%})"
-    )
+    print(f"The network: {operations:,} operations a row, at {ours / 1e9:.0f} GFLOP/s on one core")
+    print(f"The float32 matrix peak: {peak / 1e9:.0f} GFLOP/s, so the network reaches {ours / peak:.0%}")
 
 
 if __name__ == "__main__":
     yardstick = baseline_seconds()
-    print(
-        f"Baseline: {ROWS / yardstick:,.0f} rows/s\n\n| Work | Measured | Against the baseline | Target |\n|---|---|---|---|"
-    )
+    print(f"Baseline: {ROWS / yardstick:,.0f} rows/s\n")
+    print("| Work | Measured | Against the baseline | Target |\n|---|---|---|---|")
     in_process(yardstick)
     over_http(yardstick)
     against_the_matrix_peak()

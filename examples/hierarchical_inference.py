@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -97,18 +96,17 @@ def draw(runs: dict[str, dict[str, np.ndarray]], path: Path) -> None:
 def main() -> None:
     flags = parser(__doc__)
     flags.add_argument("--output", type=Path, default=Path("inference"))
-    flags.add_argument("--warmup", type=int, default=400)
-    flags.add_argument("--draws", type=int, default=800, help="for each of two chains")
-    flags.add_argument("--depth", type=int, default=7, help="NUTS takes at most 2^depth steps a draw")
+    flags.add_argument("--warmup", type=int, default=250)
+    flags.add_argument("--draws", type=int, default=500, help="for each of two chains")
+    flags.add_argument("--depth", type=int, default=6, help="NUTS takes at most 2^depth steps a draw")
     arguments = flags.parse_args()
     numpyro.set_host_device_count(CHAINS)
-    numpyro.enable_x64()
 
     events = o3_posteriors(arguments.data)
-    posteriors = {name: jnp.array([samples[name] for samples in events.values()]) for name in COLUMNS}
+    posteriors = {name: np.array([samples[name] for samples in events.values()]) for name in COLUMNS}
     selections = {
         "injections": ReweightedInjections(*found_injections(arguments.data), cosmology=INJECTION_COSMOLOGY),
-        "emulator": JaxEmulator(cosmology=INJECTION_COSMOLOGY, n_samples=4096),
+        "emulator": JaxEmulator(cosmology=INJECTION_COSMOLOGY, n_samples=2048),
     }
     arguments.output.mkdir(parents=True, exist_ok=True)
     runs, diagnostics = {}, {}

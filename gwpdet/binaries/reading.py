@@ -78,7 +78,7 @@ class Reading:
     def _checked(self, source: Source) -> Array:
         kind, values = source.field.kind, self._columns.values[source.column]
         # Two passes clear a good column. NaN fails both comparisons.
-        low, high = float(values.min()), float(values.max())
+        low, high = (values.item(),) * 2 if self.rows == 1 else (float(values.min()), float(values.max()))
         if not (kind.low <= low and high <= kind.high):
             values = self._repaired(source.column, kind, values)
             low, high = -np.inf, np.inf

@@ -1,7 +1,7 @@
 """The one form in which binaries travel once they are validated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 from gwpdet.arrays import Array, Namespace
@@ -56,7 +56,7 @@ class Binaries:
         return {"mass_1_source": self.mass_1_source, "mass_2_source": self.mass_2_source, **rest}
 
     def replace(self, **columns: Array) -> Self:
-        return replace(self, **columns)
+        return type(self)(**vars(self) | columns)
 
     @property
     def mass_1_source(self) -> Array:

@@ -38,18 +38,28 @@ class Group:
 def missing_angles(binaries: Binaries) -> Array:
     """For each row, a bit for each angle that is missing and matters."""
     bits = np.zeros(len(binaries), dtype=np.uint8)
+    in_every_row = 0
     for angle in ANGLES:
         column = getattr(binaries, angle)
-        lacking = True if column is None else np.isnan(column)
-        if column is not None and not np.any(lacking):
-            continue
-        if angle in TILTS:
-            lacking = lacking & (getattr(binaries, f"a_{angle[-1]}") > 0)
-        elif angle == "phi_12":
-            for magnitude, cos_tilt in ((binaries.a_1, binaries.cos_tilt_1), (binaries.a_2, binaries.cos_tilt_2)):
-                lacking = lacking & (magnitude > 0) & (cos_tilt is None or np.abs(cos_tilt) != 1)
-        bits |= np.uint8(_BIT[angle]) * lacking
-    return bits
+        if column is None and angle in EXTRINSIC_ANGLES:
+            in_every_row |= _BIT[angle]
+        elif column is None:
+            bits |= np.uint8(_BIT[angle]) * _matters(binaries, angle)
+        elif np.count_nonzero(lacking := np.isnan(column)):
+            bits |= np.uint8(_BIT[angle]) * (lacking & _matters(binaries, angle))
+    return bits | in_every_row
+
+
+def _matters(binaries: Binaries, angle: str) -> Array:
+    if angle in TILTS:
+        return getattr(binaries, f"a_{angle[-1]}") > 0
+    if angle != "phi_12":
+        return True
+    matters = np.minimum(binaries.a_1, binaries.a_2) > 0
+    for cos_tilt in (binaries.cos_tilt_1, binaries.cos_tilt_2):
+        if cos_tilt is not None:
+            matters &= np.abs(cos_tilt) != 1
+    return matters
 
 
 @cache

@@ -125,5 +125,7 @@ FEATURE_SETS = {
 
 def feature_matrix(xp: Namespace, features: Features, binaries: Binaries) -> Array:
     """A graph's input: one row a feature, one column a binary."""
-    columns = xp.broadcast_arrays(*features(xp, binaries))
-    return xp.stack(columns).reshape(len(columns), -1)
+    columns = features(xp, binaries)
+    if len({getattr(column, "shape", None) for column in columns}) > 1:
+        columns = xp.broadcast_arrays(*columns)
+    return xp.asarray(columns).reshape(len(columns), -1)

@@ -14,6 +14,7 @@ from gwpdet.answers import Answer, note
 from gwpdet.arrays import Array, Namespace, safe_log, special
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import (
+    NARROWEST,
     Fraction,
     Mass,
     MassWidth,
@@ -63,6 +64,10 @@ class MassModel(Parameters):
         nodes = self.primary_nodes(xp)
         log_norm = d.Gridded(xp, nodes, self.log_primary(xp, nodes)).log_norm
         return d.inside(xp, m1, nodes[0], nodes[-1], self.log_primary(xp, m1) - log_norm)
+
+    def primary_cdf(self, m1: Array) -> Array:
+        nodes = self.primary_nodes(np)
+        return d.Gridded(np, nodes, self.log_primary(np, nodes)).cdf(m1)
 
     def log_density(self, xp: Namespace, m1: Array, mass_ratio: Array) -> Array:
         """ln p(m1, q)."""
@@ -213,6 +218,10 @@ class LogNormal(MassModel):
         x1, x2 = special(xp).ndtri(u1) + shift, special(xp).ndtri(u2) + shift
         one, two = self.m1 * xp.exp(self.sigma * x1), self.m2 * xp.exp(self.sigma * x2)
         return xp.maximum(one, two), xp.minimum(one, two), xp.exp(shift**2 - shift * (x1 + x2))
+
+    def primary_cdf(self, m1: Array) -> Array:
+        below = [special(np).ndtr(np.log(m1 / median) / max(self.sigma, NARROWEST)) for median in (self.m1, self.m2)]
+        return below[0] * below[1]
 
     def _log_single(self, xp: Namespace, m: Array, median: float) -> Array:
         return d.log_normal_density(xp, xp.log(m), xp.log(median), self.sigma) - xp.log(m)

@@ -78,15 +78,9 @@ def _estimate(
         result["gradient"] = _nested(gradient)
     if request.mass_1_bins:
         after = np.maximum(np.sum(by_mass, axis=0), 0) / (total or 1)
-        result["mass_1_shares"] = Answer(population=_shares(population, request.mass_1_bins), detected=after.tolist())
+        before = np.maximum(np.diff(population.mass.primary_cdf(np.array(request.mass_1_bins))), 0)
+        result["mass_1_shares"] = Answer(population=before.tolist(), detected=after.tolist())
     return result | {"notes": distinct([*population.notes(), *_cautions(result)])}
-
-
-def _shares(population: Population, edges: list[float]) -> list[float]:
-    """The part of the population in each bin of primary mass. Draws lean to high masses, where it is sparse."""
-    points = sobol_points(0, 2**15, 1)
-    mass_1, _, weight = population.mass.draw(np, points["mass_1"], points["mass_2"], lambda m1, _: 2.5 * np.log(m1))
-    return np.maximum(np.histogram(mass_1, edges, weights=weight / weight.sum())[0], 0).tolist()
 
 
 def _volumes(population: Population, cosmology: Cosmology, exposure: float, rate: Rate | None) -> dict[str, Any]:

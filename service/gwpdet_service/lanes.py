@@ -4,6 +4,8 @@ import asyncio
 import copy
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import astuple
 from typing import TypeVar
 
 from starlette.requests import ClientDisconnect
@@ -17,7 +19,8 @@ from gwpdet_service.settings import Settings
 _Result = TypeVar("_Result")
 Work = Callable[[Emulator], _Result]
 
-_LIGHT_BYTES = 64 * 1024
+_TRIVIAL_BYTES, _LIGHT_BYTES = 1024, 64 * 1024
+_TRIVIAL = Limits(binaries=16, detections=0, evaluations=128)
 _LIGHT = Limits(binaries=2**14, detections=2**12, evaluations=2**18)
 
 
@@ -26,14 +29,21 @@ class Lanes:
 
     def __init__(self, settings: Settings) -> None:
         self.emulator = Emulator(limits=settings.limits)
-        self._light_emulator = copy.copy(self.emulator)
-        self._light_emulator.limits = Limits(**{k: min(v, vars(settings.limits)[k]) for k, v in vars(_LIGHT).items()})
+        self._trivial_emulator, self._light_emulator = self._within(_TRIVIAL), self._within(_LIGHT)
         self._light = ThreadPoolExecutor(1, "light")
         self._heavy = ThreadPoolExecutor(settings.heavy_threads, "heavy")
         self._heavy_turn = asyncio.Semaphore(settings.heavy_threads)
         self._heavy_places = settings.max_waiting_heavy_requests
 
+    def _within(self, limits: Limits) -> Emulator:
+        emulator = copy.copy(self.emulator)
+        emulator.limits = Limits(*map(min, astuple(limits), astuple(self.emulator.limits)))
+        return emulator
+
     async def run(self, work: Work[_Result], size: int, abandoned: Callable[[], Awaitable[bool]]) -> _Result:
+        if size <= _TRIVIAL_BYTES:
+            with suppress(LimitError):
+                return work(self._trivial_emulator)  # a fraction of a millisecond, which a thread would double
         loop = asyncio.get_running_loop()
         if size <= _LIGHT_BYTES:
             try:

@@ -22,10 +22,14 @@ EXPLORER = Path(__file__).parent / "explorer"
 
 
 async def _compute(request: Request, work: Callable[[Emulator, Body], Response]) -> Response:
-    state = request.app.state
+    state, content = request.app.state, request.state.body
     query = request.query_params.multi_items() if request.scope["query_string"] else []
-    body = Body(request.state.body, request.headers.get("content-type", ""), query, state.settings)
-    response = await state.lanes.run(lambda emulator: work(emulator, body), len(body.content), request.is_disconnected)
+    kind = request.headers.get("content-type", "")
+
+    def attempt(emulator: Emulator) -> Response:
+        return work(emulator, Body(content, kind, query, state.settings, emulator.limits))
+
+    response = await state.lanes.run(attempt, len(content), request.is_disconnected)
     request.state.ticket.hold(len(response.body))
     return response
 
@@ -36,7 +40,7 @@ async def pdet(request: Request) -> Response:
     accept = request.headers.get("accept", "")
 
     def work(emulator: Emulator, body: Body) -> Response:
-        answer = emulator.answer_pdet(*body.pdet_request(emulator.limits.binaries))
+        answer = emulator.answer_pdet(*body.pdet_request())
         observing.BINARIES.inc(len(answer.pdet))
         return pdet_response(answer, accept)
 

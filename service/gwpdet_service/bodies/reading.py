@@ -11,7 +11,7 @@ from gwpdet.binaries.names import is_known
 from gwpdet.cosmology import parse_cosmology
 from gwpdet.errors import InvalidInputError, LimitError, excerpt
 from gwpdet.schema import Schema
-from gwpdet.selection.requests import PdetOptions
+from gwpdet.selection.requests import Limits, PdetOptions
 from gwpdet.tables import arrow
 from gwpdet.tables.arrow_stream import Sizes, read_stream
 from gwpdet.tables.dialect import MOST_COLUMNS
@@ -25,6 +25,7 @@ JSON, CSV = "application/json", "text/csv"
 _JSON_TYPES = (JSON, "", "application/x-www-form-urlencoded", "text/plain")  # the last three are clients' defaults
 _TEXT_TYPES = (CSV, "text/tab-separated-values")
 _CELLS_A_BINARY = 32
+_BYTES_A_BINARY = 4096
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,13 @@ class Body:
     content_type: str
     query: list[tuple[str, str]]
     settings: Settings
+    limits: Limits  # of the lane that it is being tried in
 
     def population_request(self, schema: type[_Request]) -> _Request:
         self._require_type(_JSON_TYPES, JSON)
         return schema.parse(self._with_query(json.load_object(self.content, self.settings.max_json_depth)))
 
-    def pdet_request(self, most_binaries: int) -> tuple[Columns, PdetOptions]:
+    def pdet_request(self) -> tuple[Columns, PdetOptions]:
         kind = self._require_type(
             (*_JSON_TYPES, *_TEXT_TYPES, arrow.MEDIA_TYPE), f"{JSON}, {CSV} or {arrow.MEDIA_TYPE}"
         )
@@ -48,7 +50,7 @@ class Body:
         lenient = options.on_invalid == "null"
         if kind in _TEXT_TYPES:
             return self._from_text(lenient), options
-        table = read_stream(self.content, lambda sizes: self._check_arrow(sizes, most_binaries))
+        table = read_stream(self.content, self._check_arrow)
         return _with_masses(arrow.table_columns(table, lenient=lenient)), options
 
     def _require_type(self, accepted: tuple[str, ...], named: str) -> str:
@@ -65,19 +67,17 @@ class Body:
         return fields
 
     def _check(self, rows: int, columns: int) -> None:
-        self.settings.limits.check("binaries", rows, "binaries")
-        if rows * columns > _CELLS_A_BINARY * self.settings.max_binaries:
+        self.limits.check("binaries", rows, "binaries")
+        if rows * columns > _CELLS_A_BINARY * self.limits.binaries:
             raise LimitError(f"{rows:,} rows of {columns} fields are too many; send fewer at a time", field="binaries")
 
-    def _check_arrow(self, sizes: Sizes, most_binaries: int) -> None:
+    def _check_arrow(self, sizes: Sizes) -> None:
         if len(sizes.names) > MOST_COLUMNS:
             raise LimitError(f"the table has {len(sizes.names):,} columns; at most {MOST_COLUMNS:,} are read")
         self._check(sizes.rows, sum(map(is_known, sizes.names)))
-        if sizes.decoded_bytes > self.settings.max_body_bytes:
-            limit = self.settings.max_body_bytes
+        limit = min(self.settings.max_body_bytes, _BYTES_A_BINARY * self.limits.binaries)
+        if sizes.decoded_bytes > limit:
             raise LimitError(f"the body unpacks to {sizes.decoded_bytes:,} bytes, and the limit is {limit:,}")
-        if most_binaries < self.settings.max_binaries and sizes.decoded_bytes > 8 * _CELLS_A_BINARY * most_binaries:
-            raise LimitError("too heavy for the light lane")
 
     def _from_json(self) -> tuple[Columns, PdetOptions]:
         depth = self.settings.max_json_depth

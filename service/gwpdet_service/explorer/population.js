@@ -37,7 +37,7 @@ export function populationPanel() {
       const centres = EDGES.slice(1).map((edge, index) => Math.sqrt(edge * EDGES[index]));
       const density = (shares) => shares.map((share, index) => share / (EDGES[index + 1] - EDGES[index]));
       const mass = { label: "Primary source mass (M☉)", range: [2, 100], ticks: [2, 5, 10, 20, 50, 100], log: true };
-      const share = { label: "Share per M☉", range: [1e-5, 1], ticks: [1e-4, 1e-3, 0.01, 0.1, 1], log: true };
+      const share = { label: "Share per M☉", range: [1e-4, 1], ticks: [1e-4, 1e-3, 0.01, 0.1, 1], log: true };
       new Chart(panel.find("#masses"), mass, share, 280)
         .line(centres, density(answer.mass_1_shares.population), "first", "All mergers")
         .line(centres, density(answer.mass_1_shares.detected), "second", "Detected");

@@ -59,8 +59,9 @@ class SnrBound:
     def __call__(self, binaries: Binaries, moments: Array) -> Array:
         """By binary and detector."""
         plus, cross = self._network.antenna_patterns(binaries, moments[:, None])
-        # Precession and higher modes fill in the edge-on minimum as the masses grow unequal.
-        orientation = 1 - binaries.mass_ratio * (1 - binaries.cos_inclination**2) / 2
+        # Precession and higher modes fill in the edge-on minimum as the spins grow and the masses part.
+        depth = binaries.mass_ratio * (1 - np.maximum(binaries.a_1, binaries.a_2) / 2)
+        orientation = 1 - depth * (1 - binaries.cos_inclination**2) / 2
         return _MARGIN * self.overhead(binaries) * np.hypot(plus, cross)[:, 0] * orientation[:, None]
 
 
