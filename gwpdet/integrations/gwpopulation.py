@@ -14,6 +14,7 @@ from gwpdet.schema import plain
 
 Parameters = Mapping[str, Any]
 _Z_MAX = 2.3  # gwpopulation's default
+_PLANCK15 = {"H0": 67.74, "Om0": 0.3075}  # as gwpopulation has it, without radiation or neutrinos
 _MASS = ("alpha", "beta", "mmin", "mmax", "lam", "mpp", "sigpp")
 
 
@@ -80,7 +81,7 @@ class SelectionFunction:
         z_max: float = _Z_MAX,
         **options: Any,
     ) -> None:
-        self._backend, self._options = backend or Emulator(), options
+        self._backend, self._options = backend or Emulator(), {"cosmology": _PLANCK15} | options
         self._population = population or (lambda parameters: gwtc3_population(parameters, z_max))
         self._last: tuple[Any, Answer] | None = None
 

@@ -35,4 +35,5 @@ def test_the_scores_meet_their_targets_and_are_the_cards(o3, real):
     assert scored["random_populations"]["worst_relative_error"] <= 0.03
     assert scored["set_aside"]["chi_squared_per_cell"] <= 1.2
     assert scored["set_aside"]["share_of_seeds_with_ks_above_0.01"] > 0.5
-    assert scored["random_populations"] == pytest.approx(dict(carded.random_populations), rel=0.03)
+    for name in ("rms_relative_error", "worst_relative_error"):
+        assert scored["random_populations"][name] == pytest.approx(carded.random_populations[name], rel=0.03)

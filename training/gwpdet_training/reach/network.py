@@ -25,7 +25,7 @@ import tensorflow as tf
 
 from gwpdet.network.card import Domain, GraphKind
 from gwpdet_training.fitting import Tensor
-from gwpdet_training.simulation.curves import smallest_mass_ratio, total_mass_range
+from gwpdet_training.simulation.curves import LIGHTEST_BINARIES_RATIO, smallest_mass_ratio, total_mass_range
 
 CONTEXT = 2
 _SPIN_TERMS = 12
@@ -111,6 +111,7 @@ class ReachNetwork:
         self.correction = BoundedPerceptron((7, _CORRECTION_WIDTH, 3), rng)
         self.corrected_masses: tuple[float, float] | None = None  # ln total mass, once the correction is in use
         self._log_masses = tuple(map(math.log, total_mass_range(domain)))
+        self._log_lightest = math.log(domain.mass_min)
         ratio = smallest_mass_ratio(domain)
         self._lowest_log_eta = math.log(4 * ratio / (1 + ratio) ** 2)
 
@@ -131,9 +132,15 @@ class ReachNetwork:
         held = tf.minimum(tf.maximum(features[1 : 1 + count], low), high)
         return (held - _CENTRE[:count]) * (1 / _SPREAD[:count])
 
+    def _with_trained_ratio(self, features: Tensor) -> Tensor:
+        """The first four features, with the secondary no lighter than any that was simulated."""
+        log_ratio = tf.minimum(self._log_lightest - features[1:2], math.log(LIGHTEST_BINARIES_RATIO))
+        floor = math.log(4) + log_ratio - 2 * tf.exp(log_ratio)  # just under ln 4η
+        return tf.concat([features[:2], tf.maximum(features[2:3], floor), tf.minimum(features[3:4], 1 - tf.exp(floor))], 0)
+
     def simulated(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """x and the context, before any correction."""
-        coefficients = self.trunk(self._scaled(features, self._log_masses, 3))
+        coefficients = self.trunk(self._scaled(self._with_trained_ratio(features), self._log_masses, 3))
         *polynomials, gain = tf.split(coefficients, [_SPIN_TERMS] * (1 + CONTEXT) + [1])
         terms = _spin_terms(features)
         log_reach, *context = (tf.reduce_sum(part * terms, axis=0, keepdims=True) for part in polynomials)

@@ -19,6 +19,7 @@ from gwpdet_training.simulation.waveforms import inner_products
 from gwpdet_training.workspace import Workspace
 
 _MOMENTS = 48
+LIGHTEST_BINARIES_RATIO = 0.4  # mass ratios reach this even where the secondary then leaves the domain
 # Bins in ln of distance over the distance at which the rms SNR is the threshold; one label is drawn in each.
 _DISTANCE_BINS = np.array(
     [-4.5, -3, -2.2, -1.6, -1.2, -0.9, -0.65, -0.45, -0.25, -0.1, 0.05, 0.2, 0.35, 0.5, 0.7, 1.0, 1.5]
@@ -38,7 +39,7 @@ def draw_across_domain(domain: Domain, count: int, rng: np.random.Generator) -> 
     """Binaries at 1 Gpc: half with comparable masses, and many on the edges of the range of spins."""
     low, high = total_mass_range(domain)
     total = low * (high / low) ** rng.random(count)
-    smallest = np.maximum(smallest_mass_ratio(domain), np.minimum(domain.mass_min / total, 0.4))
+    smallest = np.maximum(smallest_mass_ratio(domain), np.minimum(domain.mass_min / total, LIGHTEST_BINARIES_RATIO))
     u = rng.random(count)
     ratio = np.where(rng.random(count) < 0.5, smallest**u, smallest + (1 - smallest) * u)
     angles = {angle: isotropic(angle, rng.random(count)) for angle in ANGLES}
