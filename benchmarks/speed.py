@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import json
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
@@ -106,13 +107,18 @@ def over_http(baseline: float) -> None:
         print(f"\nSlowest /health/live, beside three of the largest requests: {slowest_health(http):.2f} s")
 
 
+def in_pieces(body: bytes) -> Iterator[bytes]:
+    """httpx copies what is left of a body after every write, which would stall this process's own probe."""
+    return (body[start : start + 2**20] for start in range(0, len(body), 2**20))
+
+
 def slowest_health(http: httpx.Client) -> float:
-    columns = {name: np.tile(ALL[name], 2).tolist() for name in list(ALL)[:6]}
-    efficiency = json.dumps({"hyperparameters": FIDUCIAL, "n_samples": 2**24})
+    columns = {name: np.tile(ALL[name], 2).tolist() for name in (*MASSES, "a_1", "a_2", "cos_tilt_1")}
+    efficiency = json.dumps({"hyperparameters": FIDUCIAL, "n_samples": 2**24}).encode()
     heavy = [("/pdet", json.dumps({"binaries": columns}).encode()), *[("/efficiency", efficiency)] * 2]
     slowest = 0.0
     with ThreadPoolExecutor(3) as pool:
-        jobs = [pool.submit(http.post, route, content=body, timeout=300) for route, body in heavy]
+        jobs = [pool.submit(http.post, route, content=in_pieces(body), timeout=300) for route, body in heavy]
         while not all(job.done() for job in jobs):
             start = time.perf_counter()
             http.get("/health/live").raise_for_status()

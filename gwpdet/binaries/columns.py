@@ -53,7 +53,10 @@ def as_columns(binaries: Any, *, lenient: bool = False) -> Columns:
             raise InvalidInputError("appears twice; keep one of the two", field=explicit)
         values[explicit] = as_floats(name, column, lenient=lenient)
     rows = _common_length(values)
-    return Columns({name: c if c.ndim else np.broadcast_to(c, rows) for name, c in values.items()}, rows, notes)
+    spread: Any = (
+        np.ndarray.reshape if rows == 1 else np.broadcast_to
+    )  # the latter is slow beside one binary's own cost
+    return Columns({name: c if c.ndim else spread(c, rows) for name, c in values.items()}, rows, notes)
 
 
 def transpose_rows(rows: Sequence[Any]) -> dict[str, list[Any]]:
@@ -72,6 +75,8 @@ def transpose_rows(rows: Sequence[Any]) -> dict[str, list[Any]]:
 
 def as_floats(name: str, column: Any, *, lenient: bool = False) -> Array:
     """One column, or one scalar, as float64."""
+    if type(column) is float or (type(column) is int and column.bit_length() < 64):
+        return np.array(column, dtype=float)
     if isinstance(column, list | tuple):
         return _cells_as_floats(name, column, lenient)
     if np.ma.isMaskedArray(column):
@@ -123,6 +128,8 @@ def _table_names(table: Any) -> list[Any]:
 
 def _without_unit(name: str, column: Any) -> tuple[str, Any]:
     """Convert an astropy quantity. A distance that carries its unit is no longer ambiguous, and is renamed."""
+    if type(column) is float:
+        return name, column
     if isinstance(column, list | tuple) and column and hasattr(column[0], "unit"):
         converted = [_without_unit(name, cell) for cell in column]
         return converted[0][0], [None if cell is None else float(cell) for _, cell in converted]

@@ -45,6 +45,8 @@ class Layout:
 
 def normalise(name: str) -> str:
     """The name without the case, spaces and marks that editors add."""
+    if name in _KNOWN:
+        return name
     name = name.strip().lstrip("\ufeff#").strip()
     if name == "Z":
         return name  # metallicity in population synthesis, where z is redshift

@@ -16,7 +16,7 @@ _EVALUATIONS_AT_ONCE = 32_000
 _BIT = {angle: 1 << index for index, angle in enumerate(ANGLES)}
 _TILT_BITS = sum(_BIT[tilt] for tilt in TILTS)
 _PATTERNS = 1 << len(ANGLES)
-_PRIMARY_ORDERS, _SECONDARY_ORDERS = (2, 3, 4, 6, 10, 12, 20, 192), (2, 3, 4)
+_PRIMARY_ORDERS, _SECONDARY_ORDERS = (2, 3, 4, 5, 7, 10, 12, 16, 20, 24, 192), (2, 3, 4)
 TILT_ORDERS = list(product(_PRIMARY_ORDERS, _SECONDARY_ORDERS))
 
 
@@ -71,15 +71,16 @@ def tilt_tier(xp: Namespace, binaries: Binaries) -> Array:
     """For each row, its place in TILT_ORDERS. It ignores distance, so that the average still falls with it.
 
     P varies more with the tilts as the spins grow and the masses part. The steps were measured on o3, to keep the
-    quadrature within half of the 1% that is promised.
+    quadrature within about half of the 1% that is promised.
     """
     q, a_1 = binaries.mass_ratio, binaries.a_1
-    first = xp.searchsorted(xp.asarray([0.305, 0.505, 0.755]), a_1)
-    first = first + ((q < 0.495) & (a_1 > 0.305)) + 2 * (q < 0.195)
+    first = xp.searchsorted(xp.asarray([0.305, 0.555, 0.805]), a_1)
+    first = first + ((q < 0.445) & (a_1 > 0.305)) + ((q < 0.295) & (a_1 > 0.555)) + 3 * (q < 0.215)
+    first = first + ((binaries.mass_1_detector > 205) & (a_1 > 0.555))
     # The waveform jumps where the remnant's spin turns over, which matters when the merger is all that is in band.
     abrupt = (q < 0.125) & (a_1 > xp.where(q < 0.045, 0.105, 0.505)) & (binaries.mass_1_detector > 95)
     first = xp.where(abrupt, len(_PRIMARY_ORDERS) - 1, first)
-    second = xp.searchsorted(xp.asarray([0.305, 0.755]), binaries.a_2 * xp.where(q < 0.495, 1.0, 2 * q / (1 + q)))
+    second = xp.searchsorted(xp.asarray([0.605, 0.905]), binaries.a_2 + 0.4 * (q < 0.215))
     return first * len(_SECONDARY_ORDERS) + second
 
 
@@ -111,9 +112,9 @@ def graph_and_rule(model: Model, missing: tuple[str, ...], tier: int) -> tuple[G
     first, second = TILT_ORDERS[tier]
     if not (model.has_average and set(EXTRINSIC_ANGLES) <= set(missing)):
         # One orientation has sharper edges than their mean.
-        return "full", rule_for(missing, (max(2 * first, 10), 7))
+        return "full", rule_for(missing, (max(2 * first, 12), 7))
     tilts = tuple(tilt for tilt in TILTS if tilt in missing)
-    return "averaged", rule_for(tilts, (first, second) if len(tilts) == 2 else (2 * first, 6))
+    return "averaged", rule_for(tilts, (first, second) if len(tilts) == 2 else (2 * first + 2, 6))
 
 
 def run_plan(model: Model, groups: list[Group], rows: int) -> Array:

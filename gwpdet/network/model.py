@@ -13,7 +13,7 @@ from gwpdet.errors import InvalidInputError, ModelError
 from gwpdet.network.card import FORMAT_VERSION, Card, GraphKind
 from gwpdet.network.features import FEATURE_SETS, Features, feature_matrix
 
-_CHUNK = 2000  # keeps a layer's activations in cache, and their rows off the same cache lines
+_CHUNK = 2672  # keeps a layer's activations in cache, and their rows off the same cache lines
 _LANES = 16
 
 
@@ -30,9 +30,9 @@ def run_session(session: onnxruntime.InferenceSession, features: Array) -> Array
     for start in range(0, rows, _CHUNK):
         size = min(_CHUNK, rows - start)
         # Whole vectors only: a ragged end takes other kernels, and a row's answer would depend on its place.
-        chunk = np.zeros((len(features), size + -size % _LANES), dtype=np.float32)
-        chunk[:, :size] = features[:, start : start + size]
-        result[start : start + size] = session.run(None, {"features": chunk})[0][:size]
+        chunk = np.empty((len(features), size + -size % _LANES), dtype=np.float32)
+        chunk[:, :size], chunk[:, size:] = features[:, start : start + size], 0
+        result[start : start + size] = session.run(["pdet"], {"features": chunk})[0][:size]
     return result
 
 

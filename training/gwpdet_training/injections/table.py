@@ -51,4 +51,4 @@ class Injections:
     def reweight(self, population: Population, cosmology: Cosmology) -> Reweighted:
         weights = self.weights(population, cosmology)[self.found]
         total = float(weights.sum())
-        return Reweighted(total / self.generated, float(np.linalg.norm(weights)) / total if total else np.inf)
+        return Reweighted(total / self.generated, float(np.linalg.norm(weights / total)) if total else np.inf)

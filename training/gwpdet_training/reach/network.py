@@ -136,7 +136,9 @@ class ReachNetwork:
         """The first four features, with the secondary no lighter than any that was simulated."""
         log_ratio = tf.minimum(self._log_lightest - features[1:2], math.log(LIGHTEST_BINARIES_RATIO))
         floor = math.log(4) + log_ratio - 2 * tf.exp(log_ratio)  # just under ln 4η
-        return tf.concat([features[:2], tf.maximum(features[2:3], floor), tf.minimum(features[3:4], 1 - tf.exp(floor))], 0)
+        return tf.concat(
+            [features[:2], tf.maximum(features[2:3], floor), tf.minimum(features[3:4], 1 - tf.exp(floor))], 0
+        )
 
     def simulated(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """x and the context, before any correction."""

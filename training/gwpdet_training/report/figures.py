@@ -65,6 +65,7 @@ def _histograms(axes: Any, name: str, samples: Samples, real: Binaries | None) -
         p_values = (ks_2samp(getattr(b, name), values, method="asymp").pvalue for b in samples.values())
         axes.set_title("KS p: " + ", ".join(f"{p:.2g}" for p in p_values), fontsize=9)
     axes.set(xlabel=LABELS[name], xscale="log" if logarithmic else "linear", ylim=(0, None))
+    axes.tick_params(which="minor", labelbottom=False)
 
 
 def _legend(figure: Figure, axes: Any) -> None:
