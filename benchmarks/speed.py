@@ -87,24 +87,25 @@ def over_http(baseline: float) -> None:
         seconds = median_seconds(lambda: http.post("/pdet", content=body).raise_for_status())
         show_rate("`POST /pdet`, JSON columns, 10⁵ binaries", ROWS, seconds, baseline, "1 ×")
 
-        def per_second(content: bytes, clients: int) -> float:
-            def burst() -> None:
-                assert set(asyncio.run(from_many(clients, port, itertools.repeat(content, 2000)))) == {200}
-
-            return 2000 / median_seconds(burst, 5)
-
-        for kind, names in (("masses and redshift", MASSES), ("every angle", tuple(ALL))):
-            one = request("/pdet", json.dumps({"binaries": {name: ALL[name][0] for name in names}}).encode())
-            for clients in (1, 16):
-                empty, ours = per_second(request("/health/live"), clients), per_second(one, clients)
-                show(
-                    f"`POST /pdet`, one binary with {kind}, {clients} at once",
-                    f"{ours:,.0f} a second",
-                    f"{ours / empty:.2f} of `/health/live`",
-                    "0.25",
-                )
-
+        one_binary(port)
         print(f"\nSlowest /health/live, beside three of the largest requests: {slowest_health(http):.2f} s")
+
+
+def one_binary(port: int) -> None:
+    def per_second(content: bytes, clients: int) -> float:
+        start = time.perf_counter()
+        assert set(asyncio.run(from_many(clients, port, itertools.repeat(content, 300)))) == {200}
+        return 300 / (time.perf_counter() - start)
+
+    for kind, names in (("masses and redshift", MASSES), ("every angle", tuple(ALL))):
+        one = request("/pdet", json.dumps({"binaries": {name: ALL[name][0] for name in names}}).encode())
+        for clients in (1, 16):
+            # In turns, because the machine's speed drifts.
+            ours, empty = np.transpose(
+                [[per_second(r, clients) for r in (one, request("/health/live"))] for _ in range(15)]
+            )
+            work = f"`POST /pdet`, one binary with {kind}, {clients} at once"
+            show(work, f"{np.median(ours):,.0f} a second", f"{np.median(ours / empty):.2f} of `/health/live`", "0.25")
 
 
 def in_pieces(body: bytes) -> Iterator[bytes]:

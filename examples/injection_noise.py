@@ -1,13 +1,12 @@
 """How much of the gap between the two fits of hierarchical_inference.py is the injections' own noise?
 
-The emulator's posterior is reweighted to the real injections, and to mock sets of the same size that the emulator itself
-found. A mock set has no error but its noise, so the spread of their shifts is what a perfect emulator would show.
+The emulator's posterior is reweighted to the real injections, and to mock sets of the same size that it found itself.
+A mock set has no error but its noise, so the spread of their shifts is what a perfect emulator would show.
 """
 
 from pathlib import Path
 
 import numpy as np
-from public_data import parser
 
 from gwpdet import Emulator
 from gwpdet.arrays import parallel_map
@@ -17,6 +16,7 @@ from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.populations.reference import FIDUCIAL, INJECTION_COSMOLOGY, REFERENCE_POPULATIONS
 from gwpdet_training.injections.readers import read_injections
 from gwpdet_training.injections.table import Injections
+from public_data import parser
 
 EVENTS = 59
 flags = parser(__doc__)

@@ -35,7 +35,7 @@ def safe_sqrt(xp: Namespace, x: Array) -> Array:
 
 def locate(xp: Namespace, x: Array, start: float, step: float, size: int) -> tuple[Array, Array]:
     """The cell of an even grid that holds each x, and how far through it; held at the ends."""
-    position = xp.clip((x - start) / step, 0, size - 1)
+    position = xp.minimum(xp.maximum((x - start) / step, 0), size - 1)
     cell = xp.minimum(position.astype(int), size - 2)
     return cell, position - cell
 

@@ -23,6 +23,8 @@ class Columns:
     notes: Sequence[Answer] = ()
 
     def part(self, start: int, stop: int) -> "Columns":
+        if start == 0 and stop >= self.rows:
+            return self
         values = {name: column[start:stop] for name, column in self.values.items()}
         return Columns(values, min(stop, self.rows) - start, self.notes)
 

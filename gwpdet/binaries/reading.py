@@ -43,7 +43,7 @@ class Reading:
         self.notes.append(note(code, message))
 
     def reject(self, bad: Array, column: str, message: Callable[[int], str]) -> None:
-        if bad.any():
+        if np.count_nonzero(bad):
             self.faults += [Fault(column, int(row), message(row)) for row in np.flatnonzero(bad)[:MAX_FAULTS]]
             self.invalid |= bad
 

@@ -34,7 +34,7 @@ def validate(columns: Columns, layout: Layout, cosmology: Cosmology) -> Validate
     binaries = Binaries(mass_1, mass_2, distance, redshift, **spins, **_read_extrinsic_angles(reading))
 
     swapped = mass_2 > mass_1
-    if swapped.any():
+    if np.count_nonzero(swapped):
         unset = {tilt: np.full(columns.rows, np.nan) for tilt in TILTS if spins[tilt] is None}
         binaries = binaries.replace(**unset).heavier_first(np)
         if (swapped & ~reading.invalid).any():

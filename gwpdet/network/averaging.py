@@ -86,6 +86,8 @@ def tilt_tier(xp: Namespace, binaries: Binaries) -> Array:
 
 def plan(model: Model, binaries: Binaries, bits: Array, wanted: Array) -> list[Group]:
     """Sort the wanted rows into groups by their `missing_angles`, so the cost is known before it is spent."""
+    if len(bits) == 1 and wanted[0] and not (only := int(bits[0])) & _TILT_BITS:
+        return [_group(model, binaries, slice(None), angle_names(only), 0)]  # sorting would cost a tenth of the answer
     keys = bits
     lacks_tilt = (bits & _TILT_BITS) > 0
     if lacks_tilt.any():
@@ -102,9 +104,13 @@ def plan(model: Model, binaries: Binaries, bits: Array, wanted: Array) -> list[G
 def _group(model: Model, binaries: Binaries, rows: Array, missing: tuple[str, ...], tier: int) -> Group:
     settled: dict[str, Array] = dict.fromkeys(missing)
     for angle in (*TILTS, "phi_12"):  # any value will do where they do not matter
-        if angle not in missing:
-            column = getattr(binaries, angle)
-            settled[angle] = np.zeros(len(binaries)) if column is None else np.where(np.isnan(column), 0, column)
+        if angle in missing:
+            continue
+        column = getattr(binaries, angle)
+        if column is None:
+            settled[angle] = np.zeros(len(binaries))
+        elif np.count_nonzero(lacking := np.isnan(column)):
+            settled[angle] = np.where(lacking, 0, column)
     return Group(rows, binaries.replace(**settled), missing, *graph_and_rule(model, missing, tier))
 
 

@@ -62,12 +62,8 @@ class Model:
 
     def run(self, kind: GraphKind, binaries: Binaries) -> Array:
         """One graph on binaries that have every angle it needs. The result is flat."""
-        features = feature_matrix(np, self.features(kind), binaries.map(_single))
+        features = feature_matrix(np, self.features(kind), binaries.map(np.float32))
         return np.minimum(run_session(self._sessions[kind], features), self.card.ceiling, dtype=float)
-
-
-def _single(column: Array) -> Array:
-    return np.asarray(column, dtype=np.float32)
 
 
 def read_card(folder: Path) -> Card:

@@ -55,7 +55,7 @@ def _prepare(model: Model, columns: Columns, options: PdetOptions, start: int) -
             note("invalid_rows", "Invalid rows have no probability. Without on_invalid, the error names them.")
         )
     in_domain = model.card.domain.contains(binaries)
-    if (valid & ~in_domain).any():
+    if np.count_nonzero(valid & ~in_domain):
         notes.append(note("out_of_domain", "Some binaries lie outside what the model was trained on; see in_domain."))
 
     bits = missing_angles(binaries)

@@ -23,7 +23,10 @@ def table_binaries(chi_eff: float = 0.0, cos_inclination: float = 1.0) -> Binari
     axes = (np.exp(_LOG_MASS), np.exp(_LOG_RATIO), (_Z_EDGES[1:] + _Z_EDGES[:-1]) / 2)
     mass_1, ratio, z = np.meshgrid(*axes, indexing="ij")
     rest = dict.fromkeys(ANGLES, 1.0) | dict.fromkeys(("a_1", "a_2"), abs(chi_eff))
-    rest |= dict.fromkeys(TILTS, np.copysign(1, chi_eff)) | {"cos_inclination": cos_inclination, "sin_declination": 0.5}
+    rest |= dict.fromkeys(TILTS, -1.0 if chi_eff < 0 else 1.0) | {
+        "cos_inclination": cos_inclination,
+        "sin_declination": 0.5,
+    }
     columns = {name: np.full(z.shape, value) for name, value in rest.items()}
     return Binaries.from_source_frame(
         np, cosmology_for("Planck15"), mass_1_source=mass_1, mass_2_source=mass_1 * ratio, redshift=z, **columns

@@ -76,8 +76,8 @@ class Sampler:
         redshifts = population.redshift.distribution(xp, self.cosmology)
         reach = Reach(xp, self.reach_table, redshifts)
         pilot = sobol_points(0, _PILOT, 1)
-        masses = (xp.concatenate([pilot[name], u[name]]) for name in ("mass_1", "mass_2"))
-        drawn = population.mass.draw(xp, *masses, lambda m1, m2: reach.log_efficiency(m1, m2, _DETECTED_CHI_EFF))
+        u1, u2 = (xp.concatenate([pilot[name], u[name]]) for name in ("mass_1", "mass_2"))
+        drawn = population.mass.draw(xp, u1, u2, lambda m1, m2: reach.log_efficiency(m1, m2, _DETECTED_CHI_EFF))
         mass_1, mass_2, weight = (column[_PILOT:] for column in drawn)
 
         # Each spin coordinate leans as far as the pilot's detections do.

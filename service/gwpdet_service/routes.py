@@ -22,7 +22,8 @@ EXPLORER = Path(__file__).parent / "explorer"
 
 
 async def _compute(request: Request, work: Callable[[Emulator, Body], Response]) -> Response:
-    state, content = request.app.state, request.state.body
+    state, admitted = request.app.state, request.scope["state"]
+    content = admitted["body"]
     query = request.query_params.multi_items() if request.scope["query_string"] else []
     kind = request.headers.get("content-type", "")
 
@@ -30,7 +31,7 @@ async def _compute(request: Request, work: Callable[[Emulator, Body], Response])
         return work(emulator, Body(content, kind, query, state.settings, emulator.limits))
 
     response = await state.lanes.run(attempt, len(content), request.is_disconnected)
-    request.state.ticket.hold(len(response.body))
+    admitted["ticket"].hold(len(response.body))
     return response
 
 

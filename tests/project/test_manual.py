@@ -58,3 +58,5 @@ def test_a_few_steps_of_the_inference_example(data, tmp_path):
     assert len(summary["parameters"]) == 16
     assert summary["runs"]["emulator"]["effective_injections_per_event"][1] > 4
     assert (tmp_path / "inference.png").exists()
+    noise = run(sys.executable, ROOT / "examples/injection_noise.py", "--data", data, "--fit", tmp_path, "--sets", 1)
+    assert "of 1 mock sets" in noise.stdout
