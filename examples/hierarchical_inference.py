@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-from gwpdet.integrations.jax import HierarchicalLikelihood, JaxEmulator, ReweightedInjections
+from gwpdet.integrations.jax import HierarchicalLikelihood, JaxEmulator, Likelihood, ReweightedInjections
 from gwpdet.populations.reference import FIDUCIAL, INJECTION_COSMOLOGY, PRIORS
 from public_data import COLUMNS, found_injections, o3_posteriors, parser
 
@@ -27,7 +28,7 @@ def site(name: str) -> str:
     return f"log10_{name}" if ALL_PRIORS[name][0] == "log_uniform" else name
 
 
-def model(likelihood: HierarchicalLikelihood) -> None:
+def model(likelihood: Callable[..., Likelihood]) -> None:
     values = {}
     for name, (family, a, b) in ALL_PRIORS.items():
         if family == "log_uniform":
@@ -45,7 +46,7 @@ def sample(likelihood: HierarchicalLikelihood, arguments: Any) -> dict[str, np.n
     start = {site(name): value if site(name) == name else np.log10(value) for name, value in START.items()}
     kernel = NUTS(model, max_tree_depth=arguments.depth, init_strategy=init_to_value(values=start))
     chains = MCMC(kernel, num_warmup=arguments.warmup, num_samples=arguments.draws, num_chains=CHAINS)
-    chains.run(jax.random.key(0), likelihood, extra_fields=("diverging",))
+    chains.run(jax.random.key(0), jax.jit(likelihood.__call__), extra_fields=("diverging",))
     draws = chains.get_samples(group_by_chain=True) | chains.get_extra_fields(group_by_chain=True)
     return {name: np.asarray(values) for name, values in draws.items()}
 

@@ -59,6 +59,12 @@ def _fault(problem: Mapping[str, Any], data: Any) -> Fault:
     if problem["type"] == "extra_forbidden":
         known = {name for schema in descendants(Schema) for name in schema.model_fields} - {path[-1]}
         message = f"unknown field{suggestion(path[-1], sorted(known))}"
+    elif problem["type"] == "union_tag_not_found":
+        path.append(problem["ctx"]["discriminator"].strip("'"))
+        message = "Field required"
+    elif problem["type"] == "union_tag_invalid":
+        path.append(problem["ctx"]["discriminator"].strip("'"))
+        message = f"must be one of {problem['ctx']['expected_tags']}, not {excerpt(problem['ctx']['tag'])}"
     elif isinstance(problem["input"], str | int | float):
         message += f", not {excerpt(problem['input'])}"
     return Fault(".".join(path)[:200] or None, row, message[:500])

@@ -11,6 +11,7 @@ hypothesis.settings.register_profile("seeded", derandomize=True, database=None, 
 hypothesis.settings.load_profile("seeded")
 for name in ("GWPDET_MODEL_STORE", "GWPDET_API_KEY"):
     os.environ.pop(name, None)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # each compiled function runs once or twice
 
 
 @pytest.fixture(scope="session")
