@@ -139,6 +139,8 @@ def _mean(model: Model, group: Group) -> Array:
     angles = {angle: values[:, None] for angle, values in group.rule.nodes.items()}
     means = []
     for start in range(0, len(group.binaries), step):
-        values = model.run(group.graph, group.binaries[start : start + step].replace(**angles)).reshape(nodes, -1)
+        values = model.run(group.graph, group.binaries[start : start + step].replace(**angles), nodes).reshape(
+            nodes, -1
+        )
         means.append(np.einsum("n,nr->r", group.rule.weights, values))
     return np.minimum(np.concatenate(means), model.card.ceiling)

@@ -12,7 +12,7 @@ from gwpdet.schema import Schema
 
 FORMAT_VERSION = 1
 ModelName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
-GraphKind = Literal["full", "averaged"]
+GraphKind = Literal["full", "averaged", "tilts"]
 _ROUNDING = 1e-6
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from gwpdet.errors import InvalidInputError, ModelError
 from gwpdet.network.card import FORMAT_VERSION, Card, GraphKind
 from gwpdet.network.features import FEATURE_SETS, Features, feature_matrix
 
-_CHUNK = 2672  # keeps a layer's activations in cache, and their rows off the same cache lines
+_CHUNK = 4000  # keeps a layer's activations in cache, and their rows off the same cache lines
 _LANES = 16
 
 
@@ -25,14 +26,17 @@ def open_session(graph: bytes) -> onnxruntime.InferenceSession:
 
 
 def run_session(session: onnxruntime.InferenceSession, features: Array) -> Array:
-    rows = features.shape[1]
-    result = np.empty(rows, dtype=np.float32)
-    for start in range(0, rows, _CHUNK):
-        size = min(_CHUNK, rows - start)
+    """The last axis is the binaries', and the result lacks the first."""
+    *others, rows = features.shape
+    result = np.empty(features.shape[1:], dtype=np.float32)
+    step = max(_CHUNK // math.prod(others[1:]) // _LANES, 1) * _LANES
+    for start in range(0, rows, step):
+        size = min(step, rows - start)
         # Whole vectors only: a ragged end takes other kernels, and a row's answer would depend on its place.
-        chunk = np.empty((len(features), size + -size % _LANES), dtype=np.float32)
-        chunk[:, :size], chunk[:, size:] = features[:, start : start + size], 0
-        result[start : start + size] = session.run(["pdet"], {"features": chunk})[0][:size]
+        chunk = np.empty((*others, size + -size % _LANES), dtype=np.float32)
+        chunk[..., :size], chunk[..., size:] = features[..., start : start + size], 0
+        (answer,) = session.run(["pdet"], {"features": chunk})
+        result[..., start : start + size] = answer.reshape(chunk.shape[1:])[..., :size]
     return result
 
 
@@ -60,10 +64,12 @@ class Model:
     def features(self, kind: GraphKind) -> Features:
         return getattr(FEATURE_SETS[self.card.feature_set], kind)
 
-    def run(self, kind: GraphKind, binaries: Binaries) -> Array:
-        """One graph on binaries that have every angle it needs. The result is flat."""
+    def run(self, kind: GraphKind, binaries: Binaries, nodes: int = 1) -> Array:
+        """One graph on binaries that have every angle it needs, perhaps at several nodes each. The result is flat."""
         features = feature_matrix(np, self.features(kind), binaries.map(np.float32))
-        return np.minimum(run_session(self._sessions[kind], features), self.card.ceiling, dtype=float)
+        if kind == "averaged" and nodes > 1 and "tilts" in self._sessions:
+            kind, features = "tilts", features.reshape(len(features), nodes, -1)
+        return np.minimum(run_session(self._sessions[kind], features).ravel(), self.card.ceiling, dtype=float)
 
 
 def read_card(folder: Path) -> Card:

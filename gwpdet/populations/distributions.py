@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
+
 from gwpdet.arrays import LOG_ZERO, TINY, Array, Namespace, safe_log, safe_sqrt, special
 
+_GUIDE = 4096
 _NEARLY_FLAT = 1e-3  # below this, a series replaces a ratio of two vanishing numbers
 
 
@@ -102,6 +105,15 @@ def log_spaced(xp: Namespace, low: Array, high: Array, count: int = 1024) -> Arr
     return low * xp.exp(xp.log(high / low) * xp.linspace(0, 1, count)[1:-1])
 
 
+def _search_unit_interval(edges: Array, x: Array) -> Array:
+    """The last edge at or below each x. An even guide table settles most, and is quicker than a search."""
+    guide = np.searchsorted(edges, np.arange(_GUIDE + 1) / _GUIDE, side="right") - 1
+    cell = guide[np.clip((x * _GUIDE).astype(int), 0, _GUIDE)]
+    unsure = np.append(edges, np.inf)[cell + 1] <= x
+    cell[unsure] = np.searchsorted(edges, x[unsure], side="right") - 1
+    return cell
+
+
 class Gridded:
     """A density of any normalisation that is linear between nodes."""
 
@@ -118,6 +130,8 @@ class Gridded:
         self.log_norm = peak + xp.log(total)
 
     def _cell(self, edges: Array, x: Array) -> Array:
+        if self._xp is np and np.size(x) > 4096 and edges is self._cumulative:
+            return np.minimum(_search_unit_interval(edges, x), len(edges) - 2)
         return self._xp.clip(self._xp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
 
     def quantile(self, u: Array) -> Array:

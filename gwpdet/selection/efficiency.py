@@ -9,12 +9,13 @@ from gwpdet.answers import Answer, distinct, note
 from gwpdet.arrays import Array, parallel_map
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
+from gwpdet.network.card import Domain
 from gwpdet.network.model import Model
 from gwpdet.populations.parameters import Path
 from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.populations.rate import Rate, log_mergers_per_unit_rate
 from gwpdet.selection.gradient import NETWORK_PASSES, gradient_sums
-from gwpdet.selection.points import SCRAMBLES, sobol_blocks, sobol_points
+from gwpdet.selection.points import EDGE, SCRAMBLES, sobol_blocks, sobol_points
 from gwpdet.selection.requests import EfficiencyRequest, Limits
 from gwpdet.selection.sampling import Sampler
 
@@ -61,9 +62,6 @@ def _estimate(
 
     total = float(sums.sum())
     xi = min(total / count, model.card.ceiling)
-    plain_draws, _ = Sampler(sampler.cosmology, graph="averaged").draw(
-        np, population, sobol_points(0, _DOMAIN_POINTS, 1)
-    )
     result: dict[str, Any] = {
         "efficiency": xi,
         "error": float(sums.std(ddof=1)) * math.sqrt(SCRAMBLES) / count,
@@ -71,7 +69,7 @@ def _estimate(
         "n_samples": count,
         "z_max": population.redshift.z_max,
         **_volumes(population, sampler.cosmology, xi * model.card.observing_time_yr, request.rate),
-        "out_of_domain_fraction": 1 - float(model.card.domain.contains(plain_draws).mean()),
+        "out_of_domain_fraction": _share_outside(model.card.domain, population, sampler.cosmology),
         "out_of_domain_detected_fraction": min(outside / total, 1.0) if total else 0.0,
     }
     if request.gradient:
@@ -81,6 +79,16 @@ def _estimate(
         before = np.maximum(np.diff(population.mass.primary_cdf(np.array(request.mass_1_bins))), 0)
         result["mass_1_shares"] = Answer(population=before.tolist(), detected=after.tolist())
     return result | {"notes": distinct([*population.notes(), *_cautions(result)])}
+
+
+def _share_outside(domain: Domain, population: Population, cosmology: Cosmology) -> float:
+    # Most populations lie wholly inside, which their extremes show at a fraction of the cost.
+    heaviest, lightest, _ = population.mass.draw(np, np.array([EDGE, 1 - EDGE, 0.5]), np.array([EDGE, EDGE, 1 - EDGE]))
+    any_spin = domain.spin_max == 1 and lightest.min() >= max(domain.light_mass, domain.mass_min)
+    if any_spin and heaviest.max() <= domain.mass_max and population.redshift.z_max <= domain.redshift_max:
+        return 0.0
+    binaries, _ = Sampler(cosmology, graph="averaged").draw(np, population, sobol_points(0, _DOMAIN_POINTS, 1))
+    return 1 - float(domain.contains(binaries).mean())
 
 
 def _volumes(population: Population, cosmology: Cosmology, exposure: float, rate: Rate | None) -> dict[str, Any]:

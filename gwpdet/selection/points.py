@@ -25,13 +25,13 @@ COORDINATES = (
 )
 SCRAMBLES = 16  # independent, so that their scatter measures the error
 BLOCK = 32_768
-_EDGE = 1e-7  # keeps quantile functions finite, in float32 too
+EDGE = 1e-7  # keeps quantile functions finite, in float32 too
 
 Points = dict[str, Array]
 
 
 def _named(cube: Array) -> Points:
-    return dict(zip(COORDINATES, np.ascontiguousarray(np.clip(cube, _EDGE, 1 - _EDGE).T), strict=True))
+    return dict(zip(COORDINATES, np.ascontiguousarray(np.clip(cube, EDGE, 1 - EDGE).T), strict=True))
 
 
 def random_points(rng: np.random.Generator, count: int) -> Points:

@@ -54,10 +54,11 @@ class Reach:
         cumulative = redshifts.cdf(xp.asarray(_Z_EDGES))
         shares = xp.maximum(xp.diff(cumulative), 0)
         log_quantile = xp.log(xp.maximum((cumulative[1:] + cumulative[:-1]) / 2, 1e-20))
-        efficiency = xp.einsum("smqz,z->smq", table, shares)
+        flat = table.reshape(-1, len(shares))
+        efficiency = (flat @ shares).reshape(table.shape[:-1])
         self._xp = xp
         self._log_efficiency = xp.log(efficiency)
-        self._log_quantile = xp.einsum("smqz,z->smq", table, shares * log_quantile) / efficiency
+        self._log_quantile = (flat @ (shares * log_quantile)).reshape(efficiency.shape) / efficiency
 
     def log_efficiency(self, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:
         return self._read(self._log_efficiency, mass_1, mass_2, chi_eff)

@@ -20,15 +20,15 @@ TOLERANCE = 1e-5
 
 
 def to_onnx(function: Callable[[Any], Any], features: Array) -> bytes:
-    """Convert a function of (features, binaries) arrays, and check the graph against it on `features`."""
-    signature = [tf.TensorSpec((len(features), None), tf.float32, name="features")]
+    """Convert a function of (features, ..., binaries) arrays, and check the graph against it on `features`."""
+    signature = [tf.TensorSpec((len(features), *[None] * (features.ndim - 1)), tf.float32, name="features")]
     traced = tf.function(lambda features: {"pdet": function(features)}, input_signature=signature, autograph=False)
     proto, _ = tf2onnx.convert.from_function(traced, input_signature=signature, opset=_OPSET)
     graph = proto.SerializeToString()
     features = features.astype(np.float32)
     try:
         # tf2onnx says nothing of an operator that it cannot convert.
-        served = run_session(open_session(graph), features)
+        served = run_session(open_session(graph), features).ravel()
     except Exception as error:
         raise ModelError(f"the exported graph does not run: {error}") from None
     gap = np.abs(served - function(tf.constant(features)).numpy()).max()

@@ -140,9 +140,12 @@ class ReachNetwork:
             [features[:2], tf.maximum(features[2:3], floor), tf.minimum(features[3:4], 1 - tf.exp(floor))], 0
         )
 
-    def simulated(self, features: Tensor) -> tuple[Tensor, Tensor]:
+    def _coefficients(self, features: Tensor) -> Tensor:
+        return self.trunk(self._scaled(self._with_trained_ratio(features), self._log_masses, 3))
+
+    def simulated(self, features: Tensor, coefficients: Tensor = None) -> tuple[Tensor, Tensor]:
         """x and the context, before any correction."""
-        coefficients = self.trunk(self._scaled(self._with_trained_ratio(features), self._log_masses, 3))
+        coefficients = self._coefficients(features) if coefficients is None else coefficients
         *polynomials, gain = tf.split(coefficients, [_SPIN_TERMS] * (1 + CONTEXT) + [1])
         terms = _spin_terms(features)
         log_reach, *context = (tf.reduce_sum(part * terms, axis=0, keepdims=True) for part in polynomials)
@@ -176,6 +179,11 @@ class ReachNetwork:
         shift, stretch, bend = tf.split(0.3 * self.correction(self._scaled(features, self.corrected_masses)), 3)
         return shift + tf.exp(stretch) * (x + 0.6 * tf.tanh(bend) * (tf.sqrt(x * x + 0.25) - 0.5))
 
-    def probability(self, kind: GraphKind, features: Tensor) -> Tensor:
-        x, context = self.simulated(features)
+    def probability(self, kind: GraphKind, features: Tensor, coefficients: Tensor = None) -> Tensor:
+        x, context = self.simulated(features, coefficients)
         return self.ceiling * self.mixture(kind, context, features[EXTRA])(self.corrected(features, x))
+
+    def at_many_tilts(self, features: Tensor) -> Tensor:
+        """The averaged P for (features, tilts, binaries). The trunk is half the work, and runs once for a binary."""
+        coefficients = tf.tile(self._coefficients(features[:, 0]), [1, tf.shape(features)[1]])
+        return self.probability("averaged", tf.reshape(features, (features.shape[0], -1)), coefficients)
