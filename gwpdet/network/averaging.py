@@ -142,5 +142,6 @@ def _mean(model: Model, group: Group) -> Array:
         values = model.run(group.graph, group.binaries[start : start + step].replace(**angles), nodes).reshape(
             nodes, -1
         )
-        means.append(np.einsum("n,nr->r", group.rule.weights, values))
+        # A running sum has one order of addition, however many rows stand beside this one.
+        means.append(np.cumsum(group.rule.weights[:, None] * values, axis=0)[-1])
     return np.minimum(np.concatenate(means), model.card.ceiling)

@@ -33,7 +33,8 @@ class JaxEmulator:
     def __init__(self, model: str = "o3", *, model_store: Path | str | None = None, **options: Any) -> None:
         settings = EfficiencyRequest.parse({"hyperparameters": FIDUCIAL, "model": model, **options})
         self._model = ModelStore(model_store).get(model)
-        self._graphs = {kind: as_function(graph) for kind, graph in self._model.graphs.items()}
+        kinds: list[GraphKind] = ["full", "averaged"] if self._model.has_average else ["full"]
+        self._graphs = {kind: as_function(self._model.graphs[kind]) for kind in kinds}
         self.cosmology = cosmology_for(settings.cosmology)
         self.observing_time_yr = self._model.card.observing_time_yr
         self._sampler = Sampler.for_model(self._model, self.cosmology, settings.method)
