@@ -119,10 +119,13 @@ def test_the_likelihood_is_the_papers(o3):
     rate = {"value": 0.5, "redshift": 0.2, "mass_1": 20}
     expected = o3.efficiency(population=BASE, rate=rate).expected_detections
 
-    result = HierarchicalLikelihood(samples, emulator)(population=BASE, rate=rate)
+    def likelihood(selection):
+        return jax.jit(lambda: HierarchicalLikelihood(samples, selection)(population=BASE, rate=rate))()
+
+    result = likelihood(emulator)
     assert float(result.log_likelihood) == pytest.approx(np.log(weights.mean(axis=1)).sum() - expected, rel=1e-4)
     assert np.asarray(result.effective_samples) == pytest.approx(weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1))
 
     flat = {name: column.ravel() for name, column in samples.items()}
-    reweighted = HierarchicalLikelihood(samples, ReweightedInjections(flat, 1000, 0.911019))(population=BASE, rate=rate)
+    reweighted = likelihood(ReweightedInjections(flat, 1000, 0.911019))
     assert float(reweighted.expected_detections) == pytest.approx(weights.sum() / 1000, rel=1e-4)
