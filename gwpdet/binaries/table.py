@@ -9,6 +9,7 @@ from gwpdet.cosmology import Cosmology
 
 EXTRINSIC_ANGLES = ("cos_inclination", "sin_declination", "polarization_angle", "right_ascension")
 TILTS = ("cos_tilt_1", "cos_tilt_2")
+SPINS = ("a_1", "a_2", *TILTS)
 ANGLES = (*EXTRINSIC_ANGLES, *TILTS, "phi_12")
 
 

@@ -99,7 +99,8 @@ def _volumes(population: Population, cosmology: Cosmology, exposure: float, rate
 
     if rate.mass_1 is not None and not population.mass.has_density:
         raise InvalidInputError("a single mass has no rate per solar mass; leave mass_1 out", field="rate.mass_1")
-    for field, mass_1 in (("redshift", None), ("mass_1", rate.mass_1)):
+    for mass_1 in (None,) if rate.mass_1 is None else (None, rate.mass_1):
+        field = "redshift" if mass_1 is None else "mass_1"
         log_mergers = float(log_mergers_per_unit_rate(np, population, cosmology, rate.redshift, mass_1))
         if log_mergers + math.log1p(rate.value) > _LARGEST_LOG:
             message = f"the population has no mergers at this {field}; give the rate where it has some"

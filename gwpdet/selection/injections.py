@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from gwpdet.binaries.table import SPINS
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.model import Model
 from gwpdet.selection.points import sobol_blocks
 from gwpdet.selection.requests import EfficiencyRequest
 from gwpdet.selection.sampling import Sampler
-
-_SPINS = ("a_1", "a_2", "cos_tilt_1", "cos_tilt_2")
 
 
 def injections(model: Model, request: EfficiencyRequest) -> dict[str, Any]:
@@ -30,7 +29,7 @@ def injections(model: Model, request: EfficiencyRequest) -> dict[str, Any]:
         kept = (detected > 0) & (density > 0)
         binaries = binaries[kept]
         columns = {"mass_1": binaries.mass_1_source, "mass_2": binaries.mass_2_source}
-        columns |= {name: getattr(binaries, name) for name in ("mass_ratio", "redshift", *_SPINS)}
+        columns |= {name: getattr(binaries, name) for name in ("mass_ratio", "redshift", *SPINS)}
         blocks.append(columns | {"prior": density[kept] / detected[kept]})
     joined = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
     return joined | {"total_generated": request.samples, "analysis_time": model.card.observing_time_yr}

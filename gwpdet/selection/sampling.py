@@ -8,7 +8,7 @@ from typing import Literal
 
 from gwpdet.arrays import Array, Namespace, safe_log, special
 from gwpdet.binaries.isotropy import isotropic
-from gwpdet.binaries.table import EXTRINSIC_ANGLES, TILTS, Binaries
+from gwpdet.binaries.table import EXTRINSIC_ANGLES, SPINS, Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.card import GraphKind
 from gwpdet.network.model import Model
@@ -21,7 +21,6 @@ from gwpdet.selection.reach import Reach, reach_table
 Method = Literal["importance", "direct", "hybrid"]
 HYBRID_KAPPA = -1.5
 _FACE_ON_RATE = 2.0  # detections go roughly as exp(2 |cos ι|)
-_SPINS = ("a_1", "a_2", *TILTS)
 _PILOT = 256
 _DETECTED_CHI_EFF = 0.3  # selection favours aligned spins, and too high a guess is the safer
 _BEYOND = 2.5  # too few draws far out would cost more than too few nearby
@@ -85,7 +84,7 @@ class Sampler:
         chi_eff = _chi_eff(_spins(xp, population, pilot, one, two), one, two)
         shares = special(xp).softmax(safe_log(xp, pilot_weight) + reach.log_efficiency(one, two, chi_eff))
         u = dict(u)
-        for name in _SPINS:
+        for name in SPINS:
             lean = 12 * xp.sum(shares * (pilot[name] - 0.5))
             u[name] = d.exponential_quantile(xp, u[name], lean)
             weight = weight * xp.exp(d.log_exponential_norm(xp, lean) - lean * u[name])
@@ -106,7 +105,7 @@ def _spins(
     context = {"mass_1_source": mass_1, "mass_ratio": mass_2 / mass_1, "redshift": z}
     magnitudes = (population.spin.quantile(xp, body, xp.asarray(u[f"a_{body}"]), context) for body in (1, 2))
     tilts = population.tilt.draw(xp, u["cos_tilt_1"], u["cos_tilt_2"], context)
-    return dict(zip(_SPINS, (*magnitudes, *tilts), strict=True))
+    return dict(zip(SPINS, (*magnitudes, *tilts), strict=True))
 
 
 def _chi_eff(spins: dict[str, Array], mass_1: Array, mass_2: Array) -> Array:
