@@ -41,7 +41,10 @@ def _option(text: str, *names: str) -> Any:
 PopulationFile = Annotated[Path, typer.Argument(help="JSON or TOML: a request, or just its population")]
 TableOutput = Annotated[Path | None, _option(".csv, .tsv, .parquet or .h5; else CSV is printed", "--output", "-o")]
 Url = Annotated[str | None, _option("Ask the service at this address, and not this process")]
-ModelFlag = Annotated[str | None, _option("A name from `gwpdet models`; by default o3")]
+ModelFlag = Annotated[str | None, _option("A name from `gwpdet models`, or a sum such as o3+o4a; by default o3")]
+Far = Annotated[float | None, _option("A false-alarm rate of 0.01 to 10 per year; by default the model's own")]
+Snr = Annotated[float | None, _option("A network SNR of 8 to 12, for runs that are cut on SNR")]
+Draw = Annotated[int | None, _option("Answer from plausible version 1 to 32 of the model")]
 CosmologyFlag = Annotated[str | None, _option("An astropy name, or H0=67.9,Om0=0.3065; by default Planck15")]
 Seed = Annotated[int | None, _option("By default 0")]
 Samples = Annotated[int | None, _option("How many binaries to draw")]
@@ -89,12 +92,23 @@ def predict(
     on_invalid: Annotated[str | None, _option("error (the default), or null to leave bad rows empty")] = None,
     cosmology: CosmologyFlag = None,
     model: ModelFlag = None,
+    far_threshold: Far = None,
+    snr_threshold: Snr = None,
+    model_draw: Draw = None,
     url: Url = None,
     scheduler: Annotated[str | None, _option("Spread a Parquet data set over the Dask cluster here")] = None,
 ) -> None:
     """Add pdet and in_domain to a table of binaries."""
     options = _given(
-        convention=convention, fill=fill, seed=seed, on_invalid=on_invalid, cosmology=cosmology, model=model
+        convention=convention,
+        fill=fill,
+        seed=seed,
+        on_invalid=on_invalid,
+        cosmology=cosmology,
+        model=model,
+        far_threshold=far_threshold,
+        snr_threshold=snr_threshold,
+        model_draw=model_draw,
     )
     grid = () if redshifts is None else parse_redshifts(redshifts)
     job = Job(PdetOptions.parse(options), parse_renames(column or []), grid, sensitive_vt, weight)
@@ -115,11 +129,22 @@ def efficiency(
     seed: Seed = None,
     cosmology: CosmologyFlag = None,
     model: ModelFlag = None,
+    far_threshold: Far = None,
+    snr_threshold: Snr = None,
+    model_draw: Draw = None,
     url: Url = None,
 ) -> None:
     """Print a population's detected fraction, VT and expected detections, as JSON. Flags override the file."""
     flags = _given(
-        method=method, n_samples=n_samples, gradient=gradient or None, seed=seed, cosmology=cosmology, model=model
+        method=method,
+        n_samples=n_samples,
+        gradient=gradient or None,
+        seed=seed,
+        cosmology=cosmology,
+        model=model,
+        far_threshold=far_threshold,
+        snr_threshold=snr_threshold,
+        model_draw=model_draw,
     )
     _write_json(open_door(url).answer_efficiency(EfficiencyRequest.parse(read_request(file) | flags)))
 
@@ -136,10 +161,21 @@ def detections(
     seed: Seed = None,
     cosmology: CosmologyFlag = None,
     model: ModelFlag = None,
+    far_threshold: Far = None,
+    snr_threshold: Snr = None,
+    model_draw: Draw = None,
     url: Url = None,
 ) -> None:
     """Draw a mock catalogue of detections from a population."""
-    request = read_request(file) | _given(n_detections=n_detections, seed=seed, cosmology=cosmology, model=model)
+    request = read_request(file) | _given(
+        n_detections=n_detections,
+        seed=seed,
+        cosmology=cosmology,
+        model=model,
+        far_threshold=far_threshold,
+        snr_threshold=snr_threshold,
+        model_draw=model_draw,
+    )
     if n_detections is not None:
         request.pop("rate", None)
     answer = open_door(url).answer_detections(DetectionsRequest.parse(request))
@@ -148,7 +184,11 @@ def detections(
         _write_json(answer, output)
         return
     with table_writer(output) as write:
-        write(pa.table(dict(answer.binaries)))
+        write(
+            pa.table(
+                answer.binaries | {name: pa.array(answer[name], pa.string()) for name in ("run",) if name in answer}
+            )
+        )
 
 
 @app.command()
@@ -159,14 +199,25 @@ def injections(
     seed: Seed = None,
     cosmology: CosmologyFlag = None,
     model: ModelFlag = None,
+    far_threshold: Far = None,
+    snr_threshold: Snr = None,
+    model_draw: Draw = None,
 ) -> None:
     """Write weighted draws for gwpopulation's ResamplingVT. The population must cover all that you will reweight to."""
     suffix = output.suffix.lower() if output else ".json"
     if suffix not in (".json", ".h5", ".hdf5"):
         raise InvalidInputError("must end in .h5 or .json, which can hold total_generated as one number", field="-o")
-    flags = _given(n_samples=n_samples, seed=seed, cosmology=cosmology, model=model)
+    flags = _given(
+        n_samples=n_samples,
+        seed=seed,
+        cosmology=cosmology,
+        model=model,
+        far_threshold=far_threshold,
+        snr_threshold=snr_threshold,
+        model_draw=model_draw,
+    )
     request = EfficiencyRequest.parse({"n_samples": 2**17} | read_request(file) | flags)
-    draws = weighted.injections(Emulator().store.get(request.model), request)
+    draws = weighted.injections(request.observation(Emulator().store), request)
     if output is None or suffix == ".json":
         _write_json(draws, output)
         return

@@ -15,8 +15,8 @@ from gwpdet.arrays import parallel_map
 from gwpdet.binaries.columns import Columns
 from gwpdet.errors import Fault, GwpdetError, InvalidInputError, LimitError, ModelError, ServiceError, UnknownModelError
 from gwpdet.interface import Interface
-from gwpdet.schema import Schema
-from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions
+from gwpdet.schema import Schema, as_given
+from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions, TableOptions, VtOptions
 from gwpdet.tables import arrow
 
 _KINDS = (InvalidInputError, UnknownModelError, LimitError, ModelError)
@@ -67,36 +67,42 @@ class Client(Interface):
         return as_answer(self._send("GET", f"/models/{quote(name or self.model, safe='')}").json())
 
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> Answer:
+        return self._in_parts("/pdet", columns, options)
+
+    def answer_vt(self, columns: Columns, options: VtOptions) -> Answer:
+        return self._in_parts("/vt", columns, options)
+
+    def _in_parts(self, route: str, columns: Columns, options: TableOptions) -> Answer:
         size = self.rows_per_request
         starts = range(0, max(columns.rows, 1), size)
         groups = parallel_map(
-            lambda start: self._parts(columns, options, start, min(start + size, columns.rows)), starts
+            lambda start: self._parts(route, columns, options, start, min(start + size, columns.rows)), starts
         )
         parts = [part for group in groups for part in group]
         if any(part.model != parts[0].model for part in parts):
             raise ServiceError("the service's model changed between parts of the table; send it again")
+        names = (name for name in parts[0] if name not in ("notes", "model"))
         return Answer(
-            pdet=np.concatenate([part.pdet for part in parts]),
-            in_domain=np.concatenate([part.in_domain for part in parts]),
+            {name: np.concatenate([part[name] for part in parts]) for name in names},
             notes=distinct([*columns.notes, *(note for part in parts for note in part.notes)]),
             model=parts[0].model,
         )
 
-    def _parts(self, columns: Columns, options: PdetOptions, start: int, stop: int) -> list[Answer]:
-        query = options.model_dump(exclude_none=True) | {"first_row": options.first_row + start}
-        if not isinstance(options.cosmology, str):
-            query["cosmology"] = options.cosmology.model_dump_json()
+    def _parts(self, route: str, columns: Columns, options: TableOptions, start: int, stop: int) -> list[Answer]:
+        query = {name: orjson.dumps(v).decode() if isinstance(v, dict) else v for name, v in as_given(options).items()}
+        if isinstance(options, PdetOptions):
+            query["first_row"] = options.first_row + start
         body = arrow.write_stream(columns.part(start, stop).values)
         headers = {"Content-Type": arrow.MEDIA_TYPE, "Accept": arrow.MEDIA_TYPE}
         try:
-            return [arrow.read_answer(self._send("POST", "/pdet", params=query, content=body, headers=headers).content)]
+            return [arrow.read_answer(self._send("POST", route, params=query, content=body, headers=headers).content)]
         except LimitError:
             if stop - start < 2:
                 raise
         except GwpdetError as error:
             raise error.shifted(start) from None
         middle = (start + stop) // 2
-        return self._parts(columns, options, start, middle) + self._parts(columns, options, middle, stop)
+        return self._parts(route, columns, options, start, middle) + self._parts(route, columns, options, middle, stop)
 
     def answer_efficiency(self, request: EfficiencyRequest) -> Answer:
         try:
@@ -118,7 +124,7 @@ class Client(Interface):
         return as_answer(answer)
 
     def _post(self, route: str, request: Schema) -> Any:
-        body = orjson.dumps(request.model_dump(exclude_none=True))
+        body = orjson.dumps(as_given(request))
         return orjson.loads(
             self._send("POST", route, content=body, headers={"Content-Type": "application/json"}).content
         )

@@ -6,8 +6,8 @@ from gwpdet.answers import Answer, as_answer
 from gwpdet.binaries.columns import Columns
 from gwpdet.interface import Interface
 from gwpdet.network.store import ModelStore
-from gwpdet.selection import detections, efficiency, probability
-from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, Limits, PdetOptions
+from gwpdet.selection import detections, efficiency, probability, volumes
+from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, Limits, PdetOptions, VtOptions
 
 
 class Emulator(Interface):
@@ -21,17 +21,20 @@ class Emulator(Interface):
         self.limits = limits or Limits()
 
     def models(self) -> list[Answer]:
-        return [self.card(name) for name in self.store.folders()]
+        return [self.card(name) for name in self.store.names()]
 
     def card(self, name: str | None = None) -> Answer:
         model = self.store.get(name or self.model)
-        return as_answer(model.card.model_dump() | model.identity)
+        return as_answer(model.card.model_dump(mode="json") | model.identity)
 
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> Answer:
-        return probability.evaluate(self.store.get(options.model), columns, options, self.limits)
+        return probability.evaluate(options.observation(self.store), columns, options, self.limits)
+
+    def answer_vt(self, columns: Columns, options: VtOptions) -> Answer:
+        return volumes.sensitive_vt(options.observation(self.store), columns, options, self.limits)
 
     def answer_efficiency(self, request: EfficiencyRequest) -> Answer:
-        return efficiency.efficiency(self.store.get(request.model), request, self.limits)
+        return efficiency.efficiency(request.observation(self.store), request, self.limits)
 
     def answer_detections(self, request: DetectionsRequest) -> Answer:
-        return detections.detections(self.store.get(request.model), request, self.limits)
+        return detections.detections(request.observation(self.store), request, self.limits)

@@ -9,8 +9,8 @@ from gwpdet.answers import Answer
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns, as_columns
 from gwpdet.errors import AssumptionWarning
-from gwpdet.schema import plain
-from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions
+from gwpdet.schema import as_given
+from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions, VtOptions
 
 
 class Interface(ABC):
@@ -22,13 +22,18 @@ class Interface(ABC):
     def predict(self, binaries: Any, **options: Any) -> Array:
         """P(det | θ) for a mapping, a list of rows, a DataFrame, an astropy Table or a structured array."""
         answer = self.evaluate(binaries, **options)
-        _warn(answer.notes)
+        warn_of(answer.notes)
         return answer.pdet
 
     def evaluate(self, binaries: Any, **options: Any) -> Answer:
         """The whole answer of /pdet. Under `on_invalid="null"`, a bad row's probability is NaN."""
         parsed = PdetOptions.parse(self._request(options))
         return self.answer_pdet(as_columns(binaries, lenient=parsed.on_invalid == "null"), parsed)
+
+    def sensitive_vt(self, binaries: Any, **options: Any) -> Answer:
+        """The whole answer of /vt: each binary's VT in Gpc³ yr, with its `model_error`."""
+        parsed = VtOptions.parse(self._request(options))
+        return self.answer_vt(as_columns(binaries, lenient=parsed.on_invalid == "null"), parsed)
 
     def efficiency(self, *, hyperparameters: Any = None, population: Any = None, **options: Any) -> Answer:
         """The whole answer of /efficiency."""
@@ -41,7 +46,7 @@ class Interface(ABC):
         return self.answer_detections(DetectionsRequest.parse(request))
 
     def _request(self, options: dict[str, Any]) -> dict[str, Any]:
-        return {"model": self.model} | {name: plain(value) for name, value in options.items() if value is not None}
+        return {"model": self.model} | {name: as_given(value) for name, value in options.items() if value is not None}
 
     @abstractmethod
     def models(self) -> list[Answer]:
@@ -53,6 +58,9 @@ class Interface(ABC):
     @abstractmethod
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> Answer: ...
 
+    def answer_vt(self, columns: Columns, options: VtOptions) -> Answer:
+        raise NotImplementedError  # not abstract, so that subclasses from before /vt can still be made
+
     @abstractmethod
     def answer_efficiency(self, request: EfficiencyRequest) -> Answer: ...
 
@@ -60,6 +68,6 @@ class Interface(ABC):
     def answer_detections(self, request: DetectionsRequest) -> Answer: ...
 
 
-def _warn(notes: Iterable[Answer]) -> None:
+def warn_of(notes: Iterable[Answer]) -> None:
     for note in notes:
         warnings.warn(f"{note.code}: {note.message}", AssumptionWarning, stacklevel=3)

@@ -44,6 +44,16 @@ def plain(value: Any) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
+def as_given(value: Any) -> Any:
+    """The same, but without the fields that were left out, so that each takes its default where it is used."""
+    if isinstance(value, BaseModel):
+        named = value.model_fields_set | ({"model"} if getattr(value, "tagged_by_model", False) else set())
+        return {name: as_given(item) for name, item in value if name in named and item is not None}
+    if isinstance(value, Mapping):
+        return {key: as_given(item) for key, item in value.items()}
+    return [as_given(item) for item in value] if isinstance(value, list | tuple) else plain(value)
+
+
 def _fault(problem: Mapping[str, Any], data: Any) -> Fault:
     path, row = [], None
     for position, step in enumerate(problem["loc"], start=1):

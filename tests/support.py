@@ -18,6 +18,8 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
 ONE = {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}
+RUNS = ("o1", "o2", "o3", "o4a", "o4b", "o5")
+STORED = ROOT / "tests/stored"
 ANGLE_RANGES = {
     "cos_inclination": (-1, 1),
     "sin_declination": (-1, 1),
@@ -118,3 +120,7 @@ def random_binaries(count, seed=0, angles=tuple(ANGLE_RANGES)):
 
 def as_lists(columns):
     return {name: np.asarray(column).tolist() for name, column in columns.items()}
+
+
+def codes(answer):
+    return {note["code"] for note in answer["notes"]}

@@ -92,12 +92,13 @@ def _body_aliases(n: int) -> dict[str, str]:
     others = {
         f"mass_{n}_source": (f"srcmass{n}", f"mass{n}_source", f"mass({n})", f"s{n}_mass"),
         f"mass_{n}_detector": (f"mass{n}_detector",),
-        f"a_{n}": (f"spin{n}_a", f"s{n}_spin", f"bhspin_{n}"),
+        f"a_{n}": (f"spin{n}_a", f"spin{n}_magnitude", f"s{n}_spin", f"bhspin_{n}"),
         f"spin_{n}x": (f"spin{n}x",),
         f"spin_{n}y": (f"spin{n}y",),
         f"spin_{n}z": (f"spin{n}z", f"chi_{n}"),
         f"cos_tilt_{n}": (f"cos_theta_{n}",),
-        f"tilt_{n}": (f"spin{n}_polar", f"s{n}_spin_orbit_tilt_at_merger"),
+        f"tilt_{n}": (f"spin{n}_polar", f"spin{n}_polar_angle", f"s{n}_spin_orbit_tilt_at_merger"),
+        f"spin{n}_azimuthal": (f"spin{n}_azimuthal_angle",),
     }
     return {alias: ours for ours, aliases in others.items() for alias in aliases}
 

@@ -86,6 +86,7 @@ def _annotate(door: Interface, job: Job, table: pa.Table, first_row: int) -> Ann
     if job.sensitive_vt:
         answers.append(sensitive_vt(door, columns, options))
         added["sensitive_vt"] = pa.array(np.repeat(answers[-1].sensitive_vt, repeats), from_pandas=True)
+        added["model_error"] = pa.array(np.repeat(answers[-1].model_error, repeats), from_pandas=True)
         added.setdefault("in_domain", answers[-1].in_domain)
         summed["sensitive_vt (Gpc³ yr)"] = answers[-1].sensitive_vt
 

@@ -9,7 +9,7 @@ import numpy as np
 from gwpdet.answers import Answer
 from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
-from gwpdet.interface import Interface
+from gwpdet.interface import Interface, warn_of
 from gwpdet.schema import plain
 
 Parameters = Mapping[str, Any]
@@ -84,11 +84,15 @@ class SelectionFunction:
         self._backend, self._options = backend or Emulator(), {"cosmology": _PLANCK15} | options
         self._population = population or (lambda parameters: gwtc3_population(parameters, z_max))
         self._last: tuple[Any, Answer] | None = None
+        self._warned: set[str] = set()
 
-    def _answer(self, parameters: Parameters) -> Answer:
+    def answer(self, parameters: Parameters) -> Answer:
+        """The whole answer of /efficiency, with `model_error` and `by_run`. Each kind of note warns once."""
         population = plain(self._population(parameters))
         if self._last is None or self._last[0] != population:
             self._last = population, self._backend.efficiency(population=population, **self._options)
+            warn_of(note for note in self._last[1].notes if note.code not in self._warned)
+            self._warned |= {note.code for note in self._last[1].notes}
         return self._last[1]
 
     def __call__(self, parameters: Parameters) -> tuple[Any, Any]:
@@ -102,12 +106,12 @@ class SelectionFunction:
         return np.float64(efficiency or math.inf), np.float64(variance)
 
     def detection_efficiency(self, parameters: Parameters) -> tuple[float, float]:
-        answer = self._answer(parameters)
+        answer = self.answer(parameters)
         return answer.efficiency, answer.error**2
 
     def surveyed_hypervolume(self, parameters: Parameters) -> float:
         """In Gpc³ yr, for the rate at z = 0."""
-        answer = self._answer(parameters)
+        answer = self.answer(parameters)
         return answer.sensitive_vt / answer.efficiency
 
 

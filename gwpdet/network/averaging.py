@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cache
-from itertools import product
 
 import numpy as np
 
@@ -10,14 +9,14 @@ from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.isotropy import Rule, rule_for
 from gwpdet.binaries.table import ANGLES, EXTRINSIC_ANGLES, TILTS, Binaries
 from gwpdet.network.card import GraphKind
-from gwpdet.network.model import Model
+from gwpdet.network.observation import Observation
+from gwpdet.network.tilt_rule import TILT_ORDERS, TiltRule
 
 _EVALUATIONS_AT_ONCE = 32_000
 _BIT = {angle: 1 << index for index, angle in enumerate(ANGLES)}
 _TILT_BITS = sum(_BIT[tilt] for tilt in TILTS)
 _PATTERNS = 1 << len(ANGLES)
-_PRIMARY_ORDERS, _SECONDARY_ORDERS = (2, 3, 4, 5, 7, 10, 12, 16, 20, 24, 192), (2, 3, 4)
-TILT_ORDERS = list(product(_PRIMARY_ORDERS, _SECONDARY_ORDERS))
+_SKY = set(EXTRINSIC_ANGLES) - {"cos_inclination"}
 
 
 @dataclass(frozen=True)
@@ -67,31 +66,21 @@ def angle_names(bits: int) -> tuple[str, ...]:
     return tuple(angle for angle in ANGLES if bits & _BIT[angle])
 
 
-def tilt_tier(xp: Namespace, binaries: Binaries) -> Array:
-    """For each row, its place in TILT_ORDERS. It ignores distance, so that the average still falls with it.
+def tilt_tier(xp: Namespace, binaries: Binaries, rule: TiltRule | None = None) -> Array:
+    return (rule or TiltRule()).tiers(xp, binaries)
 
-    P varies more with the tilts as the spins grow and the masses part. The steps were measured on o3, to keep the
-    quadrature within about half of the 1% that is promised.
+
+def plan(model: Observation, binaries: Binaries, bits: Array, wanted: Array) -> list[Group]:
+    """Sort the wanted rows into groups by their `missing_angles`, so the cost is known before it is spent.
+
+    The model is one of an observation's `families`.
     """
-    q, a_1 = binaries.mass_ratio, binaries.a_1
-    first = xp.searchsorted(xp.asarray([0.305, 0.555, 0.805]), a_1)
-    first = first + ((q < 0.445) & (a_1 > 0.305)) + ((q < 0.295) & (a_1 > 0.555)) + 3 * (q < 0.215)
-    first = first + ((binaries.mass_1_detector > 205) & (a_1 > 0.555))
-    # The waveform jumps where the remnant's spin turns over, which matters when the merger is all that is in band.
-    abrupt = (q < 0.125) & (a_1 > xp.where(q < 0.045, 0.105, 0.505)) & (binaries.mass_1_detector > 95)
-    first = xp.where(abrupt, len(_PRIMARY_ORDERS) - 1, first)
-    second = xp.searchsorted(xp.asarray([0.605, 0.905]), binaries.a_2 + 0.4 * (q < 0.215))
-    return first * len(_SECONDARY_ORDERS) + second
-
-
-def plan(model: Model, binaries: Binaries, bits: Array, wanted: Array) -> list[Group]:
-    """Sort the wanted rows into groups by their `missing_angles`, so the cost is known before it is spent."""
     if len(bits) == 1 and wanted[0] and not (only := int(bits[0])) & _TILT_BITS:
         return [_group(model, binaries, slice(None), angle_names(only), 0)]  # sorting would cost a tenth of the answer
     keys = bits
     lacks_tilt = (bits & _TILT_BITS) > 0
     if lacks_tilt.any():
-        keys = bits + _PATTERNS * tilt_tier(np, binaries) * lacks_tilt
+        keys = bits + _PATTERNS * tilt_tier(np, binaries, model.tilt_rule) * lacks_tilt
     groups = []
     for key in np.flatnonzero(np.bincount(keys[wanted])).tolist():
         chosen = (keys == key) & wanted
@@ -101,7 +90,7 @@ def plan(model: Model, binaries: Binaries, bits: Array, wanted: Array) -> list[G
     return groups
 
 
-def _group(model: Model, binaries: Binaries, rows: Array, missing: tuple[str, ...], tier: int) -> Group:
+def _group(model: Observation, binaries: Binaries, rows: Array, missing: tuple[str, ...], tier: int) -> Group:
     settled: dict[str, Array] = dict.fromkeys(missing)
     for angle in (*TILTS, "phi_12"):  # any value will do where they do not matter
         if angle in missing:
@@ -114,34 +103,57 @@ def _group(model: Model, binaries: Binaries, rows: Array, missing: tuple[str, ..
     return Group(rows, binaries.replace(**settled), missing, *graph_and_rule(model, missing, tier))
 
 
-def graph_and_rule(model: Model, missing: tuple[str, ...], tier: int) -> tuple[GraphKind, Rule]:
+def graph_and_rule(model: Observation, missing: tuple[str, ...], tier: int) -> tuple[GraphKind, Rule]:
     first, second = TILT_ORDERS[tier]
-    if not (model.has_average and set(EXTRINSIC_ANGLES) <= set(missing)):
+    mean: GraphKind = "averaged" if "cos_inclination" in missing else "inclined"
+    if not (mean in model.means and set(missing) >= _SKY):
         # One orientation has sharper edges than their mean.
         return "full", rule_for(missing, (max(2 * first, 12), 7))
     tilts = tuple(tilt for tilt in TILTS if tilt in missing)
-    return "averaged", rule_for(tilts, (first, second) if len(tilts) == 2 else (2 * first + 2, 6))
+    if mean == "inclined":  # and so, less, has one inclination
+        first, second = first + 1, second + 1
+    return mean, rule_for(tilts, (first, second) if len(tilts) == 2 else (2 * first + 2, 6))
 
 
-def run_plan(model: Model, groups: list[Group], rows: int) -> Array:
+class Plan:
+    """The work for every run of a model, sorted and counted before any of it is done."""
+
+    def __init__(self, model: Observation, binaries: Binaries, bits: Array, wanted: Array) -> None:
+        self._model, self._rows = model, len(bits)
+        self._groups = [(family, group) for family in model.families for group in plan(family, binaries, bits, wanted)]
+        self.evaluations = sum(len(family.runs) * group.evaluations for family, group in self._groups)
+
+    def by_run(self) -> Array:
+        """Each run's probabilities, with NaN in the rows that are not wanted."""
+        runs = self._model.runs
+        probability = np.full((len(runs), self._rows), np.nan)
+        for family, group in self._groups:
+            for run, values in zip(family.runs, _means(family, group), strict=True):
+                probability[runs.index(run), group.rows] = values
+        return probability
+
+    def run(self) -> Array:
+        return self._model.mean_over_runs(self.by_run())
+
+
+def run_plan(model: Observation, groups: list[Group], rows: int) -> Array:
     """The probabilities, with NaN in the rows that no group holds."""
     probability = np.full(rows, np.nan)
     for group in groups:
-        probability[group.rows] = _mean(model, group)
+        probability[group.rows] = model.mean_over_runs(_means(model, group))
     return probability
 
 
-def _mean(model: Model, group: Group) -> Array:
+def _means(model: Observation, group: Group) -> Array:
+    """By run and binary."""
     nodes = len(group.rule.weights)
     if nodes == 1:
-        return model.run(group.graph, group.binaries)
+        return model.by_run(group.graph, group.binaries)[:, 0]
     step = max(1, _EVALUATIONS_AT_ONCE // nodes)
     angles = {angle: values[:, None] for angle, values in group.rule.nodes.items()}
     means = []
     for start in range(0, len(group.binaries), step):
-        values = model.run(group.graph, group.binaries[start : start + step].replace(**angles), nodes).reshape(
-            nodes, -1
-        )
+        values = model.by_run(group.graph, group.binaries[start : start + step].replace(**angles))
         # A running sum has one order of addition, however many rows stand beside this one.
-        means.append(np.cumsum(group.rule.weights[:, None] * values, axis=0)[-1])
-    return np.minimum(np.concatenate(means), model.card.ceiling)
+        means.append(np.cumsum(group.rule.weights[:, None] * values, axis=1)[:, -1])
+    return np.minimum(np.hstack(means), [[run.ceiling] for run in model.runs])

@@ -1,19 +1,40 @@
 """A model's card: everything about it but the weights."""
 
 import hashlib
+import json
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
+from gwpdet.network.tilt_rule import TiltRule
 from gwpdet.schema import Schema
 
-FORMAT_VERSION = 1
-ModelName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
-GraphKind = Literal["full", "averaged", "tilts"]
+FORMAT_VERSION = 2
+NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
+ModelName = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
+GraphKind = Literal["full", "averaged", "inclined", "draws", "trunk", "tilts"]
+ThresholdName = Literal["far_threshold", "snr_threshold"]
+Span = tuple[float, float]
+THRESHOLD_LIMITS: dict[ThresholdName, Span] = {"far_threshold": (0.01, 10), "snr_threshold": (8, 12)}
+DRAWS = 32
 _ROUNDING = 1e-6
+# The rest of a card is words and scores, which no answer depends on.
+_SHAPES_ANSWERS = {
+    "format_version",
+    "feature_set",
+    "observing_time_yr",
+    "ceiling",
+    "domain",
+    "supported",
+    "tilt_rule",
+    "threshold_range",
+    "draws",
+    "least_model_error",
+}
 
 
 class Domain(Schema):
@@ -38,6 +59,38 @@ class Domain(Schema):
             inside &= (spin <= self.spin_max + _ROUNDING) & (heavy | (spin <= self.light_spin_max + _ROUNDING))
         return inside
 
+    def within(self, other: "Domain") -> "Domain":
+        """Limits that both meet."""
+        tighter = {name: max if name in ("mass_min", "light_mass") else min for name, _ in self}
+        return Domain(**{name: tighter[name](value, getattr(other, name)) for name, value in self})
+
+
+class Region(Schema):
+    """Masses at which real injections were found. Source frame, solar masses."""
+
+    mass_1: Span
+    mass_2: Span
+    mass_ratio_min: float = Field(0, ge=0, le=1)
+
+    def contains(self, mass_1: Array, mass_2: Array) -> Array:
+        inside = mass_2 >= self.mass_ratio_min * mass_1 if self.mass_ratio_min else np.True_
+        for mass, (low, high) in ((mass_1, self.mass_1), (mass_2, self.mass_2)):
+            inside = inside & (mass >= low * (1 - _ROUNDING)) & (mass <= high * (1 + _ROUNDING))
+        return inside
+
+
+class ThresholdRange(Schema):
+    """The option that moves a model's threshold, the model's own value of it, and how far it may be moved."""
+
+    option: ThresholdName
+    own: float = Field(gt=0)
+    lowest: float = Field(gt=0)
+    highest: float = Field(gt=0)
+
+    def __str__(self) -> str:
+        span = f"{self.own:g} only" if self.lowest == self.highest else f"{self.lowest:g} to {self.highest:g}"
+        return f"{self.option} of {span}"
+
 
 class Graph(Schema):
     file: ModelName
@@ -54,6 +107,8 @@ class Description(Schema):
     observing_time_yr: float = Field(gt=0, description="Calendar time, downtime included")
     domain: Domain = Domain()
     support: dict[str, str] = Field({}, description="Which part of the domain rests on which data")
+    supported: tuple[Region, ...] | None = Field(None, description="Where real injections support it; null if unsaid")
+    tilt_rule: TiltRule = TiltRule()
     credit: list[str] = Field([], description="Whose data and methods the model rests on")
 
 
@@ -63,12 +118,21 @@ class Card(Description):
     format_version: int = FORMAT_VERSION
     feature_set: str
     ceiling: float = Field(gt=0, le=1, description="The probability for an arbitrarily loud merger")
+    threshold_range: ThresholdRange | None = None
+    draws: int = Field(0, ge=0, description="How many plausible versions model_draw chooses from; 0 is no model_error")
+    least_model_error: float = Field(0, ge=0, description="No model_error is less")
     graphs: dict[GraphKind, Graph]
     provenance: dict[str, Any] = Field({}, description="The recipe, and the checksums of the data")
     accuracy: dict[str, Any] = Field({}, description="Scores, with what each rests on")
 
     @property
     def identity(self) -> Answer:
-        """What an answer says of its model. The checksum covers every graph."""
-        checksums = "".join(self.graphs[kind].sha256 for kind in sorted(self.graphs))
-        return Answer(name=self.name, version=self.version, sha256=hashlib.sha256(checksums.encode()).hexdigest())
+        """What an answer says of its model. The checksum covers everything that can change an answer."""
+        content = self.model_dump(include=_SHAPES_ANSWERS) | {kind: g.sha256 for kind, g in self.graphs.items()}
+        return Answer(name=self.name, version=self.version, sha256=checksum(content))
+
+
+def checksum(content: Any) -> str:
+    # Through float, so that a default of 1 and a stored 1.0 are the same.
+    normal = json.loads(json.dumps(content), parse_int=float)
+    return hashlib.sha256(json.dumps(normal, sort_keys=True).encode()).hexdigest()

@@ -12,13 +12,18 @@ from gwpdet.binaries.table import Binaries
 
 Features = Callable[[Namespace, Binaries], list[Array]]
 
+# Every list of the reach set opens with these two groups.
+MASS_FEATURES = ("log_amplitude", "log_total", "log_eta", "asymmetry_squared")
+SPIN_FEATURES = ("chi_eff", "weighted_difference", "difference_squared", "in_plane_squared")
+
 
 @dataclass(frozen=True)
 class FeatureSet:
-    """Inputs of the full graph and, where there is one, of the graph averaged over orientation and sky."""
+    """Inputs of the full graph, and of any averaged over orientation and sky, or over all that but the inclination."""
 
     full: Features
     averaged: Features | None = None
+    inclined: Features | None = None
 
 
 def _log_distance(xp: Namespace, binaries: Binaries) -> Array:
@@ -88,6 +93,10 @@ def averaged_reach_features(xp: Namespace, b: Binaries) -> list[Array]:
     return [*intrinsic, _spin_overlap(xp, plane_product, b.phi_12), xp.zeros_like(plane_product)]
 
 
+def inclined_reach_features(xp: Namespace, b: Binaries) -> list[Array]:
+    return [*averaged_reach_features(xp, b), 2 * b.cos_inclination**2 - 1]
+
+
 def paper_features(xp: Namespace, b: Binaries) -> list[Array]:
     """The fifteen of Callister, Essick & Holz, in their network's order, guarded at edge-on and zero spin."""
     q, total = b.mass_ratio, b.mass_1_detector + b.mass_2_detector
@@ -118,14 +127,23 @@ def paper_features(xp: Namespace, b: Binaries) -> list[Array]:
 
 
 FEATURE_SETS = {
-    "reach": FeatureSet(reach_features, averaged_reach_features),
+    "reach": FeatureSet(reach_features, averaged_reach_features, inclined_reach_features),
     "paper": FeatureSet(paper_features),
 }
 
 
 def feature_matrix(xp: Namespace, features: Features, binaries: Binaries) -> Array:
-    """A graph's input: one row a feature, one column a binary."""
-    columns = features(xp, binaries)
+    """One row a feature, one column a binary."""
+    return stack_features(xp, features(xp, binaries))
+
+
+def stack_features(xp: Namespace, columns: list[Array]) -> Array:
     if len({getattr(column, "shape", None) for column in columns}) > 1:
         columns = xp.broadcast_arrays(*columns)
     return xp.asarray(columns).reshape(len(columns), -1)
+
+
+def feature_blocks(features: Array) -> dict[str, Array]:
+    """A list of the reach set, as the inputs of a model with a trunk. The masses' are the same at every node."""
+    masses, intrinsic = len(MASS_FEATURES), len(MASS_FEATURES) + len(SPIN_FEATURES)
+    return {"masses": features[:masses], "spins": features[masses:intrinsic], "angles": features[intrinsic:]}

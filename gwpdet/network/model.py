@@ -1,51 +1,33 @@
-"""A model loaded into ONNX Runtime."""
+"""One run: a card and its graphs."""
 
+import copy
 import hashlib
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import onnxruntime
 
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.errors import InvalidInputError, ModelError
 from gwpdet.network.card import FORMAT_VERSION, Card, GraphKind
-from gwpdet.network.features import FEATURE_SETS, Features, feature_matrix
+from gwpdet.network.engine import ONNX_RUNTIME, Engine, LoadedGraph, Tensors, nodes_of, open_session, run_session
+from gwpdet.network.features import FEATURE_SETS, Features, feature_blocks, stack_features
+from gwpdet.network.observation import Observation, Variant
+from gwpdet.network.variants import check_variant, threshold_for, varied_identity
 
-_CHUNK = 4000  # keeps a layer's activations in cache, and their rows off the same cache lines
-_LANES = 16
-
-
-def open_session(graph: bytes) -> onnxruntime.InferenceSession:
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1  # callers run blocks of rows on their own threads
-    options.log_severity_level = 3
-    return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+__all__ = ["Model", "open_session", "read_card", "run_session", "run_together"]
 
 
-def run_session(session: onnxruntime.InferenceSession, features: Array) -> Array:
-    """The last axis is the binaries', and the result lacks the first."""
-    *others, rows = features.shape
-    result = np.empty(features.shape[1:], dtype=np.float32)
-    step = max(_CHUNK // math.prod(others[1:]) // _LANES, 1) * _LANES
-    for start in range(0, rows, step):
-        size = min(step, rows - start)
-        # Whole vectors only: a ragged end takes other kernels, and a row's answer would depend on its place.
-        chunk = np.empty((*others, size + -size % _LANES), dtype=np.float32)
-        chunk[..., :size], chunk[..., size:] = features[..., start : start + size], 0
-        (answer,) = session.run(["pdet"], {"features": chunk})
-        result[..., start : start + size] = answer.reshape(chunk.shape[1:])[..., :size]
-    return result
-
-
-class Model:
-    def __init__(self, card: Card, graphs: dict[GraphKind, bytes]) -> None:
-        self.card, self.graphs = card, graphs
-        self.identity = card.identity
-        self.has_average = "averaged" in graphs
-        self._sessions = {kind: open_session(graph) for kind, graph in graphs.items()}
+class Model(Observation):
+    def __init__(self, card: Card, graphs: dict[GraphKind, bytes], weights: bytes | None = None) -> None:
+        self.card, self.graphs, self.identity = card, graphs, card.identity
+        self.weights = weights  # as trained; only the training package has them, and reads them
+        self.means = frozenset(kind for kind in graphs if kind in ("averaged", "inclined"))
+        self._loaded = {kind: LoadedGraph(graph) for kind, graph in graphs.items()}
+        self._stored, self._variant_inputs = self, variant_inputs(0.0, 0)
 
     @classmethod
     def load(cls, folder: Path) -> "Model":
@@ -61,15 +43,64 @@ class Model:
                 )
         return cls(card, graphs)
 
-    def features(self, kind: GraphKind) -> Features:
-        return getattr(FEATURE_SETS[self.card.feature_set], kind)
+    @property
+    def runs(self) -> Sequence["Model"]:
+        return (self,)
 
-    def run(self, kind: GraphKind, binaries: Binaries, nodes: int = 1) -> Array:
-        """One graph on binaries that have every angle it needs, perhaps at several nodes each. The result is flat."""
-        features = feature_matrix(np, self.features(kind), binaries.map(np.float32))
-        if kind == "averaged" and nodes > 1 and "tilts" in self._sessions:
-            kind, features = "tilts", features.reshape(len(features), nodes, -1)
-        return np.minimum(run_session(self._sessions[kind], features).ravel(), self.card.ceiling, dtype=float)
+    @property
+    def families(self) -> Sequence["Model"]:
+        return (self,)
+
+    @property
+    def stored(self) -> "Model":
+        return self._stored
+
+    @property
+    def trunk_checksum(self) -> str | None:
+        return self.card.graphs["trunk"].sha256 if "trunk" in self.graphs else None
+
+    def variant(self, wanted: Variant) -> "Model":
+        if wanted == Variant():
+            return self
+        check_variant(self.name, [self.card], wanted)
+        return self.as_far_as_possible(wanted)
+
+    def as_far_as_possible(self, wanted: Variant) -> "Model":
+        """With its own threshold, if the one wanted is of the other kind."""
+        value, span = threshold_for(self.card, wanted), self.card.threshold_range
+        varied = copy.copy(self)
+        varied.identity = varied_identity(self._stored.identity, wanted)
+        varied._variant_inputs = variant_inputs(math.log(value / span.own) if span and value else 0, wanted.model_draw)
+        return varied
+
+    def features(self, kind: GraphKind) -> Features:
+        return getattr(FEATURE_SETS[self.card.feature_set], "averaged" if kind == "draws" else kind)
+
+    def by_run(self, kind: GraphKind, binaries: Binaries, engine: Engine = ONNX_RUNTIME) -> Array:
+        return run_together(self.runs, kind, binaries, engine)
+
+
+def variant_inputs(log_threshold: float, draw: int | None) -> Tensors:
+    return {"threshold": np.array(log_threshold, dtype=np.float32), "draw": np.array(draw or 0, dtype=np.int32)}
+
+
+def run_together(models: Sequence[Model], kind: GraphKind, binaries: Binaries, engine: Engine) -> Array:
+    """`Observation.by_run` for one model, or for several with the same trunk, which then runs once."""
+    first, rows = models[0], len(binaries)
+    features = first.features(kind)(engine.xp, binaries.map(engine.prepare))
+
+    def stages(blocks: Tensors) -> list[Array]:
+        shared = blocks | engine.call(first._loaded["trunk"], blocks)
+        return [engine.call(model._loaded[kind], shared | model._variant_inputs)["pdet"] for model in models]
+
+    if first.trunk_checksum:
+        answers = engine.on_blocks(stages, feature_blocks(features), rows, 1 + first.card.draws * (kind == "draws"))
+    else:
+        nodes, matrix = nodes_of(features), stack_features(engine.xp, features)
+        if kind == "averaged" and nodes > 1 and "tilts" in first.graphs and engine is ONNX_RUNTIME:
+            kind, matrix = "tilts", matrix.reshape(len(matrix), nodes, rows)
+        answers = engine.on_matrix(first._loaded[kind], matrix).reshape(1, nodes, rows)
+    return engine.xp.minimum(answers, np.array([[[model.ceiling]] for model in models]))  # float32 may round past it
 
 
 def read_card(folder: Path) -> Card:
@@ -86,6 +117,8 @@ def read_card(folder: Path) -> Card:
         raise ModelError(f"model {name!r} has a card.json that cannot be read: {error}") from None
     if card.feature_set not in FEATURE_SETS:
         raise ModelError(f"model {name!r} needs the feature set {card.feature_set!r}; upgrade gwpdet")
-    if "full" not in card.graphs:
-        raise ModelError(f"model {name!r} lists no full graph in its card.json")
+    can_vary = card.threshold_range and card.threshold_range.lowest < card.threshold_range.highest
+    for kind in ("full", *["trunk"] * bool(card.draws or can_vary), *["draws"] * bool(card.draws)):
+        if kind not in card.graphs:
+            raise ModelError(f"model {name!r} lists no {kind} graph in its card.json")
     return card

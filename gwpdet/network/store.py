@@ -1,15 +1,26 @@
 """Where models are kept: the folder that ships with the package, and the user's own."""
 
 import os
+import re
+from functools import lru_cache
 from pathlib import Path
 from threading import Lock
 
-from gwpdet.errors import ModelError, UnknownModelError, excerpt
+from gwpdet.answers import note
+from gwpdet.errors import InvalidInputError, ModelError, UnknownModelError, excerpt
 from gwpdet.network.model import Model
+from gwpdet.network.observation import Observation
+from gwpdet.network.sums import Sum
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package in a wheel, and beside it in a checkout.
 SHIPPED = _PACKAGE / "model_store" if (_PACKAGE / "model_store").is_dir() else _PACKAGE.parent / "model_store"
+NAMED_SUMS = {
+    "gwtc3": ("o1", "o2", "o3"),
+    "gwtc4": ("o1", "o2", "o3", "o4a"),
+    "gwtc5": ("o1", "o2", "o3", "o4a", "o4b"),
+}
+_REMEMBERED_SUMS = 64
 
 
 def user_store() -> Path | None:
@@ -27,19 +38,39 @@ class ModelStore:
         self._roots = [SHIPPED, own] if own else [SHIPPED]
         self._loaded: dict[str, Model] = {}
         self._lock = Lock()
+        self._sum = lru_cache(_REMEMBERED_SUMS)(self._new_sum)
 
     def folders(self) -> dict[str, Path]:
         cards = (card for root in self._roots for card in sorted(root.glob("[!.]*/card.json")))
         return {card.parent.name: card.parent for card in cards}
 
-    def get(self, name: str) -> Model:
-        if name not in self._loaded:
-            folders = self.folders()
-            if name not in folders:
-                raise UnknownModelError(
-                    f"no model is named {excerpt(name)}; choose from {list(folders)}", field="model"
-                )
-            with self._lock:
-                if name not in self._loaded:
-                    self._loaded[name] = Model.load(folders[name])
+    def names(self) -> list[str]:
+        return list(dict.fromkeys((*self.folders(), *NAMED_SUMS)))
+
+    def get(self, name: str) -> Observation:
+        """A run, a named sum, or any of those joined by + or by spaces."""
+        return self._loaded.get(name) or self._sum("+".join(re.split(r"[+\s]+", name)))
+
+    def _new_sum(self, name: str) -> Observation:
+        folders = self.folders()
+        if name in folders:
+            return self._run(name, folders)
+        runs: dict[str, str] = {}  # each with the part of the name that brought it
+        for part in name.split("+"):
+            if part not in folders and part not in NAMED_SUMS:
+                message = f"no model is named {excerpt(part)}; choose from {self.names()}, or join them with +"
+                raise UnknownModelError(message, field="model")
+            for run in (part,) if part in folders else NAMED_SUMS[part]:
+                if run in runs:
+                    where = "".join(f", as {p} is {'+'.join(NAMED_SUMS[p])}" for p in {runs[run], part} - {run})
+                    raise InvalidInputError(f"names the run {run} twice{where}; name each run once", field="model")
+                runs[run] = part
+        hidden = [run for run in runs if (SHIPPED / run).is_dir() and not (SHIPPED / run).samefile(folders[run])]
+        notes = [note("run_replaced", f"Your own model {run} stands in for the shipped one.") for run in hidden]
+        return Sum(name, [self._run(run, folders) for run in runs], notes)
+
+    def _run(self, name: str, folders: dict[str, Path]) -> Model:
+        with self._lock:
+            if name not in self._loaded:
+                self._loaded[name] = Model.load(folders[name])
         return self._loaded[name]

@@ -5,6 +5,7 @@ A subclass that has a `model` name is offered everywhere, and its docstring beco
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -152,6 +153,38 @@ class PowerLaw(MassModel):
 
     def notes(self) -> list[Answer]:
         return rising_note(self.alpha, "m1^(+alpha)")
+
+
+class BrokenPowerLaw(MassModel):
+    """p(m1) is continuous, and goes as m1^(+slopes[i]) from breaks[i] to breaks[i + 1].
+
+    p(m2 | m1) ∝ m2^(+beta_q) from m2_min to m1.
+    """
+
+    model: Literal["broken_power_law"] = "broken_power_law"
+    breaks: Annotated[list[Mass], Field(min_length=2, max_length=101, description="With both ends of the range")]
+    slopes: Annotated[list[Slope], Field(min_length=1, max_length=100)]
+    beta_q: Slope
+    m2_min: Mass
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        require(len(self.slopes) == len(self.breaks) - 1, "there must be one slope fewer than there are breaks")
+        require(all(b > a * (1 + 1e-9) for a, b in pairwise(self.breaks)), "breaks must increase")
+        require(self.m2_min <= self.breaks[0], "m2_min must not be above the first break")
+        return self
+
+    def primary_nodes(self, xp: Namespace) -> Array:
+        breaks = xp.asarray(self.breaks)
+        return d.merge_nodes(xp, breaks[0], breaks[-1], d.log_spaced(xp, breaks[0], breaks[-1], 2048), breaks)
+
+    def log_primary(self, xp: Namespace, m1: Array) -> Array:
+        log_breaks = xp.log(xp.asarray(self.breaks))
+        heights = xp.concatenate([xp.zeros(1), xp.cumsum(xp.asarray(self.slopes) * xp.diff(log_breaks))])
+        return xp.interp(xp.log(m1), log_breaks, heights)
+
+    def secondary_law(self, xp: Namespace, m1: Array) -> tuple[Array, Array, Array]:
+        return self.beta_q, self.m2_min, m1
 
 
 class PaperMassParameters(Parameters):

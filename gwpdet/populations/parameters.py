@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Discriminator, Field, Tag
 
@@ -27,6 +27,8 @@ Path = tuple[str, ...]
 
 class Parameters(Schema):
     """Hyperparameters, which may be nested."""
+
+    tagged_by_model: ClassVar[bool] = True  # `model` says which class it is, so it is sent even if it was left out
 
     def continuous(self) -> Iterator[tuple[Path, float]]:
         for name, value in self:

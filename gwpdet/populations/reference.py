@@ -1,4 +1,4 @@
-"""The populations that Callister, Essick & Holz use, and the cosmology of the LVK's O3 injections."""
+"""The populations that Callister, Essick & Holz use, and those and the cosmology of the LVK's injections."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -72,4 +72,17 @@ REFERENCE_POPULATIONS = {
     "injected_bns": _power_laws(
         (0.4, 0.4), 0, 0.15, alpha=0, m1_min=1, m1_max=2.5, beta_q=0, m2_min=1, pairing="joint"
     ),
+    # The law of the primary mass is reconstructed from published counts, and was not read from the LVK's release.
+    "injected_o4": {
+        "mass": {
+            "model": "broken_power_law",
+            "breaks": [1, 3, 8, 50, 200, 1000],
+            "slopes": [0, -4, -1, -4, -1],
+            "beta_q": 1,
+            "m2_min": 1,
+        },
+        "spin": {"model": "truncated_normal", "mu_chi": 0, "sigma_chi": 0.5},
+        "tilt": {"model": "isotropic_plus_power", "f_iso": 0.7, "power": 3},
+        "redshift": {"model": "power_law", "kappa": 1, "z_max": 3},
+    },
 }

@@ -1,15 +1,18 @@
 """Models of the cosines of the angles between the spins and the orbital angular momentum."""
 
 import math
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
-from gwpdet.arrays import Array, Namespace, safe_log
+from pydantic import Field
+
+from gwpdet.arrays import TINY, Array, Namespace, safe_log
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import (
     Centre,
     Context,
     Fraction,
     Line,
+    Number,
     Parameters,
     VaryingCentre,
     VaryingFraction,
@@ -93,6 +96,29 @@ class IsotropicPlusNormalTilt(TiltModel):
 
     def log_density(self, xp: Namespace, cos_1: Array, cos_2: Array, context: Context) -> Array:
         return _log_mixed(xp, cos_1, *self._mixture(context)) + _log_mixed(xp, cos_2, *self._mixture(context))
+
+
+class IsotropicPlusPowerTilt(TiltModel):
+    """p(cos θ) = f_iso / 2 + (1 − f_iso) (n + 1) / 2 × ((1 + cos θ) / 2)^n for each spin apart, where n is `power`.
+
+    The LVK's O4 injections have f_iso = 0.7 and n = 3.
+    """
+
+    model: Literal["isotropic_plus_power"] = "isotropic_plus_power"
+    f_iso: Fraction
+    power: Annotated[Number, Field(ge=1, le=20)]
+
+    def _log_single(self, xp: Namespace, cosine: Array) -> Array:
+        rising = xp.log((self.power + 1) / 2) + self.power * xp.log(xp.maximum((1 + cosine) / 2, TINY))
+        return d.log_mixture(xp, (self.f_iso, _LOG_HALF), (1 - self.f_iso, rising))
+
+    def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
+        nodes = xp.linspace(-1, 1, 1025)
+        cosines = d.Gridded(xp, nodes, self._log_single(xp, nodes))
+        return cosines.quantile(u1), cosines.quantile(u2)
+
+    def log_density(self, xp: Namespace, cos_1: Array, cos_2: Array, context: Context) -> Array:
+        return self._log_single(xp, cos_1) + self._log_single(xp, cos_2)
 
 
 class Gwtc3MixtureTilt(TiltModel):

@@ -4,10 +4,9 @@ import numpy as np
 
 from gwpdet.answers import Answer, distinct
 from gwpdet.arrays import Array
-from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
-from gwpdet.network.model import Model
+from gwpdet.network.observation import Observation
 from gwpdet.populations.population import Population
 from gwpdet.selection.efficiency import efficiency
 from gwpdet.selection.points import BLOCK, random_points
@@ -18,7 +17,7 @@ _HEADROOM = 1.2
 _UNDETECTABLE = 1e-15
 
 
-def detections(model: Model, request: DetectionsRequest, limits: Limits) -> Answer:
+def detections(model: Observation, request: DetectionsRequest, limits: Limits) -> Answer:
     limits.check("detections", request.n_detections or 0, "n_detections")
     shared = {name: value for name, value in request if name not in ("n_detections", "seed")}
     summary = efficiency(model, EfficiencyRequest.model_construct(**shared), limits)
@@ -31,10 +30,14 @@ def detections(model: Model, request: DetectionsRequest, limits: Limits) -> Answ
         raise InvalidInputError("nothing in this population can be detected", field="population")
 
     sampler = Sampler.for_model(model, cosmology_for(request.cosmology), "importance", angles=True)
+    columns = _draw(model, sampler, request.described.as_population(), count, rng, limits)
+    runs = np.array([run.name for run in model.runs], dtype=object)[columns.pop("run")].tolist()
     return Answer(
-        binaries=Answer(_draw(model, sampler, request.described.as_population(), count, rng, limits)),
+        binaries=Answer(columns),
+        **({"run": runs} if model.is_sum else {}),
         n_detections=count,
         efficiency=summary.efficiency,
+        model_error=summary.model_error,
         expected_detections=summary.expected_detections,
         notes=distinct(summary.notes),
         model=summary.model,
@@ -42,21 +45,30 @@ def detections(model: Model, request: DetectionsRequest, limits: Limits) -> Answ
 
 
 def _draw(
-    model: Model, sampler: Sampler, population: Population, count: int, rng: np.random.Generator, limits: Limits
+    model: Observation, sampler: Sampler, population: Population, count: int, rng: np.random.Generator, limits: Limits
 ) -> dict[str, Array]:
-    parts: list[Binaries] = []
+    """The columns, and each detection's place among the runs as `run`."""
+    parts: list[dict[str, Array]] = []
     bound, kept, spent = 0.0, 0, 0
     while not parts or kept < count:
         binaries, weight = sampler.draw(np, population, random_points(rng, BLOCK))
-        score = weight * model.run("full", binaries)
+        up_to_run = weight * np.cumsum(
+            np.array(model.time_shares)[:, None] * model.by_run("full", binaries)[:, 0], axis=0
+        )
+        score = up_to_run[-1]
         spent += BLOCK
         if score.max() > bound:
             # Thinning what was kept under the old bound makes it a fair sample under the new one.
             survival, bound = bound / (_HEADROOM * score.max()), _HEADROOM * score.max()
-            parts = [part[rng.random(len(part)) < survival] for part in parts]
-            kept = sum(map(len, parts))
-            limits.check("evaluations", spent + (count - kept) * bound / score.mean(), "n_detections")
-        parts.append(binaries[rng.random(BLOCK) * bound < score])
-        kept += len(parts[-1])
-    columns = [part.source_frame_columns() for part in parts]
-    return {name: np.concatenate([part[name] for part in columns])[:count] for name in columns[0]}
+            parts = [_rows(part, rng.random(len(part["run"])) < survival) for part in parts]
+            kept = sum(len(part["run"]) for part in parts)
+            needed = spent + (count - kept) * bound / score.mean()
+            limits.check("evaluations", len(model.runs) * needed, "n_detections")
+        level = rng.random(BLOCK) * bound
+        parts.append(_rows(binaries.source_frame_columns() | {"run": (level >= up_to_run).sum(axis=0)}, level < score))
+        kept += len(parts[-1]["run"])
+    return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+
+
+def _rows(columns: dict[str, Array], chosen: Array) -> dict[str, Array]:
+    return {name: column[chosen] for name, column in columns.items()}

@@ -8,7 +8,7 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
-from gwpdet.network.model import Model
+from gwpdet.network.observation import Observation
 from gwpdet.populations.parameters import Path
 from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.selection.points import Points
@@ -22,7 +22,7 @@ NETWORK_PASSES = 2 * (len(_LOGARITHMIC) + len(_BOUNDED))
 
 
 def gradient_sums(
-    model: Model, sampler: Sampler, described: Hyperparameters | Population, points: Points
+    model: Observation, sampler: Sampler, described: Hyperparameters | Population, points: Points
 ) -> dict[Path, float]:
     """For each hyperparameter, the derivative of Σ wP over these points."""
     binaries, weight = sampler.draw(np, described.as_population(), points)
@@ -45,7 +45,7 @@ def _step(value: float) -> float:
     return _RELATIVE_STEP * (max(abs(value), 1e-2) if value < 0.5 else -value)
 
 
-def _slope(model: Model, sampler: Sampler, binaries: Binaries, name: str) -> Array:
+def _slope(model: Observation, sampler: Sampler, binaries: Binaries, name: str) -> Array:
     column = getattr(binaries, name)
     if name in _LOGARITHMIC:
         low, high, span = column * np.exp(-_BINARY_STEP), column * np.exp(_BINARY_STEP), 2 * _BINARY_STEP

@@ -7,13 +7,13 @@ import numpy as np
 from gwpdet.binaries.table import SPINS
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
-from gwpdet.network.model import Model
+from gwpdet.network.observation import Observation
 from gwpdet.selection.points import sobol_blocks
 from gwpdet.selection.requests import EfficiencyRequest
 from gwpdet.selection.sampling import Sampler
 
 
-def injections(model: Model, request: EfficiencyRequest) -> dict[str, Any]:
+def injections(model: Observation, request: EfficiencyRequest) -> dict[str, Any]:
     """Under gwpopulation's names, so masses are in the source frame. `prior` is the draw density over P."""
     if isinstance(request.described, list):
         raise InvalidInputError("give one population to draw from, not a list", field="population")
@@ -32,4 +32,4 @@ def injections(model: Model, request: EfficiencyRequest) -> dict[str, Any]:
         columns |= {name: getattr(binaries, name) for name in ("mass_ratio", "redshift", *SPINS)}
         blocks.append(columns | {"prior": density[kept] / detected[kept]})
     joined = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-    return joined | {"total_generated": request.samples, "analysis_time": model.card.observing_time_yr}
+    return joined | {"total_generated": request.samples, "analysis_time": model.observing_time_yr}

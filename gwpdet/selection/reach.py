@@ -7,44 +7,94 @@ import numpy as np
 
 from gwpdet.arrays import Array, Namespace, locate
 from gwpdet.binaries.table import ANGLES, TILTS, Binaries
-from gwpdet.cosmology import cosmology_for
-from gwpdet.network.model import Model
+from gwpdet.cosmology import Cosmology, cosmology_for
+from gwpdet.network.observation import Observation
 from gwpdet.populations.distributions import Gridded
+from gwpdet.populations.redshift import RedshiftModel
 
 _LOG_MASS = np.linspace(np.log(0.3), np.log(3000), 40)
 _LOG_RATIO = np.linspace(np.log(0.005), 0, 10)
 _Z_EDGES = np.concatenate([[0], np.geomspace(1e-4, 100, 90)])
+_Z_CENTRES = (_Z_EDGES[1:] + _Z_EDGES[:-1]) / 2
+_LOG_DETECTOR_MASS = np.linspace(np.log(0.3), np.log(2e4), 48)
+_LOG_DISTANCE = np.linspace(np.log(1e-3), np.log(1e3), 76)  # Gpc
 _CHI_EFF = np.linspace(-1, 1, 5)
 _FLOOR = 1e-12  # so that every mass and redshift can be drawn
+_UNSEEN, _HORIZON_MARGIN = 1e-7, 1.25
+_BEYOND = 2.5  # too few draws far out would cost more than too few nearby
 
 
-def table_binaries(chi_eff: float = 0.0, cos_inclination: float = 1.0) -> Binaries:
-    """One layer of the table's grid: by primary mass, mass ratio and redshift."""
-    axes = (np.exp(_LOG_MASS), np.exp(_LOG_RATIO), (_Z_EDGES[1:] + _Z_EDGES[:-1]) / 2)
-    mass_1, ratio, z = np.meshgrid(*axes, indexing="ij")
+def _layer(shape: tuple[int, ...], chi_eff: float, cos_inclination: float) -> dict[str, Array]:
+    """Spins and angles that stand for all binaries of one χ_eff."""
     rest = dict.fromkeys(ANGLES, 1.0) | dict.fromkeys(("a_1", "a_2"), abs(chi_eff))
-    rest |= dict.fromkeys(TILTS, -1.0 if chi_eff < 0 else 1.0) | {
-        "cos_inclination": cos_inclination,
-        "sin_declination": 0.5,
-    }
-    columns = {name: np.full(z.shape, value) for name, value in rest.items()}
-    return Binaries.from_source_frame(
-        np, cosmology_for("Planck15"), mass_1_source=mass_1, mass_2_source=mass_1 * ratio, redshift=z, **columns
-    )
+    rest |= dict.fromkeys(TILTS, -1.0 if chi_eff < 0 else 1.0)
+    rest |= {"cos_inclination": cos_inclination, "sin_declination": 0.5}
+    return {name: np.full(shape, value) for name, value in rest.items()}
+
+
+def table_binaries(chi_eff: float = 0.0, cos_inclination: float = 1.0, cosmology: Cosmology | None = None) -> Binaries:
+    """One layer of the table's grid: by primary mass, mass ratio and redshift."""
+    mass_1, ratio, z = np.meshgrid(np.exp(_LOG_MASS), np.exp(_LOG_RATIO), _Z_CENTRES, indexing="ij")
+    columns = {"mass_1_source": mass_1, "mass_2_source": mass_1 * ratio, "redshift": z}
+    columns |= _layer(z.shape, chi_eff, cos_inclination)
+    return Binaries.from_source_frame(np, cosmology or cosmology_for("Planck15"), **columns)
 
 
 def tabulate(probability: Callable[[float], Array]) -> Array:
     """The table, from a function that gives P on the layer at one χ_eff."""
-    shape = (len(_LOG_MASS), len(_LOG_RATIO), len(_Z_EDGES) - 1)
+    shape = (len(_LOG_MASS), len(_LOG_RATIO), len(_Z_CENTRES))
     # A network with no built-in fall may see signals again far away, and must not draw the samples there.
     return np.minimum.accumulate([probability(chi).reshape(shape) for chi in _CHI_EFF], axis=-1) + _FLOOR
 
 
-@lru_cache(maxsize=16)
-def reach_table(model: Model) -> Array:
-    if model.has_average:
-        return tabulate(lambda chi: model.run("averaged", table_binaries(chi)))
-    return tabulate(lambda chi: np.mean([model.run("full", table_binaries(chi, c)) for c in (0.3, 0.8)], axis=0))
+@lru_cache(maxsize=32)
+def _in_detector_frame(run: Observation) -> Array:
+    """P by χ_eff, primary mass, mass ratio and distance. No cosmology enters, so the network fills it once."""
+    axes = np.meshgrid(_LOG_DETECTOR_MASS, _LOG_RATIO, _LOG_DISTANCE, indexing="ij")
+    mass_1, ratio, distance = (np.exp(axis).ravel() for axis in axes)
+
+    def probability(chi_eff: float, cos_inclination: float) -> Array:
+        rest = _layer(mass_1.shape, chi_eff, cos_inclination)
+        binaries = Binaries(mass_1, mass_1 * ratio, distance, np.zeros_like(distance), **rest)
+        return run.run("averaged" if run.has_average else "full", binaries).reshape(axes[0].shape)
+
+    inclinations = (1.0,) if run.has_average else (0.3, 0.8)
+    layers = [np.mean([probability(chi, cosine) for cosine in inclinations], axis=0) for chi in _CHI_EFF]
+    return np.minimum.accumulate(layers, axis=-1)
+
+
+def reach_table(model: Observation, cosmology: Cosmology | None = None) -> Array:
+    """P by χ_eff, source mass, mass ratio and redshift. Thresholds and draws share it."""
+    return _in_source_frame(model.stored, cosmology or cosmology_for("Planck15"))
+
+
+@lru_cache(maxsize=32)
+def _in_source_frame(model: Observation, cosmology: Cosmology) -> Array:
+    table = model.mean_over_runs([_in_detector_frame(run) for run in model.runs])
+    cell, part = _place(np.log(cosmology.luminosity_distance(_Z_CENTRES)), _LOG_DISTANCE)
+    by_redshift = table[..., cell] * (1 - part) + table[..., cell + 1] * part
+    cell, part = _place(_LOG_MASS[None, :, None, None] + np.log1p(_Z_CENTRES), _LOG_DETECTOR_MASS)
+    lighter, heavier = (np.take_along_axis(by_redshift, cell + step, axis=1) for step in (0, 1))
+    return np.minimum.accumulate(lighter * (1 - part) + heavier * part, axis=-1) + _FLOOR
+
+
+def _place(x: Array, axis: Array, xp: Namespace = np) -> tuple[Array, Array]:
+    return locate(xp, x, axis[0], axis[1] - axis[0], len(axis))
+
+
+def share_beyond(
+    table: Array, redshift: RedshiftModel, cosmology: Cosmology, detected: Binaries, farthest: float
+) -> float:
+    """Roughly, the share of detections that would lie from z_max to `farthest` if the population went on."""
+    z = np.clip(_Z_EDGES, 0, [[redshift.z_max], [farthest]])
+    z[1] = np.maximum(z[1], redshift.z_max)
+    log_mergers = redshift.log_mergers(np, cosmology, np.maximum((z[:, 1:] + z[:, :-1]) / 2, _Z_CENTRES[0] / 2))
+    mergers = np.exp(log_mergers - log_mergers.max()) * np.diff(z)
+    mass, _ = _place(np.log(detected.mass_1_source), _LOG_MASS)
+    ratio, _ = _place(np.log(detected.mass_ratio), _LOG_RATIO)
+    within, beyond = mergers @ (table[len(_CHI_EFF) // 2, mass + 1, ratio + 1] - _FLOOR).T
+    more = float(np.mean(beyond / np.maximum(within, 1e-300)))
+    return more / (1 + more)
 
 
 class Reach:
@@ -61,22 +111,40 @@ class Reach:
         self._log_quantile = (flat @ (shares * log_quantile)).reshape(efficiency.shape) / efficiency
 
     def log_efficiency(self, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:
-        return self._read(self._log_efficiency, mass_1, mass_2, chi_eff)
+        return _read(self._xp, self._log_efficiency, mass_1, mass_2, chi_eff)
 
     def typical_quantile(self, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:
         """The share of the population that is nearer than a typical detection of such a binary."""
-        return self._xp.exp(self._read(self._log_quantile, mass_1, mass_2, chi_eff))
+        return self._xp.exp(_read(self._xp, self._log_quantile, mass_1, mass_2, chi_eff))
 
-    def _read(self, table: Array, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:
-        xp, flat = self._xp, table.ravel()
-        places = ((xp.asarray(chi_eff), _CHI_EFF), (xp.log(mass_1), _LOG_MASS), (xp.log(mass_2 / mass_1), _LOG_RATIO))
-        cells, parts = zip(*(locate(xp, x, axis[0], axis[1] - axis[0], len(axis)) for x, axis in places), strict=True)
-        strides = (len(_LOG_MASS) * len(_LOG_RATIO), len(_LOG_RATIO), 1)
+    def steered_quantile(self, u: Array, mass_1: Array, mass_2: Array, chi_eff: Array) -> tuple[Array, Array]:
+        """A quantile of the population's redshifts, and its weight.
 
-        def blend(corner: Array, axis: int) -> Array:
-            if axis == len(strides):
-                return flat[corner]
-            low = blend(corner, axis + 1)
-            return low + parts[axis] * (blend(corner + strides[axis], axis + 1) - low)
+        It is log-logistic: centred past the binary's reach, and covering the whole population.
+        """
+        centre = _BEYOND * self.typical_quantile(mass_1, mass_2, chi_eff)
+        rest = centre + (1 - u)
+        return centre * u / rest, centre * (1 + centre) / rest**2
 
-        return blend(sum(cell * stride for cell, stride in zip(cells, strides, strict=True)), 0)
+
+def horizon(table: Array, binaries: Binaries) -> Array:
+    """A redshift past which each binary is not seen, whatever its tilts, the threshold or the draw."""
+    last_seen = _Z_EDGES[np.maximum((table > _UNSEEN).sum(axis=-1), 1)]
+    most_aligned = binaries.replace(cos_tilt_1=1.0, cos_tilt_2=1.0).chi_eff
+    log_horizon = _read(np, np.log(last_seen), binaries.mass_1_source, binaries.mass_2_source, most_aligned)
+    return _HORIZON_MARGIN * np.exp(log_horizon)
+
+
+def _read(xp: Namespace, table: Array, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:
+    flat = table.ravel()
+    places = ((xp.asarray(chi_eff), _CHI_EFF), (xp.log(mass_1), _LOG_MASS), (xp.log(mass_2 / mass_1), _LOG_RATIO))
+    cells, parts = zip(*(_place(x, axis, xp) for x, axis in places), strict=True)
+    strides = (len(_LOG_MASS) * len(_LOG_RATIO), len(_LOG_RATIO), 1)
+
+    def blend(corner: Array, axis: int) -> Array:
+        if axis == len(strides):
+            return flat[corner]
+        low = blend(corner, axis + 1)
+        return low + parts[axis] * (blend(corner + strides[axis], axis + 1) - low)
+
+    return blend(sum(cell * stride for cell, stride in zip(cells, strides, strict=True)), 0)

@@ -1,15 +1,19 @@
 """What can be asked, in process and over HTTP alike."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from gwpdet.binaries.fields import Convention
 from gwpdet.cosmology import CosmologyChoice
 from gwpdet.errors import LimitError
-from gwpdet.network.card import ModelName
+from gwpdet.network.card import DRAWS, NAME_PATTERN, THRESHOLD_LIMITS
+from gwpdet.network.observation import Observation, Variant
+from gwpdet.network.store import ModelStore
 from gwpdet.populations.parameters import Mass, require
 from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.populations.rate import Rate
@@ -39,19 +43,62 @@ class Limits:
             raise error
 
 
+def _within(low: float, high: float, unit: str = "") -> tuple[Any, Any]:
+    """Limits whose error names both ends. A number may come as text, from a query string."""
+
+    def check(value: Any) -> Any:
+        is_possible = not isinstance(value, bool)
+        with suppress(TypeError, ValueError, OverflowError):  # left for the number's own check
+            is_possible &= low <= float(value) <= high
+        require(is_possible, f"must be from {low:g} to {high:g}{unit}")
+        return value
+
+    return Field(ge=low, le=high), BeforeValidator(check)
+
+
+def _model_name(value: Any) -> Any:
+    if isinstance(value, str):
+        require(bool(re.fullmatch(_SUM_PATTERN, value)), "must be a model's name, or several joined by +, as in o3+o4a")
+    return value
+
+
+_SUM_PATTERN = rf"^{NAME_PATTERN}(( *\+ *| +){NAME_PATTERN}){{0,31}}$"
+ModelChoice = Annotated[str, Field(pattern=_SUM_PATTERN), BeforeValidator(_model_name)]
+FarThreshold = Annotated[float, *_within(*THRESHOLD_LIMITS["far_threshold"], " per year")]
+SnrThreshold = Annotated[float, *_within(*THRESHOLD_LIMITS["snr_threshold"])]
+ModelDraw = Annotated[int, *_within(1, DRAWS)]
+
+
 class CommonOptions(Schema):
-    model: ModelName = Field("o3", description="A name from GET /models")
+    model: ModelChoice = Field("o3", description="A name from GET /models, or a sum of them such as o3+o4a")
+    far_threshold: FarThreshold | None = Field(None, description="Per year; by default the model's own")
+    snr_threshold: SnrThreshold | None = Field(None, description="For runs whose threshold is a network SNR")
+    model_draw: ModelDraw | None = Field(None, description="Answer from this plausible version of the model")
     cosmology: CosmologyChoice = "Planck15"
     seed: Seed = 0
 
+    def observation(self, store: ModelStore) -> Observation:
+        return store.get(self.model).variant(Variant(self.far_threshold, self.snr_threshold, self.model_draw))
 
-class PdetOptions(CommonOptions):
+
+class TableOptions(CommonOptions):
+    convention: Convention | None = Field(None, description="Whose frames and units the bare field names follow")
+    on_invalid: Literal["error", "null"] = Field("error", description='With "null", bad rows get null')
+
+
+class VtOptions(TableOptions):
+    pass
+
+
+class PdetOptions(TableOptions):
     fill: Literal["average", "draw"] = Field(
         "average", description="For angles left out: the mean over them, or one isotropic draw a row"
     )
     first_row: int = Field(0, ge=0, le=2**62, description="The first row's number, for a table drawn in parts")
-    convention: Convention | None = Field(None, description="Whose frames and units the bare field names follow")
-    on_invalid: Literal["error", "null"] = Field("error", description='With "null", bad rows get null')
+
+    def for_vt(self) -> VtOptions:
+        """The options that /vt shares."""
+        return VtOptions(**{name: getattr(self, name) for name in self.model_fields_set & set(VtOptions.model_fields)})
 
 
 def _one_or_many(value: Any) -> str:

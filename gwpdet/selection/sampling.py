@@ -11,7 +11,7 @@ from gwpdet.binaries.isotropy import isotropic
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, SPINS, Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.card import GraphKind
-from gwpdet.network.model import Model
+from gwpdet.network.observation import Observation
 from gwpdet.populations import distributions as d
 from gwpdet.populations.population import Population
 from gwpdet.populations.redshift import PowerLawRedshift
@@ -23,7 +23,6 @@ HYBRID_KAPPA = -1.5
 _FACE_ON_RATE = 2.0  # detections go roughly as exp(2 |cos ι|)
 _PILOT = 256
 _DETECTED_CHI_EFF = 0.3  # selection favours aligned spins, and too high a guess is the safer
-_BEYOND = 2.5  # too few draws far out would cost more than too few nearby
 
 
 @dataclass(frozen=True)
@@ -36,16 +35,16 @@ class Sampler:
     reach_table: Array = None
 
     @classmethod
-    def for_model(cls, model: Model, cosmology: Cosmology, method: Method, *, angles: bool = False) -> "Sampler":
+    def for_model(cls, model: Observation, cosmology: Cosmology, method: Method, *, angles: bool = False) -> "Sampler":
         graph: GraphKind = "averaged" if model.has_average and not angles else "full"
-        return cls(cosmology, method, graph, reach_table(model) if method == "importance" else None)
+        return cls(cosmology, method, graph, reach_table(model, cosmology) if method == "importance" else None)
 
     def draw(self, xp: Namespace, population: Population, u: Points) -> tuple[Binaries, Array]:
         if self.method == "importance":
             mass_1, mass_2, z, columns, weight = self._steered(xp, population, u)
         else:
             mass_1, mass_2, z, weight = self.masses_and_redshift(xp, population, u)
-            columns = _spins(xp, population, u, mass_1, mass_2, z)
+            columns = draw_spins(xp, population, u, mass_1, mass_2, z)
         if self.graph == "full":
             columns |= {angle: isotropic(angle, u[angle]) for angle in (*EXTRINSIC_ANGLES, "phi_12")}
             if self.method == "importance":
@@ -81,25 +80,25 @@ class Sampler:
 
         # Each spin coordinate leans as far as the pilot's detections do.
         one, two, pilot_weight = (column[:_PILOT] for column in drawn)
-        chi_eff = _chi_eff(_spins(xp, population, pilot, one, two), one, two)
+        chi_eff = _chi_eff(draw_spins(xp, population, pilot, one, two), one, two)
         shares = special(xp).softmax(safe_log(xp, pilot_weight) + reach.log_efficiency(one, two, chi_eff))
         u = dict(u)
         for name in SPINS:
             lean = 12 * xp.sum(shares * (pilot[name] - 0.5))
             u[name] = d.exponential_quantile(xp, u[name], lean)
             weight = weight * xp.exp(d.log_exponential_norm(xp, lean) - lean * u[name])
-        spins = _spins(xp, population, u, mass_1, mass_2)
+        spins = draw_spins(xp, population, u, mass_1, mass_2)
 
-        # Log-logistic in the population's own quantile: centred past the binary's reach, and covering all of it.
-        centre = _BEYOND * reach.typical_quantile(mass_1, mass_2, _chi_eff(spins, mass_1, mass_2))
-        rest = centre + (1 - u["redshift"])
-        z = redshifts.quantile(centre * u["redshift"] / rest)
+        quantile, distance_weight = reach.steered_quantile(
+            u["redshift"], mass_1, mass_2, _chi_eff(spins, mass_1, mass_2)
+        )
+        z = redshifts.quantile(quantile)
         if any(line.of == "redshift" for _, line in population.lines()):
-            spins = _spins(xp, population, u, mass_1, mass_2, z)
-        return mass_1, mass_2, z, spins, weight * centre * (1 + centre) / rest**2
+            spins = draw_spins(xp, population, u, mass_1, mass_2, z)
+        return mass_1, mass_2, z, spins, weight * distance_weight
 
 
-def _spins(
+def draw_spins(
     xp: Namespace, population: Population, u: Points, mass_1: Array, mass_2: Array, z: Array = 0.0
 ) -> dict[str, Array]:
     context = {"mass_1_source": mass_1, "mass_ratio": mass_2 / mass_1, "redshift": z}

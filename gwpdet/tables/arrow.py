@@ -14,6 +14,7 @@ from gwpdet.binaries.names import ignored_note, is_known
 from gwpdet.errors import InvalidInputError, excerpt
 
 MEDIA_TYPE = "application/vnd.apache.arrow.stream"
+_ANSWER_COLUMNS = ("pdet", "sensitive_vt", "model_error", "in_domain")
 _MISSING_TEXT = ("", "nan", "null", "none", "na", "n/a", "#n/a", "--")
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 
@@ -61,8 +62,8 @@ def table_columns(table: pa.Table, *, lenient: bool = False) -> Columns:
 
 
 def answer_columns(answer: Answer) -> dict[str, pa.Array]:
-    """With null for a row that has no probability."""
-    return {"pdet": pa.array(answer.pdet, from_pandas=True), "in_domain": pa.array(answer.in_domain)}
+    """With null for a row that has no answer."""
+    return {name: pa.array(answer[name], from_pandas=True) for name in _ANSWER_COLUMNS if name in answer}
 
 
 def write_stream(columns: Mapping[str, Array], metadata: Mapping[str, bytes] | None = None) -> bytes:
@@ -81,4 +82,4 @@ def write_answer(answer: Answer) -> bytes:
 def read_answer(body: bytes) -> Answer:
     table = pa.ipc.open_stream(body).read_all()
     described = {key: as_answer(orjson.loads(table.schema.metadata[key.encode()])) for key in ("notes", "model")}
-    return Answer(pdet=table["pdet"].to_numpy(), in_domain=table["in_domain"].to_numpy(), **described)
+    return Answer({name: table[name].to_numpy() for name in table.column_names}, **described)

@@ -14,7 +14,8 @@ from gwpdet.errors import GwpdetError, LimitError
 from gwpdet_service.problems import RefusalError, busy, problem_response
 from gwpdet_service.settings import MIB, Settings
 
-COMPUTING_ROUTES = ("/pdet", "/efficiency", "/detections")
+_TABLE_ROUTES = ("/pdet", "/vt")
+COMPUTING_ROUTES = (*_TABLE_ROUTES, "/efficiency", "/detections")
 _SMALL = 64 * 1024  # bodies this small are bounded by their number, and get in while large ones fill the budget
 
 
@@ -72,7 +73,7 @@ class Gate:
 
     def _limit(self, route: str) -> int:
         largest = self.settings.max_body_bytes
-        return largest if route == "/pdet" else min(largest, self.settings.max_population_bytes)
+        return largest if route in _TABLE_ROUTES else min(largest, self.settings.max_population_bytes)
 
     @contextmanager
     def _ticket(self) -> Iterator[Ticket]:

@@ -9,6 +9,9 @@ from gwpdet.schema import Schema
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0)]
+ModelError = Annotated[
+    Amount | None, Field(description="The model's own one-sigma error, as a fraction; null if it has none")
+]
 
 
 class Note(Schema):
@@ -21,7 +24,10 @@ class Note(Schema):
 class ModelIdentity(Schema):
     name: str
     version: str
-    sha256: str = Field(description="Covers every graph of the model")
+    sha256: str = Field(description="Covers everything in the model that can change an answer")
+    far_threshold: float | None = Field(None, description="Each of these three is there if it was asked for")
+    snr_threshold: float | None = None
+    model_draw: int | None = None
 
 
 class PdetAnswer(Schema):
@@ -29,6 +35,24 @@ class PdetAnswer(Schema):
     in_domain: list[bool] = Field(description="Whether the model was trained on such binaries")
     notes: list[Note]
     model: ModelIdentity
+
+
+class VtAnswer(Schema):
+    sensitive_vt: list[Amount | None] = Field(description="Gpc³ yr; null for an invalid row under on_invalid")
+    model_error: list[ModelError]
+    in_domain: list[bool]
+    notes: list[Note]
+    model: ModelIdentity
+
+
+class Part(Schema):
+    """The figures of one part of a sum, as if it had been asked for alone."""
+
+    efficiency: Share
+    error: Amount
+    model_error: ModelError
+    sensitive_vt: Amount | None
+    expected_detections: Amount | None
 
 
 class MassShares(Schema):
@@ -40,7 +64,8 @@ class MassShares(Schema):
 
 class EfficiencyAnswer(Schema):
     efficiency: Share = Field(description="The detected fraction of the mergers out to z_max")
-    error: Amount = Field(description="One-sigma sampling error of efficiency; the model's accuracy is in its card")
+    error: Amount = Field(description="One-sigma sampling error of efficiency")
+    model_error: ModelError
     n_effective: Amount = Field(description="(Σ wP)² / Σ (wP)² over the samples")
     n_samples: int
     z_max: float
@@ -49,6 +74,7 @@ class EfficiencyAnswer(Schema):
     out_of_domain_fraction: Share = Field(description="Of the population, outside what the model was trained on")
     out_of_domain_detected_fraction: Share = Field(description="The same, of the detections")
     gradient: dict[str, Any] = Field({}, description="If asked for: ∂efficiency/∂ each number, nested as the request")
+    by_run: dict[str, Part] = Field({}, description="For a sum of runs")
     mass_1_shares: MassShares | None = None
     notes: list[Note]
     model: ModelIdentity
@@ -61,8 +87,10 @@ class EfficiencyAnswers(Schema):
 
 class DetectionsAnswer(Schema):
     binaries: dict[str, list[float]] = Field(description="Columns that /pdet accepts")
+    run: list[str] = Field([], description="For a sum of runs: the one that saw each binary")
     n_detections: int
     efficiency: Share
+    model_error: ModelError
     expected_detections: Amount | None
     notes: list[Note]
     model: ModelIdentity
@@ -71,7 +99,9 @@ class DetectionsAnswer(Schema):
 class ModelCard(Card):
     """What a model is, where it holds, what it was made from and how well it scores."""
 
+    name: str
     sha256: str
+    runs: list[str] = Field([], description="For a sum: the names of its runs")
 
 
 class ModelCards(Schema):

@@ -26,12 +26,12 @@ _DESCRIPTION = (
 
 
 def warm_up(emulator: Emulator) -> None:
-    """Load every model, and build the tables that its first answers would wait for."""
+    """Load the default model, and build the tables that its first answers would wait for."""
     unlimited = Emulator()
     unlimited.store = emulator.store
-    for name in emulator.store.folders():
-        unlimited.evaluate({"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}, model=name)
-        unlimited.efficiency(hyperparameters=FIDUCIAL, model=name)
+    unlimited.evaluate({"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4})
+    unlimited.sensitive_vt({"mass_1_source": 30, "mass_2_source": 25})
+    unlimited.efficiency(hyperparameters=FIDUCIAL)
 
 
 @asynccontextmanager

@@ -8,7 +8,7 @@ from pydantic.json_schema import models_json_schema
 
 from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, Kind
 from gwpdet.populations.reference import FIDUCIAL, REFERENCE_POPULATIONS
-from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions
+from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions, VtOptions
 from gwpdet.tables import arrow
 from gwpdet_service import answers, problems
 from gwpdet_service.bodies.reading import CSV, JSON
@@ -17,6 +17,8 @@ Json = dict[str, Any]
 _COMPONENT = "#/components/schemas/{model}"
 _MODELS = (
     PdetOptions,
+    VtOptions,
+    answers.VtAnswer,
     EfficiencyRequest,
     DetectionsRequest,
     answers.PdetAnswer,
@@ -104,6 +106,13 @@ PDET = _computing(
     | {arrow.MEDIA_TYPE: _ARROW},
     _json("PdetAnswer") | {CSV: {"schema": {"type": "string"}}, arrow.MEDIA_TYPE: _ARROW},
 )
+VT = _computing(
+    "vt",
+    _json("VtRequest", runs={"binaries": {"mass_1_source": [30, 10], "mass_2_source": [25, 8]}, "model": "gwtc4"})
+    | {CSV: {"schema": {"type": "string"}, "example": "mass_1_source,mass_2_source\n30,25\n"}}
+    | {arrow.MEDIA_TYPE: _ARROW},
+    _json("VtAnswer") | {CSV: {"schema": {"type": "string"}}, arrow.MEDIA_TYPE: _ARROW},
+)
 EFFICIENCY = _computing(
     "efficiency",
     _json(
@@ -131,20 +140,21 @@ def openapi(app: FastAPI) -> Json:
         operation["responses"] = operation.pop("x-responses")
 
     schemas = models_json_schema([(model, "validation") for model in _MODELS], ref_template=_COMPONENT)[1]["$defs"]
-    options = schemas.pop("PdetOptions")
     binaries = {"anyOf": [_reference("BinaryColumns"), {"type": "array", "items": _reference("Binary")}]}
-    request = {
-        "title": "PdetRequest",
-        "required": ["binaries"],
-        "properties": {"binaries": binaries} | options["properties"],
-    }
-    schemas |= _binary_schemas() | {"PdetRequest": options | request}
-
     cosmology = {"type": "string", "description": "An astropy name, or H0=67.9,Om0=0.3065"}
-    document["paths"]["/pdet"]["post"]["parameters"] = [
-        {"name": name, "in": "query", "description": "For CSV and Arrow bodies", "schema": _without_default(schema)}
-        for name, schema in (options["properties"] | {"cosmology": cosmology}).items()
-    ]
+    schemas |= _binary_schemas()
+    for route, title in (("/pdet", "Pdet"), ("/vt", "Vt")):
+        options = schemas.pop(f"{title}Options")
+        fields = {"binaries": binaries} | options["properties"]
+        schemas[f"{title}Request"] = options | {
+            "title": f"{title}Request",
+            "required": ["binaries"],
+            "properties": fields,
+        }
+        document["paths"][route]["post"]["parameters"] = [
+            {"name": name, "in": "query", "description": "For CSV and Arrow bodies", "schema": _without_default(schema)}
+            for name, schema in (options["properties"] | {"cosmology": cosmology}).items()
+        ]
     key = {"type": "http", "scheme": "bearer", "description": "Needed only if GWPDET_API_KEY is set"}
     document["components"] = {"schemas": dict(sorted(schemas.items())), "securitySchemes": {"key": key}}
     return document

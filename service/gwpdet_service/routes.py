@@ -11,7 +11,7 @@ from starlette.responses import FileResponse
 
 from gwpdet.emulator import Emulator
 from gwpdet.errors import UnknownModelError
-from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest
+from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, VtOptions
 from gwpdet_service import contract, observing
 from gwpdet_service.bodies.reading import Body
 from gwpdet_service.bodies.writing import detections_response, json_response, pdet_response
@@ -48,6 +48,17 @@ async def pdet(request: Request) -> Response:
     return await _compute(request, work)
 
 
+@router.post("/vt", **contract.VT)
+async def vt(request: Request) -> Response:
+    """The sensitive volume of each binary, in Gpc³ yr."""
+    accept = request.headers.get("accept", "")
+
+    def work(emulator: Emulator, body: Body) -> Response:
+        return pdet_response(emulator.answer_vt(*body.table_request(VtOptions)), accept)
+
+    return await _compute(request, work)
+
+
 @router.post("/efficiency", **contract.EFFICIENCY)
 async def efficiency(request: Request) -> Response:
     """The fraction of a population that was detected, its sensitive volume, and the detections to expect."""
@@ -76,7 +87,7 @@ def models(request: Request) -> Response:
 
 @router.get("/models/{name}", **contract.MODEL)
 def model(request: Request, name: Annotated[str, fastapi.Path(examples=["o3"])]) -> Response:
-    """One model's run, threshold, observing time, domain, data, accuracy and checksums."""
+    """One model's or sum's run, threshold, observing time, domain, data, accuracy and checksums."""
     try:
         return json_response(request.app.state.lanes.emulator.card(name))
     except UnknownModelError as error:
@@ -91,7 +102,7 @@ async def live() -> Response:
 
 @router.get("/health/ready", **contract.READY)
 async def ready(request: Request) -> Response:
-    """Ready once every model is loaded and has answered once."""
+    """Ready once the default model has answered. The others load when they are first asked for."""
     if not request.app.state.ready:
         raise RefusalError(503, "the models are not loaded", {"Retry-After": "1"})
     return json_response({"status": "ready"})

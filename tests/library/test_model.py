@@ -1,4 +1,4 @@
-"""What the shipped model promises of any binary, and how stores treat damaged models."""
+"""What every shipped model promises of any binary, and how stores treat damaged models."""
 
 import json
 import shutil
@@ -8,10 +8,18 @@ import pytest
 from scipy.stats import qmc
 
 from gwpdet import Emulator, ModelError
-from support import ANGLE_RANGES, ONE, ROOT, random_binaries, run
+from gwpdet.network import engine
+from support import ANGLE_RANGES, ONE, ROOT, RUNS, random_binaries, run
 
 ANGLES = tuple(ANGLE_RANGES)
 EXTRINSIC = ANGLES[:4]
+# The shares of the time that count, from the segment lists and the duty factors.
+CEILINGS = {"o1": 0.378, "o2": 0.441, "o3": 0.9411, "o4a": 0.830, "o4b": 0.8503, "o5": 1 - 0.3**3}
+
+
+@pytest.fixture(scope="module", params=RUNS)
+def model(request):
+    return Emulator(request.param)
 
 
 def anywhere(count, angles, seed=0):
@@ -21,12 +29,13 @@ def anywhere(count, angles, seed=0):
     return {name: c for name, c in random_binaries(count, seed, angles).items() if name not in ONE} | masses
 
 
-@pytest.mark.parametrize("angles", [ANGLES, ANGLES[4:6], ()])
-def test_probability_falls_from_the_ceiling_to_nothing(o3, angles):
+@pytest.mark.parametrize("angles", [ANGLES, ANGLES[4:6], ANGLES[:1], ()])
+@pytest.mark.parametrize("options", [{}, {"model_draw": 7}], ids=["best", "drawn"])
+def test_probability_falls_from_the_ceiling_to_nothing(model, angles, options):
     distances = np.geomspace(1e-22, 1e5, 400)
-    binaries = {name: np.repeat(column, len(distances)) for name, column in anywhere(400, angles).items()}
-    p = o3.predict(binaries | {"luminosity_distance_gpc": np.tile(distances, 400)}).reshape(400, -1)
-    assert p[:, 0] == pytest.approx(0.9411, abs=1e-3)
+    binaries = {name: np.repeat(column, len(distances)) for name, column in anywhere(150, angles).items()}
+    p = model.predict(binaries | {"luminosity_distance_gpc": np.tile(distances, 150)}, **options).reshape(150, -1)
+    assert p[:, 0] == pytest.approx(CEILINGS[model.model], abs=1e-3)
     assert np.diff(p, axis=1).max() <= 3e-7  # float32's rounding near the ceiling
     assert p[:, -1].max() < 1e-6
     assert p.min() >= 0
@@ -38,10 +47,10 @@ def test_nothing_is_seen_past_a_redshift_of_ten(o3):
 
 
 @pytest.mark.parametrize(("angle", "period"), [("right_ascension", 2 * np.pi), ("polarization_angle", np.pi)])
-def test_periodic_angles_have_no_seam(o3, angle, period):
+def test_periodic_angles_have_no_seam(model, angle, period):
     binaries = random_binaries(200)
-    assert o3.predict(binaries | {angle: 1e-6}) == pytest.approx(
-        o3.predict(binaries | {angle: period - 1e-6}), abs=1e-4
+    assert model.predict(binaries | {angle: 1e-6}) == pytest.approx(
+        model.predict(binaries | {angle: period - 1e-6}), abs=1e-4
     )
 
 
@@ -61,7 +70,7 @@ def test_periodic_angles_have_no_seam(o3, angle, period):
     ],
     ids="+".join,
 )
-def test_the_average_is_the_converged_mean(o3, missing):
+def test_the_average_is_the_converged_mean(model, missing):
     rng = np.random.default_rng(len(missing))
     mass_1 = 300 ** rng.random(400)
     mass_2 = np.where(
@@ -71,17 +80,32 @@ def test_the_average_is_the_converged_mean(o3, missing):
     binaries |= {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": 10 ** rng.uniform(-2.5, 0.3, 400)}
     for n, mass in ((1, mass_1), (2, mass_2)):
         binaries[f"a_{n}"] = np.where(mass < 2, 0.4, 1) * np.minimum(1.2 * binaries[f"a_{n}"], 1)
-    average = o3.predict(binaries)
-    rows = np.flatnonzero((average > 0.002) & (average < 0.92))[:40]
+    average = model.predict(binaries)
+    rows = np.flatnonzero((average > 0.002) & (average < 0.978 * CEILINGS[model.model]))[:40]
 
     points = qmc.Sobol(len(missing), rng=1).random(2 ** min(7 + 2 * len(missing), 15)).T
     filled = {name: np.repeat(column[rows], points.shape[1]) for name, column in binaries.items()}
     for angle, u in zip(missing, points, strict=True):
         low, high = ANGLE_RANGES[angle]
         filled[angle] = np.tile(low + (high - low) * u, len(rows))
-    mean = o3.predict(filled).reshape(len(rows), -1).mean(axis=1)
+    mean = model.predict(filled).reshape(len(rows), -1).mean(axis=1)
     assert len(rows) == 40
     assert (np.abs(average[rows] - mean) <= np.where(mean > 0.05, 0.01 * mean, 0.001)).all()
+
+
+@pytest.mark.parametrize("name", [*RUNS, "gwtc5", "o3+o5"])
+@pytest.mark.parametrize("angles", [ANGLES, ANGLES[:1], ()])
+def test_an_answer_does_not_depend_on_its_neighbours(o3, name, angles):
+    binaries = random_binaries(5000, angles=angles)
+    together = o3.predict(binaries, model=name)
+    for rows in (slice(0, 1), slice(4321, 4340), slice(None, None, -7)):
+        assert np.array_equal(o3.predict({k: v[rows] for k, v in binaries.items()}, model=name), together[rows])
+
+
+def test_the_forecasts_domain_reaches_past_its_horizon(o3):
+    masses = np.geomspace(1, 300, 60)
+    edge = {"redshift": o3.card("o5").domain.redshift_max, "chi_eff": 0.9}
+    assert o3.predict({"mass_1_source": masses, "mass_2_source": masses} | edge, model="o5").max() < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -105,7 +129,7 @@ def mine(tmp_path):
 
 def test_a_users_store_adds_to_the_shipped_one(o3, mine):
     emulator = Emulator("mine", model_store=mine.parent)
-    assert [card.name for card in emulator.models()] == ["o3", "mine"]
+    assert [card.name for card in emulator.models()] == [*RUNS, "mine", "gwtc3", "gwtc4", "gwtc5"]
     assert emulator.predict(ONE) == o3.predict(ONE)
 
 
@@ -119,6 +143,29 @@ def test_a_wrong_checksum_is_refused_by_name(mine):
 
 def test_a_newer_format_is_refused_by_name(mine):
     card = json.loads((mine / "card.json").read_text())
-    (mine / "card.json").write_text(json.dumps(card | {"format_version": 2, "new_field": 1}))
-    with pytest.raises(ModelError, match="'mine' has format version 2"):
+    (mine / "card.json").write_text(json.dumps(card | {"format_version": 3, "new_field": 1}))
+    with pytest.raises(ModelError, match="'mine' has format version 3"):
         Emulator("mine", model_store=mine.parent).predict(ONE)
+
+
+def test_the_identity_covers_what_can_change_an_answer(o3, mine):
+    card = json.loads((mine / "card.json").read_text())
+
+    def identity(**changes):
+        (mine / "card.json").write_text(json.dumps(card | changes))
+        return Emulator("mine", model_store=mine.parent).card().sha256
+
+    assert identity(run="Other words") == o3.card().sha256
+    changes = [{"observing_time_yr": 1}, {"ceiling": 0.9}, {"domain": {"redshift_max": 2}}, {"least_model_error": 0.5}]
+    assert len({identity(), *(identity(**change) for change in changes)}) == 1 + len(changes)
+
+
+def test_a_model_loads_on_first_use_and_once(monkeypatch):
+    opened, open_session = [], engine.open_session
+    monkeypatch.setattr(engine, "open_session", lambda graph: (opened.append(graph), open_session(graph))[1])
+    emulator = Emulator()
+    emulator.models()
+    assert opened == []
+    for options in ({}, {"far_threshold": 0.1}, {"model": "o3+o4a", "model_draw": 2}, {"model": "o3 o4a"}):
+        emulator.predict(ONE, **options)
+    assert len(opened) == 3  # one trunk, and a head for each run

@@ -39,6 +39,10 @@ PARTS = {
     "tabulated_mass": {
         "mass": {"model": "tabulated", "m1": [5, 9, 30, 70], "density": [0, 9, 1, 0.2], "beta_q": 1, "m2_min": 4}
     },
+    "broken": {
+        "mass": {"model": "broken_power_law", "breaks": [3, 8, 50, 90], "slopes": [0, -2, -4], "beta_q": 1, "m2_min": 2}
+    },
+    "power_tilt": {"tilt": {"model": "isotropic_plus_power", "f_iso": 0.7, "power": 3}},
     "zero": {"spin": {"model": "zero"}},
     "truncated_normal": {"spin": {"model": "truncated_normal", "mu_chi": 0.2, "sigma_chi": 0.25}},
     "beta": {"spin": {"model": "beta", "alpha_chi": 1.6, "beta_chi": 4.1, "amax": 0.9}},

@@ -82,7 +82,7 @@ def write_gwtc4_mixture(path, rows, generated=GENERATED):
     _write_events(path, rows, columns, ["o3_cwb", "o3_gstlal"], generated)
 
 
-def write_o4a(path, rows, generated=GENERATED):
+def write_o4a(path, rows, generated=GENERATED, **more):
     ones = np.ones(len(rows["far"]))
     columns = _shared(rows, *SKY) | {"z": rows["redshift"], "weights": ones, "gstlal_far": rows["far"]}
     densities = {"mass1_source": ones / 50, "mass2_source_GIVEN_mass1_source": 50 * rows["p_masses"], "z": rows["p_z"]}
@@ -91,7 +91,29 @@ def write_o4a(path, rows, generated=GENERATED):
         densities |= {f"spin{body}_magnitude": ones, f"spin{body}_polar_angle": sin_tilt / 2}
         densities[f"spin{body}_azimuthal_angle"] = ones / (2 * np.pi)
     columns |= {f"lnpdraw_{name}": np.log(density) for name, density in densities.items()}
-    _write_events(path, rows, columns, ["cwb-bbh", "gstlal"], generated)
+    _write_events(path, rows, columns | more, ["cwb-bbh", "gstlal"], generated)
 
 
-WRITERS = {"o3": write_o3, "gwtc4_mixture": write_gwtc4_mixture, "o4a": write_o4a}
+def write_polar_mixture(path, rows, generated=GENERATED):
+    columns = {name: rows[name] for name in ("mass1_source", "mass2_source", "redshift", "inclination")}
+    density, names = rows["p_masses"] * rows["p_z"], "lnpdraw_mass1_source_mass2_source_redshift"
+    for body in "12":
+        x, y, z = (rows[f"spin{body}{axis}"] for axis in "xyz")
+        polar = {"magnitude": _magnitude(rows, body), "polar_angle": np.arctan2(np.hypot(x, y), z)}
+        for part, values in (polar | {"azimuthal_angle": np.arctan2(y, x)}).items():
+            columns[f"spin{body}_{part}"], names = values, f"{names}_spin{body}_{part}"
+        density = density * np.sin(polar["polar_angle"]) / (4 * np.pi)
+    columns |= {names: np.log(density), "weights": np.ones(len(density)), "o4a_gstlal_far": rows["far"]}
+    _write_events(path, rows, columns, ["o4a_pycbc", "o4a_gstlal"], generated)
+
+
+def write_o4a_by_months(path, rows):
+    """Over whole months, so that some rows lie outside the run, where nothing is found."""
+    gps = np.random.default_rng(1).uniform(1366934418, 1366934418 + 23_846_400, len(rows["far"]))
+    far = np.where((gps > 1368975618) & (gps < 1389456018), rows["far"], np.inf)
+    write_o4a(path, rows | {"far": far}, len(far), time_geocenter=gps)
+    with h5py.File(path, "a") as file:
+        file.attrs["total_analysis_time"] = 23_846_400
+
+
+WRITERS = {"o3": write_o3, "gwtc4_mixture": write_gwtc4_mixture, "o4a": write_o4a, "polar_mixture": write_polar_mixture}

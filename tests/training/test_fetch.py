@@ -1,3 +1,4 @@
+import re
 import threading
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,8 @@ import pytest
 
 from gwpdet import GwpdetError
 from gwpdet.files import sha256
-from gwpdet_training import fetch
+from gwpdet_training import fetch, public_tables
+from gwpdet_training.recipe import SHIPPED
 from support import run
 
 
@@ -45,6 +47,33 @@ def test_the_command_refuses_a_wrong_hash_and_keeps_nothing(mirror, tmp_path):
 
 
 def test_the_hashes_are_those_of_the_real_files(data):
-    assert {entry.name: sha256(data / entry.name) for entry in fetch.FILES[1:]} == {
-        e.name: e.sha256 for e in fetch.FILES[1:]
-    }
+    unchanged = [entry for entry in fetch.FILES if not entry.name.startswith("gppop") and "_all" not in entry.name]
+    assert {entry.name: sha256(data / entry.name) for entry in unchanged} == {e.name: e.sha256 for e in unchanged}
+
+
+def test_everything_that_the_recipes_name_is_fetched_or_made(data, tmp_path):
+    """The sources are rebuilt from the data folder, with stand-ins for the test fifth, and must give it back."""
+    (tmp_path / "gppop").mkdir()
+    for kind, (name, _, edges) in public_tables.VOLUME_TABLES.items():
+        real = np.loadtxt(data / f"{name}.csv", delimiter=",", skiprows=1)
+        for part, column in (("means", -2), ("sigmas", -1)):
+            lines = np.ones(253 * (len(edges) - 1))
+            lines[real[:, 0].astype(int)] = real[:, column]
+            np.savetxt(tmp_path / public_tables.volume_source(kind, part), lines)
+        public_tables.tabulate_volumes(tmp_path, kind)
+        assert np.loadtxt(tmp_path / f"{name}.csv", delimiter=",", skiprows=1) == pytest.approx(real, rel=1e-5)
+        assert set(np.loadtxt(tmp_path / f"{name}_test.csv", delimiter=",", skiprows=1)[:, 0] % 5) == {4}
+
+    with h5py.File(tmp_path / public_tables.MIXTURE, "w") as file:
+        names = ("mass_1", "mass_ratio", "redshift", "a_1", "a_2", "cos_tilt_1", "cos_tilt_2", "prior")
+        file.update(dict.fromkeys(names, np.arange(40_969.0)), total_generated=73_280_200)
+    public_tables.split_mixture(tmp_path)
+    for name, first in (("o2", 35465), ("o1", 39346)):
+        with h5py.File(tmp_path / f"{name}_bbh_found.h5") as made, h5py.File(data / f"{name}_bbh_found.h5") as real:
+            assert {key: made[key].shape for key in made} == {key: real[key].shape for key in real}
+            assert (made["time"][0], made["total"][0]) == pytest.approx((real["time"][0], real["total"][0]), rel=1e-4)
+            assert made["mass_1_source"][:5].tolist() == [first + row for row in (0, 1, 2, 3, 5)]
+
+    named = set(re.findall(r'file = "(.+?)"', "".join(path.read_text() for path in SHIPPED.glob("*.toml"))))
+    made = {path.name for path in tmp_path.iterdir()} | {fetch.TRAINING_ROWS, fetch.TEST_ROWS}
+    assert named <= made | {entry.name for entry in fetch.FILES}

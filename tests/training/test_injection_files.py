@@ -10,7 +10,10 @@ from gwpdet import InvalidInputError
 from gwpdet.cosmology import cosmology_for
 from gwpdet.populations.population import Population
 from gwpdet_training.injections.readers import read_injections
-from training.lvk_files import GENERATED, PARENT, WRITERS, campaign
+from gwpdet_training.injections.sources import read_sources
+from gwpdet_training.recipe import InjectionFile, read_recipe
+from gwpdet_training.workspace import Workspace
+from training.lvk_files import GENERATED, PARENT, WRITERS, campaign, write_o4a_by_months
 
 COSMOLOGY = cosmology_for("Planck15")
 
@@ -26,7 +29,7 @@ def test_each_layout_gives_its_rows_and_their_density(tmp_path, layout):
     assert injections.weights(Population.parse(PARENT), COSMOLOGY) == pytest.approx(1, rel=2e-3)
     assert injections.binaries.cos_inclination == pytest.approx(np.cos(rows["inclination"]))
     assert injections.binaries.luminosity_distance_gpc == pytest.approx(rows["distance"] / 1000)
-    assert (injections.binaries.right_ascension is None) == (layout == "gwtc4_mixture")
+    assert (injections.binaries.right_ascension is None) == layout.endswith("mixture")
 
 
 @pytest.mark.parametrize(
@@ -44,6 +47,38 @@ def test_what_is_missing_is_named(tmp_path, damage, words):
         damage(file)
     with pytest.raises(InvalidInputError, match=words):
         read_injections(tmp_path / "a.h5", COSMOLOGY)
+
+
+def rows_for(recipe, folder, **settings):
+    recipe = read_recipe(recipe).model_copy(update={"injections": [InjectionFile(file="a.h5", **settings)]})
+    return read_sources(recipe, Workspace(folder, folder))[0].whole
+
+
+def test_each_run_of_the_gwtc3_mixture_is_found_by_its_own_rule(tmp_path):
+    rows, names, snr = campaign(600), np.tile([b"o1", b"o2", b"o3"], 200), np.linspace(6, 14, 600)
+    WRITERS["o3"](tmp_path / "a.h5", rows | {"far": np.where(names == b"o3", rows["far"], np.inf)})
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["injections"].update(name=names, optimal_snr_net=snr)
+        file["injections"].attrs["analysis_time_s"] = 2.000456 * 365.25 * 86400
+    found = np.where(names == b"o3", rows["far"] < 1, snr > 10)
+    assert np.array_equal(read_injections(tmp_path / "a.h5", COSMOLOGY).found, found)
+    for place, (name, years) in enumerate({"o1": 0.35501, "o2": 0.73443, "o3": 0.911019}.items()):
+        own = rows_for(name, tmp_path)
+        assert np.array_equal(own.found, found[place::3])
+        assert (own.generated, own.time_yr) == pytest.approx((GENERATED * years / 2.000456, years), rel=1e-4)
+        assert own.is_semianalytic == (name != "o3")
+    with pytest.raises(InvalidInputError, match=r"no rows of o4a; it has \['o1', 'o2', 'o3'\]"):
+        rows_for("o4a", tmp_path, run="o4a")
+
+
+def test_an_o4_file_gives_the_efficiency_within_the_run(tmp_path):
+    rows = campaign(20_000)
+    write_o4a_by_months(tmp_path / "a.h5", rows)
+    own = rows_for("o4a", tmp_path)
+    assert (own.time_yr, own.generated) == pytest.approx((0.64898, 20_000 * 20_480_400 / 23_846_400), rel=1e-4)
+    assert own.reweight(Population.parse(PARENT), COSMOLOGY).efficiency == pytest.approx(
+        np.mean(rows["far"] < 1), rel=0.03
+    )
 
 
 def test_a_truncated_file(tmp_path):

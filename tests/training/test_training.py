@@ -8,14 +8,17 @@ import pytest
 import tensorflow as tf
 
 from gwpdet import Client, Emulator, InvalidInputError, ModelError
+from gwpdet.network.observation import Variant
 from gwpdet_training import export
 from gwpdet_training.fitting import anneal
 from gwpdet_training.paper.grading import Grade, best
 from gwpdet_training.paper.losses import efficiency_mismatch, penalised_cross_entropy
 from gwpdet_training.paper.network import PaperNetwork
 from gwpdet_training.recipe import SHIPPED, read_recipe
-from support import ONE, environment, random_binaries, run, serving, wait_until
-from training.lvk_files import PARENT, WRITERS, campaign
+from gwpdet_training.report.forecast import score_forecast
+from gwpdet_training.workspace import Workspace
+from support import ONE, RUNS, environment, random_binaries, run, serving, wait_until
+from training.lvk_files import PARENT, WRITERS, campaign, write_o4a_by_months
 
 DETECTORS = (SHIPPED / "design.toml").read_text().partition("[method]")[0]
 TINY = """
@@ -66,7 +69,7 @@ def test_a_forecast_is_served_from_the_users_store(folder, o3):
 def test_a_mix_of_injection_files_corrects_the_simulation(folder, o3):
     """The files were found by o3, which is much less sensitive than the forecast that they correct."""
     rows, entries = campaign(36_000), ""
-    for index, (layout, write) in enumerate(WRITERS.items()):
+    for index, (layout, write) in enumerate(list(WRITERS.items())[:3]):
         write(folder / f"{layout}.h5", {name: column[index::3] for name, column in rows.items()}, 12_000)
         entries += f'[[injections]]\nfile = "{layout}.h5"\n' + (f"population = {inline(PARENT)}\n" if index else "")
     (folder / "mixed.toml").write_text(DETECTORS + entries + TINY)
@@ -77,6 +80,67 @@ def test_a_mix_of_injection_files_corrects_the_simulation(folder, o3):
     )
     assert before.efficiency > 2 * truth
     assert after.efficiency == pytest.approx(truth, rel=0.05)
+
+
+def test_a_forecast_is_scored_against_fresh_simulation_and_no_other_run(folder, data):
+    flags = ["--store", "store", "--cache", "cache", "--data", data]
+    table = run("gwpdet-train", "report", "design", *flags, cwd=folder).stdout
+    assert "o3_bbh" not in table
+    fresh = json.loads((folder / "report/scores.json").read_text())["design"]["fresh_simulation"]
+    assert [row["model_over_real"] for row in fresh["volume_by_total_mass"]] == pytest.approx([1] * 6, abs=0.2)
+    for other in (["--recipe", "o3"], ["--beside", "o3"]):
+        assert "another run" in run("gwpdet-train", "report", "design", *other, *flags, cwd=folder, check=False).stderr
+
+
+def test_a_forecasts_snr_threshold_acts_as_a_simulation_at_that_threshold(folder):
+    recipe = read_recipe(folder / "tiny.toml")
+    model, workspace = Emulator("design", model_store=folder / "store").store.get("design"), Workspace(None, folder)
+    volumes = []
+    for threshold in (9.5, 12):
+        simulation = recipe.simulation.model_copy(update={"snr_threshold": threshold})
+        varied = model.variant(Variant(snr_threshold=threshold))
+        rows = score_forecast(varied, recipe.model_copy(update={"simulation": simulation}), workspace)
+        volumes.append(np.mean([row["model_over_real"] for row in rows["volume_by_total_mass"]]))
+    assert volumes[1] == pytest.approx(volumes[0], rel=0.02)
+
+
+def test_runs_fitted_together_recover_a_known_truth_from_bins_and_o4_rows(tmp_path, o3):
+    """Both runs are simulated as the forecast, and found as o3. The second has only counts and its part in a sum."""
+    edges = np.array([10, 16, 24, 36, 90])
+    mock = o3.detections(population=PARENT, n_detections=30_000).binaries
+    one, two = (mock[f"mass_{n}_source"] * (1 + mock.redshift) for n in (1, 2))
+    found, truth = np.histogram((one * two) ** 0.6 / (one + two) ** 0.2, edges)[0], o3.efficiency(population=PARENT)
+    counts = f'[[counts]]\nname = "all"\npopulation = {inline(PARENT)}\nmass_1 = [10, 60]\nmass_2 = [5, 60]\n'
+    counts += f'by = "chirp_mass"\nedges = {edges.tolist()}\nfound = {found.tolist()}\nset_aside = [2]\n'
+    counts += f"generated = {30_000 / truth.efficiency}\n"
+    write_o4a_by_months(tmp_path / "rows.h5", campaign(30_000))
+    rows = f'[[injections]]\nfile = "rows.h5"\nrun = "o4a"\npopulation = {inline(PARENT)}\n'
+    for name, evidence in (("first", rows), ("second", counts)):
+        (tmp_path / f"{name}.toml").write_text(DETECTORS.replace('"design"', f'"{name}"') + evidence + TINY)
+
+    lines = ["mass_1_min,mass_1_max,mass_2_min,mass_2_max,z_min,z_max,vt,sigma"]
+    for low, high in ((10, 20), (20, 40), (40, 60)):
+        mass = {"model": "power_law", "alpha": -1, "m1_min": low, "m1_max": high, "beta_q": -1, "m2_min": low}
+        cell = PARENT | {"mass": mass | {"pairing": "joint"}, "redshift": PARENT["redshift"] | {"kappa": 0}}
+        vt = 2 / 0.911019 * o3.efficiency(population=cell).sensitive_vt * np.log(high / low) ** 2 / 2
+        lines.append(f"{low},{high},{low},{high},0,0.8,{vt},{0.02 * vt}")
+    (tmp_path / "cells.csv").write_text("\n".join(lines))
+    joint = 'recipes = ["first.toml", "second.toml"]\nvolumes = [{ file = "cells.csv" }]\n'
+    joint += 'corrections = [{ runs = ["first", "second"] }, { runs = ["second"], scale = 0.3 }]\n'
+    (tmp_path / "both.toml").write_text(joint + TINY)
+    run("gwpdet-train", "both.toml", "--store", "store", "--cache", "cache", "--data", ".", cwd=tmp_path)
+
+    both = Emulator("first+second", model_store=tmp_path / "store")
+    answer = both.efficiency(population=PARENT)
+    assert [part.efficiency for part in answer.by_run.values()] == pytest.approx([truth.efficiency] * 2, rel=0.05)
+    assert 0.002 < answer.model_error < 0.1
+    assert both.card("first").accuracy.injections["rows.h5"].set_aside.chi_squared_per_cell < 1.5
+    scored = both.card("second").accuracy
+    assert [row.use for row in scored.counts.all] == ["fitted", "fitted", "set aside", "fitted"]
+    assert [row.model_over_real for row in scored.counts.all] == pytest.approx([1] * 4, abs=0.06)
+    assert [row.model_over_real for row in scored.volumes["cells.csv"].sums] == pytest.approx([1] * 3, abs=0.06)
+    with pytest.raises(InvalidInputError, match="far_threshold of 1 only"):
+        both.predict(ONE, far_threshold=0.1)
 
 
 def test_the_papers_method_exports_the_best_of_an_ensemble(tmp_path):
@@ -154,15 +218,18 @@ def test_a_crash_while_saving_leaves_the_old_model(o3, tmp_path, monkeypatch):
     assert Emulator(model_store=tmp_path).card().provenance == {"run": 1}
 
 
-def test_the_shipped_model_is_the_shipped_recipes(o3):
-    assert o3.card().provenance.recipe == read_recipe("o3").model_dump(exclude={"card"}, exclude_none=True)
+@pytest.mark.parametrize("name", RUNS)
+def test_the_shipped_model_is_the_shipped_recipes(o3, name):
+    card, recipe = o3.card(name), read_recipe(name)
+    assert card.provenance.recipe == recipe.model_dump(mode="json", exclude={"card"}, exclude_none=True)
+    assert card.items() >= recipe.card.model_dump(mode="json").items()
 
 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
         (("waveforms", "wavefroms"), "did you mean 'waveforms'"),
-        (("format_version = 1", "format_version = 2"), "format version 2"),
+        (("format_version = 1", "format_version = 3"), "format version 3"),
     ],
 )
 def test_a_bad_recipe_is_refused(tmp_path, change, words):

@@ -9,7 +9,7 @@ import typer
 from gwpdet.console import run, say
 from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.network.store import SHIPPED, ModelStore
-from gwpdet_training.recipe import ReachMethod, read_recipe
+from gwpdet_training.recipe import JointRecipe, ReachMethod, read_any_recipe, read_recipe
 from gwpdet_training.workspace import Workspace
 
 app = typer.Typer(
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-RecipeArgument = Annotated[str, typer.Argument(help="A TOML file, or the name o3, paper or design")]
+RecipeArgument = Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped recipe, such as gwtc5")]
 Data = Annotated[Path, typer.Option(envvar="GWPDET_DATA", help="The data folder")]
 Cache = Annotated[Path, typer.Option(envvar="GWPDET_CACHE", help="For campaigns and checkpoints")]
 Store = Annotated[Path | None, typer.Option(envvar="GWPDET_MODEL_STORE", help="Your own folder of models")]
@@ -37,16 +37,19 @@ def _required(store: Path | None) -> Path:
 @app.command()
 def train(
     recipe: RecipeArgument,
+    more: Annotated[list[str] | None, typer.Argument(help="Other recipes, trained in turn")] = None,
     store: Store = None,
     data: Data = DEFAULT_DATA,
     cache: Cache = DEFAULT_CACHE,
     scheduler: Scheduler = None,
 ) -> None:
-    """Simulate, fit, grade and export a model. After an interruption, run it again to resume."""
-    settings, destination = read_recipe(recipe), _required(store)
+    """Simulate, fit, grade and export models. After an interruption, run it again to resume."""
+    recipes, destination = [read_any_recipe(name) for name in (recipe, *(more or ()))], _required(store)
     from gwpdet_training import pipeline
 
-    say(f"Wrote {pipeline.train(settings, Workspace(data, cache.expanduser(), scheduler), destination)}")
+    for settings in recipes:
+        for folder in pipeline.train_all(settings, Workspace(data, cache.expanduser(), scheduler), destination):
+            say(f"Wrote {folder}")
 
 
 @app.command()
@@ -58,12 +61,13 @@ def simulate(
     from gwpdet_training.simulation.detectors import build_network
     from gwpdet_training.simulation.trials import simulate_trials
 
-    settings, workspace = read_recipe(recipe), Workspace(data, cache.expanduser(), scheduler)
-    network, method = build_network(settings.simulation, workspace), settings.method
-    if isinstance(method, ReachMethod):
-        simulate_curves(network, settings.card.domain, method.waveforms, method.skies, settings.seed, workspace)
-    else:
-        simulate_trials(network, settings, method, workspace)
+    chosen, workspace = read_any_recipe(recipe), Workspace(data, cache.expanduser(), scheduler)
+    for settings in chosen.recipes if isinstance(chosen, JointRecipe) else [chosen]:
+        network, method = build_network(settings.simulation, workspace), settings.method
+        if isinstance(method, ReachMethod):
+            simulate_curves(network, settings.card.domain, method.waveforms, method.skies, settings.seed, workspace)
+        else:
+            simulate_trials(network, settings, method, workspace)
     say(f"The campaign is in {workspace.cache}")
 
 
@@ -72,7 +76,7 @@ def fetch(
     data: Data = DEFAULT_DATA,
     base_url: Annotated[str | None, typer.Option(help="A mirror that serves owner/repository/commit/path")] = None,
 ) -> None:
-    """Download the public files that o3 is made from, and check their hashes."""
+    """Download the public files that the models are made from, and check their hashes."""
     from gwpdet_training import fetch as public
 
     public.fetch(data, base_url or public.GITHUB)
@@ -94,9 +98,9 @@ def import_published(store: Store = None, data: Data = DEFAULT_DATA) -> None:
 
 @app.command()
 def report(
-    model: Annotated[str, typer.Argument(help="A model's name")],
+    model: Annotated[str, typer.Argument(help="A model's name, or a sum")],
     beside: Annotated[list[str] | None, typer.Option(help="Another model to score and draw with it")] = None,
-    recipe: Annotated[str, typer.Option(help="Whose injections and references to score against")] = "o3",
+    recipe: Annotated[str | None, typer.Option(help="Whose data to score against; by default the model's own")] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="A folder for the figures and scores")] = Path(
         "report"
     ),
@@ -104,12 +108,12 @@ def report(
     data: Data = DEFAULT_DATA,
     cache: Cache = DEFAULT_CACHE,
 ) -> None:
-    """Score a model against real injections, and draw the validation figures."""
+    """Score a model against its own run's real injections, or a forecast against fresh simulation."""
     from gwpdet_training.report.write import write_report
 
     models = ModelStore(store)
     chosen = [models.get(name) for name in (model, *(beside or ()))]
-    print(write_report(chosen, read_recipe(recipe), Workspace(data, cache.expanduser()), output))
+    print(write_report(chosen, read_recipe(recipe) if recipe else None, Workspace(data, cache.expanduser()), output))
 
 
 def _dispatch() -> None:

@@ -13,7 +13,8 @@ from gwpdet.arrays import Array
 from gwpdet.errors import ModelError
 from gwpdet.files import written_whole
 from gwpdet.network.card import Card, Description, Graph, GraphKind
-from gwpdet.network.model import Model, open_session, run_session
+from gwpdet.network.engine import LoadedGraph, Tensors
+from gwpdet.network.model import Model
 
 _OPSET = 17
 TOLERANCE = 1e-5
@@ -22,24 +23,49 @@ TOLERANCE = 1e-5
 def to_onnx(function: Callable[[Any], Any], features: Array) -> bytes:
     """Convert a function of (features, ..., binaries) arrays, and check the graph against it on `features`."""
     signature = [tf.TensorSpec((len(features), *[None] * (features.ndim - 1)), tf.float32, name="features")]
-    traced = tf.function(lambda features: {"pdet": function(features)}, input_signature=signature, autograph=False)
+    return _checked(lambda features: {"pdet": function(features)}, signature, {"features": np.float32(features)})
+
+
+def convert(function: Callable[..., Tensors], examples: Tensors) -> bytes:
+    """The same, for a function of named scalars and (nodes, features, binaries) arrays, with named outputs."""
+    signature = [
+        tf.TensorSpec((None, example.shape[1], None) if example.ndim else (), example.dtype, name=name)
+        for name, example in examples.items()
+    ]
+    return _checked(function, signature, examples)
+
+
+def _checked(function: Callable[..., Tensors], signature: list[Any], examples: Tensors) -> bytes:
+    def by_position(*tensors: Any) -> Tensors:
+        return function(**dict(zip(examples, tensors, strict=True)))
+
+    traced = tf.function(by_position, input_signature=signature, autograph=False)
     proto, _ = tf2onnx.convert.from_function(traced, input_signature=signature, opset=_OPSET)
     graph = proto.SerializeToString()
-    features = features.astype(np.float32)
     try:
         # tf2onnx says nothing of an operator that it cannot convert.
-        served = run_session(open_session(graph), features).ravel()
+        served = LoadedGraph(graph)(examples)
     except Exception as error:
         raise ModelError(f"the exported graph does not run: {error}") from None
-    gap = np.abs(served - function(tf.constant(features)).numpy()).max()
-    if not gap <= TOLERANCE:
-        raise ModelError(f"the exported graph differs from Keras by {gap:.2g}, and {TOLERANCE} is allowed")
+    for name, wanted in by_position(*map(tf.constant, examples.values())).items():
+        gap = np.max(np.abs(served[name].ravel() - np.ravel(wanted)) / np.maximum(np.abs(np.ravel(wanted)), 1))
+        allowed = TOLERANCE if name == "pdet" else 10 * TOLERANCE
+        if not gap <= allowed:
+            raise ModelError(f"the exported graph differs from Keras by {gap:.2g}, and {allowed} is allowed")
     return graph
 
 
-def assemble(description: Description, feature_set: str, ceiling: float, graphs: dict[GraphKind, bytes]) -> Model:
+def assemble(
+    description: Description,
+    feature_set: str,
+    ceiling: float,
+    graphs: dict[GraphKind, bytes],
+    weights: bytes | None = None,
+    **rest_of_card: Any,
+) -> Model:
     files = {kind: Graph(file=f"{kind}.onnx", sha256=hashlib.sha256(g).hexdigest()) for kind, g in graphs.items()}
-    return Model(Card(**dict(description), feature_set=feature_set, ceiling=ceiling, graphs=files), graphs)
+    card = Card(**dict(description), feature_set=feature_set, ceiling=ceiling, graphs=files, **rest_of_card)
+    return Model(card, graphs, weights)
 
 
 def save(model: Model, store: Path, provenance: dict[str, Any], accuracy: dict[str, Any]) -> Path:
@@ -49,5 +75,7 @@ def save(model: Model, store: Path, provenance: dict[str, Any], accuracy: dict[s
         draft.mkdir()
         for kind, graph in card.graphs.items():
             (draft / graph.file).write_bytes(model.graphs[kind])
+        if model.weights:
+            (draft / "weights.npz").write_bytes(model.weights)
         (draft / "card.json").write_text(card.model_dump_json(indent=2) + "\n", encoding="utf-8")
     return store / card.name

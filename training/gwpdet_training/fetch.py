@@ -1,18 +1,23 @@
-"""Download the public data behind o3, check it, and set the test rows aside."""
+"""Download the public data behind the models, check it, and set the test fifth aside."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
-import h5py
-import numpy as np
 import pooch
 
 from gwpdet.errors import GwpdetError
-from gwpdet.files import written_whole
+from gwpdet_training.public_tables import (
+    ALL_FOUND,
+    MIXTURE,
+    VOLUME_TABLES,
+    set_test_rows_aside,
+    split_mixture,
+    tabulate_volumes,
+    volume_source,
+)
 
 GITHUB = "https://raw.githubusercontent.com"
-ALL_FOUND, TRAINING_ROWS, TEST_ROWS = "o3_bbh_all.h5", "o3_bbh_found.h5", "o3_bbh_test.h5"
-_TEST_EVERY = 5
+TRAINING_ROWS, TEST_ROWS = "o3_bbh_found.h5", "o3_bbh_test.h5"
 
 
 @dataclass(frozen=True)
@@ -26,12 +31,27 @@ def _from(folder: str, source: str, checksums: dict[str, str]) -> list[PublicFil
     return [PublicFile(f"{folder}/{name}", f"{source}/{name}", checksum) for name, checksum in checksums.items()]
 
 
+def _volumes(kind: str, part: str, checksum: str) -> PublicFile:
+    name = volume_source(kind, part)
+    folder = f"AnaryaRay1/gppop/152821f6e6305a00b50cb7564cdf0c4d976ca80f/examples/BGP_{kind}/data"
+    return PublicFile(name, f"{folder}/{Path(name).name}", checksum)
+
+
 FILES = [
     PublicFile(
         ALL_FOUND,
         "mdmould/ml-gw-pop/2059290cb6702dcb8d23f3ed6ff9866e877c624f/data/vt.h5",
         "5cbf5099994cf66bffb37178727ed1aa5a1ca66c2fd86fd23a5c7e799dbf8a28",
     ),
+    PublicFile(
+        MIXTURE,
+        "jack-heinzel/pixelpop/9b295dfd8285f1e6c26982497a4cad43b10f9fb7/examples/data/GWTC3_injections.h5",
+        "cb102432cd936ca8ce8d3a34c61f031412c52a15309eb4dd9b5e7f43329a7b7f",
+    ),
+    _volumes("m1m2z", "means", "a60b23476f275d3abe2265868b62259629538ace39d5b162b74062836d31ed5c"),
+    _volumes("m1m2z", "sigmas", "94d8ea34d9765a85335cd6d5e229d2dfda387a867516cf556ae843555398f385"),
+    _volumes("m1m2chi", "means", "3acbc673ca1b1968ea40a5d6448446e4f0aad2ff07231af24e3b8a5a6576bf93"),
+    _volumes("m1m2chi", "sigmas", "f19b7848bc5ee57418f7cfd0152b5469ef67cf76d174b9d76f91a0c6a56d0ba2"),
     PublicFile(
         "gwtc3_bbh_posteriors.nc",
         "FarrOutLab/GWInferno/fe1806c4841dfc463e13dcca790ebba6b34c588d/"
@@ -67,6 +87,46 @@ FILES = [
         },
     ),
     *_from(
+        "noise",
+        "CosmoStatGW/gwfast/136800e54bd48a3bce5a406c44fd5a53edf4464c/psds/LVC_O1O2O3",
+        {
+            "2017-06-10_DCH_C02_H1_O2_Sensitivity_strain_asd.txt": (
+                "c2fb6169c06b6d7bb66a55e6bd279b3c73940effac7fb2fdbc2796aaad29c236"
+            ),
+            "2017-08-06_DCH_C02_L1_O2_Sensitivity_strain_asd.txt": (
+                "b1d1e12269a7518ef66cd58abffa8aa6320a62019d0b13830cb95416acbd0bdf"
+            ),
+        },
+    ),
+    *_from(
+        "noise",
+        "MariaPalfi/gwcosmo_coasting/f80bd15647f45987a1e6fbdf24b22cc4cc34a103/gwcosmo_coasting/data",
+        {
+            "H1_O1_strain.txt": ("f5644a5e072cd0e28a40a4e85cf150604f1d1de47cafa9755631c1edc0b29bfa"),
+            "L1_O1_strain.txt": ("a2729d0b7fbfbcaa293817d09f284e3840b5bff38fc6736cce893a4e5393c946"),
+        },
+    ),
+    *_from(
+        "noise",
+        "weizmannk/ObservingScenariosInsights/a428494498580db14579f557e86f647d53abb4e0/data/ASD",
+        {
+            "asd_O4a_mesured_H1.txt": ("d1c4668f653daa63b4e02290f08728e731a70e8065346cd4e74ba4bbe1c6d2b3"),
+            "asd_O4a_messured_L1.txt": ("ee8552d72a07f8c88aac610517f9350c56ef7ca5e4a2f3dc1f44aef4cfebbed9"),
+        },
+    ),
+    *_from(
+        "segments",
+        "ricokaloklo/duty-cycle/51de91f8ab83d0a8c2debdbdd2bbb35de68de4c1/duty_cycle/data",
+        {
+            "o1_H1_times.dat": ("2c2bd72a9be04aaaaa5cda08fc152f4d61feebe5c4aaeec1da09a454e3892abc"),
+            "o1_L1_times.dat": ("a02ff6d23d34deb28a2ef84222ea9fe44b31a45bb78c1e7cc87371930426f880"),
+            "o2_H1_times.dat": ("54a538221473a2505469e2ee8b55512d2610325bcda13e78db1424aed8b394af"),
+            "o2_L1_times.dat": ("8393b3083b5f2e5490d4747c58c29f3aea8f96a0ef937df15493899378af7f28"),
+            "o4a_H1_times.dat": ("410410302f1659b0e8656750b5460b026522fdfa92a1a7ffe8858587351ac5c6"),
+            "o4a_L1_times.dat": ("e0b23ad96602e940f0870f2c6ed0d26bbe2006e290072710a8c9feeeda1f0315"),
+        },
+    ),
+    *_from(
         "published",
         "tcallister/pdet/37feeefec1f18812f24042723b6ac6c04de758c6/trained_weights",
         {
@@ -86,16 +146,11 @@ def fetch(folder: Path, base_url: str = GITHUB, files: list[PublicFile] = FILES)
             pooch.retrieve(url, f"sha256:{file.sha256}", path.name, path.parent)
         except (OSError, ValueError) as error:
             raise GwpdetError(f"could not fetch {file.name}: {error}") from None
-    set_test_rows_aside(folder)
-
-
-def set_test_rows_aside(folder: Path) -> None:
-    with h5py.File(folder / ALL_FOUND) as source:
-        columns = {name: np.asarray(source[name]) for name in source}
-    generated = int(columns.pop("total").item())
-    time = columns.pop("time")
-    is_test = np.arange(len(columns["prior"])) % _TEST_EVERY == _TEST_EVERY - 1
-    for name, rows, share in ((TRAINING_ROWS, ~is_test, 1 - 1 / _TEST_EVERY), (TEST_ROWS, is_test, 1 / _TEST_EVERY)):
-        with written_whole(folder / name) as draft, h5py.File(draft, "w") as file:
-            file.update({column: values[rows] for column, values in columns.items()})
-            file.update(total=[round(generated * share)], time=time.reshape(1))
+    names = {file.name for file in files}
+    if ALL_FOUND in names:
+        set_test_rows_aside(folder)
+    if MIXTURE in names:
+        split_mixture(folder)
+    for kind in VOLUME_TABLES:
+        if {volume_source(kind, "means"), volume_source(kind, "sigmas")} <= names:
+            tabulate_volumes(folder, kind)

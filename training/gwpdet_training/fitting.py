@@ -1,6 +1,7 @@
 """Seeded optimisation that resumes from a checkpoint as if it had never stopped."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -56,7 +57,7 @@ class Descent:
 
 
 def anneal(
-    label: str,
+    label: str | None,
     variables: Sequence[Any],
     loss: Callable[[Tensor], Tensor],
     *,
@@ -66,7 +67,7 @@ def anneal(
     seed: int,
     checkpoint: Path,
 ) -> None:
-    """Adam with a learning rate that falls to nothing."""
+    """Adam with a learning rate that falls to nothing. With no label, it shows no progress."""
     per_round = min(steps, _STEPS_A_ROUND)
     rounds = steps // per_round
     descent = Descent(variables, loss, keras.optimizers.schedules.CosineDecay(4e-3, rounds * per_round, alpha=1e-4))
@@ -75,7 +76,7 @@ def anneal(
         saved = load_arrays(checkpoint)
         unpack(descent.state, saved)
         done = int(saved["rounds"])
-    with progress(label, rounds) as advance:
+    with nullcontext(lambda _: None) if label is None else progress(label, rounds) as advance:
         advance(done)
         for number in range(done, rounds):
             descent.run(np.random.default_rng([seed, number]).integers(rows, size=(per_round, batch_size)))

@@ -4,30 +4,20 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
 from gwpdet.cosmology import CosmologyChoice, FlatCosmology
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import Description
 from gwpdet.populations.parameters import Fraction, require
-from gwpdet.populations.population import Population
-from gwpdet.populations.reference import INJECTION_COSMOLOGY, REFERENCE_POPULATIONS
+from gwpdet.populations.reference import INJECTION_COSMOLOGY
 from gwpdet.schema import Schema
+from gwpdet_training.evidence_recipe import AnyPopulation, Counts, InjectionFile, Reference, Volumes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGE = Path(__file__).resolve().parent
 # Inside the package in a wheel, and beside it in a checkout.
 SHIPPED = _PACKAGE / "recipes" if (_PACKAGE / "recipes").is_dir() else _PACKAGE.parent / "recipes"
-
-
-def _named_population(value: Any) -> Any:
-    if isinstance(value, str):
-        require(value in REFERENCE_POPULATIONS, f"must be a table, or one of {list(REFERENCE_POPULATIONS)}")
-        return REFERENCE_POPULATIONS[value]
-    return value
-
-
-AnyPopulation = Annotated[Population, BeforeValidator(_named_population)]
 
 
 class Detector(Schema):
@@ -35,13 +25,14 @@ class Detector(Schema):
 
     asd_file: str | None = None
     lal_noise: str | None = Field(None, description="The name of a lalsimulation noise curve, less SimNoisePSD")
+    bns_range_mpc: PositiveFloat | None = Field(None, description="Scales the noise curve to this inspiral range")
     segments_file: str | None = None
     duty_factor: Fraction | None = None
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
         require((self.asd_file is None) != (self.lal_noise is None), "give either asd_file or lal_noise")
-        require((self.segments_file is None) != (self.duty_factor is None), "give either segments_file or duty_factor")
+        require(self.segments_file is None or self.duty_factor is None, "give either segments_file or duty_factor")
         return self
 
 
@@ -49,10 +40,20 @@ class Epoch(Schema):
     start_gps: PositiveInt
     end_gps: PositiveInt
     detectors: dict[str, Detector] = Field(min_length=1)
+    time_shares: dict[str, Fraction] | None = Field(
+        None, description='The share of the time that each set, such as "H1+L1", observed without the others'
+    )
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def _is_possible(self) -> Self:
         require(self.end_gps > self.start_gps, "end_gps must be after start_gps")
+        for name, detector in self.detectors.items():
+            has_own_times = detector.segments_file is not None or detector.duty_factor is not None
+            require(has_own_times or bool(self.time_shares), f"give {name} either segments_file or duty_factor")
+            require(not (has_own_times and self.time_shares), f"time_shares already says when {name} observed")
+        for names in self.time_shares or ():
+            require(set(names.split("+")) <= set(self.detectors), f"time_shares names {names}, not of this epoch")
+        require(sum((self.time_shares or {}).values()) <= 1 + 1e-9, "time_shares must not add up to more than 1")
         return self
 
 
@@ -61,28 +62,11 @@ class Simulation(Schema):
     low_frequency: PositiveFloat = 15
     high_frequency: PositiveFloat = 2048
     frequencies: int = Field(160, ge=16)
-    snr_threshold: PositiveFloat = Field(9.5, description="On the noisy network SNR")
+    snr_threshold: PositiveFloat = Field(9.5, description="On the network SNR")
+    snr: Literal["noisy", "optimal"] = Field("noisy", description="Which network SNR the threshold is on")
     snr_scatter: NonNegativeFloat = Field(0.1, description="Width in ln SNR of the drift in sensitivity")
     alone: dict[str, Fraction] = Field({}, description="How much of a detector's time alone counts; by default all")
     epochs: list[Epoch] = Field(min_length=1)
-
-
-class InjectionFile(Schema):
-    file: str
-    test_file: str | None = Field(None, description="Rows that no training sees; reports use them if they are there")
-    population: AnyPopulation | None = Field(None, description="The parent population, or any that it covers")
-    far_threshold: PositiveFloat = Field(1, description="Per year")
-    snr_threshold: PositiveFloat = Field(10, description="For semianalytic rows")
-    validation_every: int = Field(6, ge=2, description="One row in so many is set aside")
-
-
-class Reference(Schema):
-    """A population whose efficiency the model should reproduce."""
-
-    name: str
-    population: AnyPopulation
-    efficiency: PositiveFloat | None = Field(None, description="If left out, it is reweighted from the injections")
-    trials: PositiveFloat | None = Field(None, description="The paper's N, for σ² = ξ / N. If left out, not fitted to")
 
 
 class ReachMethod(Schema):
@@ -93,9 +77,13 @@ class ReachMethod(Schema):
     steps: PositiveInt = 300_000
     average_binaries: PositiveInt = 4000
     average_steps: PositiveInt = 600_000
-    weight_decays: list[PositiveFloat] = Field([3.0], min_length=1, description="The best on validation rows is kept")
-    calibration_draws: PositiveInt = 2**18
-    calibration_steps: PositiveInt = 600
+    weight_decays: list[PositiveFloat] = Field(
+        [3.0],
+        min_length=1,
+        description="Each scales the correction's prior by √(3 / decay). The best marginal likelihood is kept",
+    )
+    calibration_draws: PositiveInt = Field(2**18, description="For the integral over one injection file's population")
+    calibration_steps: PositiveInt = Field(600, description="At most")
 
 
 class SimulatedSet(Schema):
@@ -132,15 +120,101 @@ class Recipe(Schema):
     simulation: Simulation
     injections: list[InjectionFile] = Field([])
     references: list[Reference] = Field([])
+    counts: list[Counts] = Field([])
+    volumes: list[Volumes] = Field([])
+    level_error: Annotated[float, Field(ge=0, le=0.05)] = Field(
+        0, description="A part of model_error that no fit can see, as a fraction of every sensitive volume"
+    )
     method: ReachMethod | PaperMethod = Field(discriminator="kind")
+
+    @model_validator(mode="after")
+    def _method_takes_the_evidence(self) -> Self:
+        is_binned = bool(self.counts or self.volumes)
+        require(self.method.kind == "reach" or not is_binned, "only the reach method fits to counts and volumes")
+        require(not any(table.runs for table in self.volumes), "volumes that sum runs belong in a joint recipe")
+        return self
+
+
+class SharedCorrection(Schema):
+    """One correction for these runs. A run's whole correction is the sum of those that name it."""
+
+    runs: list[str] = Field(min_length=1)
+    scale: PositiveFloat = Field(1, description="The width of its prior, against that of a run fitted alone")
+
+
+class JointRecipe(Schema):
+    """Several runs, fitted together: they share a trunk, corrections, and evidence that sums over them."""
+
+    format_version: int = FORMAT_VERSION
+    seed: int = Field(0, ge=0, lt=2**31)
+    recipes: list[Recipe] = Field(min_length=1, description="In a file, their names or paths")
+    corrections: list[SharedCorrection] = Field(min_length=1)
+    volumes: list[Volumes] = Field([])
+    method: ReachMethod = Field(description="Each run's own gives only its waveforms and skies")
+
+    @model_validator(mode="after")
+    def _runs_go_together(self) -> Self:
+        names = self.names
+        require(len(set(names)) == len(names), "two recipes have the same name")
+        require(all(recipe.method.kind == "reach" for recipe in self.recipes), "every recipe must use the reach method")
+        require(len({recipe.card.domain for recipe in self.recipes}) == 1, "every recipe must have the same domain")
+        corrected = [name for correction in self.corrections for name in correction.runs]
+        for name in (*corrected, *(name for table in self.volumes for name in table.runs or ())):
+            require(name in names, f"{name} is not one of the recipes, {names}")
+        for name in names:
+            require(name in corrected, f"no correction names {name}")
+        return self
+
+    @property
+    def names(self) -> list[str]:
+        return [recipe.card.name for recipe in self.recipes]
+
+    @property
+    def all_volumes(self) -> list[Volumes]:
+        """Its own tables and its recipes', each with its runs named."""
+        tables = [(table, table.runs or dict.fromkeys(self.names, 1.0)) for table in self.volumes]
+        tables += [(table, {recipe.card.name: 1.0}) for recipe in self.recipes for table in recipe.volumes]
+        return [table.model_copy(update={"runs": runs}) for table, runs in tables]
+
+    @classmethod
+    def of_one(cls, recipe: Recipe) -> Self:
+        alone = SharedCorrection(runs=[recipe.card.name])
+        return cls.model_validate(
+            {"seed": recipe.seed, "recipes": [recipe], "corrections": [alone], "method": recipe.method}
+        )
+
+
+def read_any_recipe(name_or_path: str | Path) -> Recipe | JointRecipe:
+    """A TOML file, or the name of a recipe that ships with the package."""
+    path = _find(name_or_path)
+    content = _content(path)
+    if "recipes" not in content:
+        return Recipe.parse(content)
+    if not isinstance(content["recipes"], list) or not all(isinstance(name, str) for name in content["recipes"]):
+        raise InvalidInputError("must be a list of names or paths", field="recipes")
+    members = [
+        read_recipe(path.parent / name if (path.parent / name).is_file() else name) for name in content["recipes"]
+    ]
+    return JointRecipe.parse(content | {"recipes": members})
 
 
 def read_recipe(name_or_path: str | Path) -> Recipe:
-    """A TOML file, or the name of a recipe that ships with the package."""
+    """The same, for one run."""
+    path = _find(name_or_path)
+    if "recipes" in (content := _content(path)):
+        raise InvalidInputError(f"{path.name} joins several runs, and the recipe of one is needed here")
+    return Recipe.parse(content)
+
+
+def _find(name_or_path: str | Path) -> Path:
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
     path = Path(name_or_path) if Path(name_or_path).is_file() else shipped.get(str(name_or_path))
     if path is None:
         raise InvalidInputError(f"no recipe {name_or_path}; give a TOML file, or one of {list(shipped)}")
+    return path
+
+
+def _content(path: Path) -> dict[str, Any]:
     try:
         content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except ValueError as error:
@@ -148,4 +222,4 @@ def read_recipe(name_or_path: str | Path) -> Recipe:
     version = content.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InvalidInputError(f"{path.name} has format version {version}; upgrade gwpdet to read it")
-    return Recipe.parse(content)
+    return content

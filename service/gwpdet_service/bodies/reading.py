@@ -11,7 +11,7 @@ from gwpdet.binaries.names import is_known
 from gwpdet.cosmology import parse_cosmology
 from gwpdet.errors import InvalidInputError, LimitError, excerpt
 from gwpdet.schema import Schema
-from gwpdet.selection.requests import Limits, PdetOptions
+from gwpdet.selection.requests import Limits, PdetOptions, TableOptions
 from gwpdet.tables import arrow
 from gwpdet.tables.arrow_stream import Sizes, read_stream
 from gwpdet.tables.dialect import MOST_COLUMNS
@@ -21,6 +21,7 @@ from gwpdet_service.problems import RefusalError
 from gwpdet_service.settings import Settings
 
 _Request = TypeVar("_Request", bound=Schema)
+_Options = TypeVar("_Options", bound=TableOptions)
 JSON, CSV = "application/json", "text/csv"
 _JSON_TYPES = (JSON, "", "application/x-www-form-urlencoded", "text/plain")  # the last three are clients' defaults
 _TEXT_TYPES = (CSV, "text/tab-separated-values")
@@ -41,12 +42,15 @@ class Body:
         return schema.parse(self._with_query(json.load_object(self.content, self.settings.max_json_depth)))
 
     def pdet_request(self) -> tuple[Columns, PdetOptions]:
+        return self.table_request(PdetOptions)
+
+    def table_request(self, schema: type[_Options]) -> tuple[Columns, _Options]:
         kind = self._require_type(
             (*_JSON_TYPES, *_TEXT_TYPES, arrow.MEDIA_TYPE), f"{JSON}, {CSV} or {arrow.MEDIA_TYPE}"
         )
         if kind in _JSON_TYPES:
-            return self._from_json()
-        options = PdetOptions.parse(self._with_query({}))
+            return self._from_json(schema)
+        options = schema.parse(self._with_query({}))
         lenient = options.on_invalid == "null"
         if kind in _TEXT_TYPES:
             return self._from_text(lenient), options
@@ -79,14 +83,14 @@ class Body:
         if sizes.decoded_bytes > limit:
             raise LimitError(f"the body unpacks to {sizes.decoded_bytes:,} bytes, and the limit is {limit:,}")
 
-    def _from_json(self) -> tuple[Columns, PdetOptions]:
+    def _from_json(self, schema: type[_Options]) -> tuple[Columns, _Options]:
         depth = self.settings.max_json_depth
         large = json.LargeRequest(self.content, depth) if len(self.content) > json.PIECE else None
         fields = large.fields if large else json.load_object(self.content, depth)
         if "binaries" not in fields:
             message = 'missing; send {"binaries": {"mass_1_source": ..., "mass_2_source": ..., "redshift": ...}}'
             raise InvalidInputError(message, field="binaries")
-        options = PdetOptions.parse(self._with_query({name: v for name, v in fields.items() if name != "binaries"}))
+        options = schema.parse(self._with_query({name: v for name, v in fields.items() if name != "binaries"}))
         lenient = options.on_invalid == "null"
         return large.columns(lenient, self._check) if large else as_columns(
             fields["binaries"], lenient=lenient

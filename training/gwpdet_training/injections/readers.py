@@ -14,13 +14,15 @@ from gwpdet.binaries.table import Binaries
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
+from gwpdet_training.injections.observing_runs import OBSERVING_RUNS
 from gwpdet_training.injections.table import Injections
 
 _YEAR = 365.25 * 86400
 _SPINS = tuple(f"spin{body}{axis}" for body in "12" for axis in "xyz")
 _ANGLES = ("inclination", "polarization", "right_ascension", "declination")
 _FOUND_ONLY = ("mass_1_source", "mass_ratio", "a_1", "a_2", "cos_tilt_1", "cos_tilt_2", "redshift")
-_JOINT_DRAW = "lnpdraw_mass1_source_mass2_source_redshift_" + "_".join(_SPINS)
+_POLAR_SPINS = tuple(f"spin{body}_{part}" for body in "12" for part in ("magnitude", "polar_angle", "azimuthal_angle"))
+_JOINT_DRAW = "lnpdraw_mass1_source_mass2_source_redshift_"
 _SEMIANALYTIC = "semianalytic_observed_phase_maximized_snr_net"
 
 
@@ -45,6 +47,22 @@ class _Table:
             raise InvalidInputError(f"{name} has {len(column)} rows, and the columns before it {self._length}")
         return column
 
+    def run_names(self) -> Array:
+        """Each row's observing run, from its name or its time."""
+        if "name" in self.names:
+            cells = np.atleast_1d(self._columns["name"][()])
+            names = np.array(
+                [(c.decode(errors="replace") if isinstance(c, bytes) else str(c)).strip().lower() for c in cells]
+            )
+            if len(names) != self._length:
+                raise InvalidInputError(f"name has {len(names)} rows, and the other columns {self._length}")
+            return np.where(np.isin(names, ("o3a", "o3b")), "o3", names)
+        if "time_geocenter" not in self.names:
+            return None
+        gps = self["time_geocenter"]
+        within = [(gps >= run.start_gps) & (gps <= run.end_gps) for run in OBSERVING_RUNS.values()]
+        return np.select(within, list(OBSERVING_RUNS), "")
+
     def attribute(self, name: str) -> Any:
         if name not in self._attributes:
             raise InvalidInputError(f"it lacks the attribute {name}")
@@ -62,8 +80,9 @@ class _Table:
     def lvk_binaries(self, distance: str, cosmology: Cosmology) -> Binaries:
         """With the distance as it was injected, whatever cosmology the recipe names."""
         redshift = "z" if "z" in self.names else "redshift"
-        self.require("mass1_source", "mass2_source", redshift, distance, *_SPINS)
-        binaries = self.binaries(("mass1_source", "mass2_source", redshift, *_SPINS), cosmology)
+        spins = _POLAR_SPINS if _POLAR_SPINS[0] in self.names and _SPINS[0] not in self.names else _SPINS
+        self.require("mass1_source", "mass2_source", redshift, distance, *spins)
+        binaries = self.binaries(("mass1_source", "mass2_source", redshift, *spins), cosmology)
         return binaries.replace(luminosity_distance_gpc=self[distance] / 1000)
 
 
@@ -74,7 +93,7 @@ def read_injections(
     try:
         with h5py.File(path) as file, np.errstate(divide="ignore", invalid="ignore"):
             if "injections" in file:
-                injections = _read_o3(_Table(file["injections"]), cosmology, far_threshold)
+                injections = _read_o3(_Table(file["injections"]), cosmology, far_threshold, snr_threshold)
             elif "events" in file:
                 injections = _read_gwtc4(_Table(file["events"]), cosmology, far_threshold, snr_threshold)
             elif set(file) & {"prior", "total", *_FOUND_ONLY}:
@@ -107,24 +126,36 @@ def _from_cartesian(binaries: Binaries) -> Array:
     return np.log(binaries.mass_1_source * (2 * np.pi * binaries.a_1 * binaries.a_2) ** 2)
 
 
+def _from_polar(binaries: Binaries) -> Array:
+    """The same, from magnitudes, polar angles and azimuths."""
+    sines_squared = (1 - binaries.cos_tilt_1**2) * (1 - binaries.cos_tilt_2**2)
+    return np.log(binaries.mass_1_source * (2 * np.pi) ** 2) - np.log(sines_squared) / 2
+
+
 def _any(table: _Table, names: list[str], test: Callable[[Array], Array]) -> Array:
     table.require(*names)
     return np.logical_or.reduce([test(table[name]) for name in names])
 
 
-def _read_o3(table: _Table, cosmology: Cosmology, far_threshold: float) -> Injections:
+def _read_o3(table: _Table, cosmology: Cosmology, far_threshold: float, snr_threshold: float) -> Injections:
     # A far_ column holds 0 or -1 where a search had no statistic, which would pass for a detection.
     searches = [name for name in table.names if name.startswith("ifar_")]
     if not searches:
         raise InvalidInputError("it lacks the searches' ifar_ columns, such as ifar_gstlal")
     binaries = table.lvk_binaries("distance", cosmology)
     weight = table["mixture_weight"] if "mixture_weight" in table.names else 1.0
+    found, runs = _any(table, searches, lambda ifar: ifar > 1 / far_threshold), table.run_names()
+    is_early = np.isin(runs, ("o1", "o2"))  # no search was run on those
+    if is_early.any():
+        found = np.where(is_early, table["optimal_snr_net"] > snr_threshold, found)
     return Injections(
         binaries,
-        _any(table, searches, lambda ifar: ifar > 1 / far_threshold),
+        found,
         np.log(table["sampling_pdf"] / weight) + _from_cartesian(binaries),
         float(table.attribute("total_generated")),
         float(table.attribute("analysis_time_s")) / _YEAR,
+        bool(is_early.all()),
+        runs,
     )
 
 
@@ -135,20 +166,20 @@ def _read_gwtc4(table: _Table, cosmology: Cosmology, far_threshold: float, snr_t
     if _SEMIANALYTIC in table.names:
         found |= table[_SEMIANALYTIC] > snr_threshold
 
-    if "lnpdraw_mass1_source" not in table.names:
-        log_draw = table[_JOINT_DRAW] + _from_cartesian(binaries)
+    if "lnpdraw_mass1_source" in table.names:
+        factors = ("mass1_source", "mass2_source_GIVEN_mass1_source", "z", *_POLAR_SPINS)
+        log_draw = sum(table[f"lnpdraw_{name}"] for name in factors) + _from_polar(binaries)
+    elif (polar := _JOINT_DRAW + "_".join(_POLAR_SPINS)) in table.names:
+        log_draw = table[polar] + _from_polar(binaries)
     else:
-        log_draw = table["lnpdraw_mass1_source"] + table["lnpdraw_mass2_source_GIVEN_mass1_source"]
-        log_draw += table["lnpdraw_z"] + np.log(binaries.mass_1_source)
-        for body, cos_tilt in ((1, binaries.cos_tilt_1), (2, binaries.cos_tilt_2)):
-            log_draw += sum(table[f"lnpdraw_spin{body}_{x}"] for x in ("magnitude", "polar_angle", "azimuthal_angle"))
-            log_draw += np.log(2 * np.pi) - np.log1p(-(cos_tilt**2)) / 2
+        log_draw = table[_JOINT_DRAW + "_".join(_SPINS)] + _from_cartesian(binaries)
     return Injections(
         binaries,
         found,
         log_draw - np.log(table["weights"]),
         float(table.attribute("total_generated")),
         float(table.attribute("total_analysis_time")) / _YEAR,
+        row_runs=table.run_names(),
     )
 
 

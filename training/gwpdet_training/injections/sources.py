@@ -9,9 +9,10 @@ from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.files import sha256
 from gwpdet.populations.population import Population
+from gwpdet_training.injections.observing_runs import runs_during
 from gwpdet_training.injections.readers import read_injections
 from gwpdet_training.injections.table import Injections
-from gwpdet_training.recipe import Recipe, Reference
+from gwpdet_training.recipe import InjectionFile, Recipe, Reference
 from gwpdet_training.workspace import Workspace
 
 
@@ -24,6 +25,7 @@ class Source:
     training: Injections
     validation: Injections
     test: Injections | None
+    lacks_rows: bool = True  # some of the injections that were generated
 
     @property
     def set_aside(self) -> Injections:
@@ -56,13 +58,31 @@ def read_sources(recipe: Recipe, workspace: Workspace) -> list[Source]:
     for entry in recipe.injections:
         settings = (cosmology_for(recipe.cosmology), entry.far_threshold, entry.snr_threshold)
         path = workspace.file(entry.file)
-        whole = read_injections(path, *settings)
+        in_file = read_injections(path, *settings)
+        whole = _own_rows(in_file, entry, recipe)
         test = None
         if entry.test_file and workspace.has(entry.test_file):
-            test = read_injections(workspace.file(entry.test_file), *settings)
+            test = _own_rows(read_injections(workspace.file(entry.test_file), *settings), entry, recipe)
         training, validation = whole.split(entry.validation_every)
-        sources.append(Source(entry.file, sha256(path), entry.population, whole, training, validation, test))
+        lacks_rows = len(in_file.found) < in_file.generated
+        sources.append(
+            Source(entry.file, sha256(path), entry.population, whole, training, validation, test, lacks_rows)
+        )
     return sources
+
+
+def _own_rows(injections: Injections, entry: InjectionFile, recipe: Recipe) -> Injections:
+    names = [entry.run] if entry.run else runs_during([(e.start_gps, e.end_gps) for e in recipe.simulation.epochs])
+    held = [] if injections.row_runs is None else sorted(set(injections.row_runs.tolist()) - {""})
+    if set(names) & set(held):
+        injections = injections.of_runs(names)
+    elif entry.run:
+        raise InvalidInputError(
+            f"{entry.file} has no rows of {entry.run}; it has {held or 'no times or names of runs'}"
+        )
+    if not injections.found.any():
+        raise InvalidInputError(f"no injection of {' or '.join(names)} in {entry.file} passes the threshold")
+    return injections
 
 
 def read_targets(recipe: Recipe, sources: list[Source]) -> list[Target]:

@@ -1,5 +1,6 @@
 """A set of injections, and the estimate ξ = Σ_found p(θ | Λ) / p_draw(θ) / N_generated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -9,6 +10,7 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations.population import Population
+from gwpdet_training.injections.observing_runs import OBSERVING_RUNS, RunName
 
 
 class Reweighted(NamedTuple):
@@ -25,6 +27,8 @@ class Injections:
     log_draw: Array
     generated: float
     time_yr: float
+    is_semianalytic: bool = False  # found by an SNR, and not by a search
+    row_runs: Array = None  # each row's observing run, or "", where the file says
 
     def rows(self, chosen: Array, share: float = 1.0) -> Self:
         """Some of the rows, standing for `share` of the campaign."""
@@ -34,7 +38,16 @@ class Injections:
             found=self.found[chosen],
             log_draw=self.log_draw[chosen],
             generated=self.generated * share,
+            row_runs=None if self.row_runs is None else self.row_runs[chosen],
         )
+
+    def of_runs(self, names: Sequence[RunName]) -> Self:
+        """The rows of these runs. Their share of the draws is their share of the time."""
+        if self.row_runs is None or (chosen := np.isin(self.row_runs, names)).all():
+            return self
+        time = sum(OBSERVING_RUNS[name].time_yr for name in names if name in self.row_runs)
+        kept = self.rows(chosen, time / self.time_yr)
+        return replace(kept, time_yr=time, is_semianalytic=set(kept.row_runs) <= {"o1", "o2"})
 
     def found_only(self) -> Self:
         return self.rows(self.found)

@@ -1,5 +1,6 @@
-"""Fit the averaged head to the full head's mean over orientation and sky."""
+"""Fit the averaged and inclined heads to the full head's means over the angles that each lacks."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -8,51 +9,57 @@ import tensorflow as tf
 from gwpdet.arrays import Array
 from gwpdet.binaries.isotropy import product_rule
 from gwpdet.binaries.table import EXTRINSIC_ANGLES
-from gwpdet.network.card import Domain
+from gwpdet.network.card import Domain, GraphKind
 from gwpdet.network.features import averaged_reach_features, feature_matrix, reach_features
-from gwpdet_training.fitting import Tensor, anneal, converge
-from gwpdet_training.reach.network import EXTRA, Mixture, ReachNetwork
+from gwpdet_training.reach.curve_fit import X, fit_curves
+from gwpdet_training.reach.layers import Mixture
+from gwpdet_training.reach.network import EXTRA, ReachNetwork
 from gwpdet_training.recipe import ReachMethod
 from gwpdet_training.simulation.curves import draw_across_domain
 
-_X = np.concatenate([np.linspace(-1.6, 1.2, 36), np.linspace(1.4, 5, 12)]).astype(np.float32)[:, None, None]
-_ORDERS = (10, 12, 5, 5)
+MEANS: tuple[GraphKind, ...] = ("averaged", "inclined")
+_ORDERS = {"averaged": (10, 12, 5, 9), "inclined": (16, 7, 9)}
 _PHI_12 = np.cos(np.pi * (np.arange(3) + 0.5) / 3)  # exact for polynomials in cos phi_12 up to the fifth degree
 
 
+@dataclass(frozen=True)
+class MeanFit:
+    """One head of one run. `inputs` are those of `covering_inputs`."""
+
+    network: ReachNetwork
+    kind: GraphKind
+    inputs: Array
+    method: ReachMethod
+    seed: int
+    folder: Path
+
+    def run(self) -> float:
+        """Leave the head fitted, and return its largest misfit, as a share of what the averaging promise allows."""
+        inputs = self.inputs if self.kind == "averaged" else _with_inclinations(self.inputs, self.seed)
+        return fit_curves(
+            self.network.heads[self.kind],
+            inputs,
+            lambda: _mean_curves(self.network, self.kind, inputs),
+            steps=self.method.average_steps,
+            seed=self.seed,
+            checkpoint=self.folder / f"{self.kind}.npz",
+        )
+
+
 def fit_average(network: ReachNetwork, domain: Domain, method: ReachMethod, seed: int, folder: Path) -> None:
-    inputs = _covering_inputs(network, domain, method.average_binaries, np.random.default_rng([seed, 1]))
-    target = tf.constant(_mean_curves(network, domain, inputs))
-
-    def misfit(rows: Tensor) -> Tensor:
-        mixture = Mixture.from_parameters(network.heads["averaged"](tf.gather(inputs, rows, axis=1)))
-        wanted = tf.gather(target, rows, axis=1)
-        # Fourth powers, because the promise is about the worst case.
-        return tf.reduce_mean(tf.square(tf.square(100 * (mixture(_X) - wanted) / (wanted + 0.03))))
-
-    variables, count, steps = network.heads["averaged"].trainable_variables, inputs.shape[1], method.average_steps
-    anneal(
-        "Fitting the average",
-        variables,
-        lambda rows: misfit(rows) ** 0.25,
-        rows=count,
-        batch_size=64,
-        steps=steps,
-        seed=seed,
-        checkpoint=folder / "average.npz",
-    )
-    everything = tf.range(count)
-    converge("Polishing it", variables, lambda: misfit(everything) ** 0.25, steps // 200, folder / "polished.npz")
+    inputs = covering_inputs(network, domain, method.average_binaries, seed)
+    for kind in MEANS:
+        MeanFit(network, kind, inputs, method, seed, folder).run()
 
 
-def _covering_inputs(network: ReachNetwork, domain: Domain, count: int, rng: np.random.Generator) -> Array:
+def covering_inputs(network: ReachNetwork, domain: Domain, count: int, seed: int) -> Array:
     """Inputs of the averaged head, spread evenly over all that binaries give it, in the domain or out of it."""
     wider = domain.model_copy(update={"mass_min": domain.mass_min / 30, "mass_max": domain.mass_max * 2, "spin_max": 1})
-    binaries = draw_across_domain(wider, 100 * count, rng)
+    binaries = draw_across_domain(wider, 50 * count, np.random.default_rng([seed, 1]))
     half = len(binaries) // 2
     halves = (binaries[:half], binaries[half:].replace(phi_12=None))
     features = np.hstack([feature_matrix(np, averaged_reach_features, part) for part in halves]).astype(np.float32)
-    candidates = network.averaged_inputs(network.simulated(tf.constant(features))[1], features[EXTRA]).numpy()
+    candidates = network.mean_inputs(network.shared(tf.constant(features)), tf.constant(features[EXTRA])).numpy()
     scaled = candidates / np.ptp(candidates, axis=1, keepdims=True)
     scaled[-2:] /= 3  # the overlap matters less than the context
     chosen, gap = [0], np.full(scaled.shape[1], np.inf, dtype=np.float32)
@@ -62,19 +69,30 @@ def _covering_inputs(network: ReachNetwork, domain: Domain, count: int, rng: np.
     return candidates[:, chosen]
 
 
-def _mean_curves(network: ReachNetwork, domain: Domain, inputs: Array) -> Array:
-    rule = product_rule(EXTRINSIC_ANGLES, _ORDERS)
-    any_binary = draw_across_domain(domain, 1, np.random.default_rng(0)).replace(**rule.nodes)
-    angles = tf.constant(feature_matrix(np, reach_features, any_binary)[EXTRA][1:], tf.float32)
+def _with_inclinations(inputs: Array, seed: int) -> Array:
+    """Each input at two inclinations, some of them exactly edge-on or face-on."""
+    cosine = np.clip(np.random.default_rng([seed, 2]).uniform(-0.05, 1.1, 2 * inputs.shape[1]), 0, 1)
+    return np.vstack([np.tile(inputs, 2), 2 * cosine**2 - 1]).astype(np.float32)
+
+
+def _mean_curves(network: ReachNetwork, kind: GraphKind, inputs: Array) -> Array:
+    """P over its ceiling, by x and input."""
+    rule = product_rule(EXTRINSIC_ANGLES[-len(_ORDERS[kind]) :], _ORDERS[kind])
+    any_binary = draw_across_domain(Domain(), 1, np.random.default_rng(0)).replace(**rule.nodes)
+    inclination, sky = np.split(feature_matrix(np, reach_features, any_binary)[EXTRA][1:].astype(np.float32), [1])
     weights = tf.constant(rule.weights, tf.float32)
 
     @tf.function(jit_compile=True)
-    def mean(coefficients: Tensor) -> Tensor:
-        mixture = Mixture.from_parameters(network.full_parameters(tf.unstack(coefficients), angles))
-        return tf.linalg.matvec(mixture(_X), weights)
+    def mean(coefficients: Array, inclination: Array) -> Array:
+        parameters = network.full_parameters(tf.unstack(coefficients), tf.concat([inclination, sky], 0))
+        return tf.linalg.matvec(Mixture.from_parameters(parameters)(X[:, None, None]), weights)
 
     curves = []
-    for *context, centre, variance in inputs.T:
+    for column in inputs.T:
+        *context, centre, variance = column if kind == "averaged" else column[:-1]
+        seen_at = inclination if kind == "averaged" else np.full_like(inclination, column[-1])
         overlaps = centre + np.sqrt(2 * variance) * _PHI_12 if variance else [centre]
-        curves.append(np.mean([mean(np.array([*context, overlap], np.float32)) for overlap in overlaps], axis=0))
+        curves.append(
+            np.mean([mean(np.array([*context, overlap], np.float32), seen_at) for overlap in overlaps], axis=0)
+        )
     return np.transpose(curves)

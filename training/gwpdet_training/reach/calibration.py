@@ -1,130 +1,187 @@
-"""Fit the correction to real injections. The found ones are a Poisson process, so missed ones are not needed:
+"""Fit the runs' corrections to all their real evidence at once, and draw plausible versions of them."""
 
-ln L = Σ_found w ln P(θ) − N_generated ∫ P(θ) p(θ) dθ,   with w = p / p_draw, which is 1 if p is the parent population.
-
-Cross-entropy on an LVK file's rows would be biased, because its hopeless injections were dropped.
-"""
-
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import tensorflow as tf
+from scipy.linalg import block_diag
 
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import ANGLES, EXTRINSIC_ANGLES, Binaries
-from gwpdet.cosmology import Cosmology
+from gwpdet.console import progress
+from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
-from gwpdet.network.card import GraphKind
-from gwpdet.network.features import feature_matrix
-from gwpdet.network.model import Model
-from gwpdet.populations.population import Population
+from gwpdet.network.card import DRAWS, GraphKind
+from gwpdet.network.features import averaged_reach_features, feature_matrix
 from gwpdet.selection.points import sobol_points
+from gwpdet.selection.reach import table_binaries, tabulate
 from gwpdet.selection.sampling import Sampler
-from gwpdet_training.fitting import Tensor, converge, pack, unpack
+from gwpdet_training.evidence.binned import FITTED, Binned
+from gwpdet_training.evidence.counts import binned_counts, binned_efficiency
+from gwpdet_training.evidence.volumes import VolumeSource, binned_volumes
 from gwpdet_training.injections.sources import Source, Target
-from gwpdet_training.injections.table import Injections
-from gwpdet_training.reach.network import EXTRA, ReachNetwork
-from gwpdet_training.recipe import ReachMethod
+from gwpdet_training.reach import correction
+from gwpdet_training.reach.likelihoods import SIZE, AllRows, Bins, Contribution, FoundRows, Likelihood
+from gwpdet_training.reach.posterior import Posterior, find_posterior
+from gwpdet_training.reach.response import Response
+from gwpdet_training.reach.simulated import SimulatedRun
+from gwpdet_training.reach.thresholds import ThresholdLaw
+from gwpdet_training.recipe import JointRecipe
+from gwpdet_training.workspace import load_arrays, save_arrays
 
-_CHANCE = 1e-6  # a search also finds a few signals by coinciding with noise, and they must not steer the fit
-_TARGET_DRAWS = 2**14
-Term = Callable[[], Tensor]
+_USUAL_DECAY = 3.0
+_FREE_LEVEL = 3.0  # the width in ln that stands for no knowledge
+
+
+@dataclass(frozen=True)
+class RunEvidence:
+    """A simulated run, and the real data that are its alone."""
+
+    simulated: SimulatedRun
+    sources: list[Source]
+    targets: list[Target]
+    law: ThresholdLaw
+
+    @cached_property
+    def cosmology(self) -> Cosmology:
+        return cosmology_for(self.simulated.recipe.cosmology)
+
+    @cached_property
+    def reach(self) -> Array:
+        """The uncorrected network's table, which steers the draws for integrals."""
+
+        def probability(chi_eff: float) -> Array:
+            features = feature_matrix(np, averaged_reach_features, table_binaries(chi_eff))
+            return self.simulated.network.probability("averaged", tf.constant(features, tf.float32)).numpy()
+
+        return tabulate(probability).astype(float)
+
+    def response(self, kind: GraphKind, binaries: Binaries, far_threshold: float | None = None) -> Response:
+        span = self.law.range
+        if far_threshold and not (span and span.option == "far_threshold"):
+            name = self.simulated.recipe.card.name
+            raise InvalidInputError(f"{name} is cut on SNR, so it cannot be fitted to counts by far_threshold")
+        log_threshold = float(np.log(far_threshold / span.own)) if far_threshold and span else 0.0
+        return Response(self.simulated.network, kind, binaries, log_threshold, self.law.shift_per_log)
 
 
 @dataclass(frozen=True)
 class Calibration:
-    network: ReachNetwork
-    simulated: Model  # the same network before correction, which steers the draws for integrals
-    cosmology: Cosmology
-    method: ReachMethod
-    seed: int
+    joint: JointRecipe
+    runs: Sequence[RunEvidence]
+    volumes: Sequence[VolumeSource]
 
-    def fit(self, sources: list[Source], targets: list[Target], folder: Path) -> dict[str, float]:
-        """Leave the correction that does best on the validation rows, and return each one's ln L there."""
-        network, variables = self.network, self.network.correction.trainable_variables
-        fitted = [target for target in targets if target.trials]
-        network.corrected_masses = self._mass_range(sources, fitted)
-        terms = [self._likelihood(source, source.training) for source in sources]
-        terms += [self._efficiency_term(target) for target in fitted]
-        checks = [self._likelihood(source, source.validation) for source in sources]
+    def fit(self, folder: Path) -> tuple[Array, dict[str, float]]:
+        """The coefficients by run and draw, with the best fit as draw 0, and each weight decay's ln evidence."""
+        decays = self.joint.method.weight_decays
+        posteriors: list[Posterior] = []
+        with progress("Calibrating", len(decays)) as advance:
+            for decay in decays:
+                if not (path := folder / f"posterior-{decay}.npz").exists():
+                    save_arrays(path, vars(self._posterior(decay, posteriors[-1] if posteriors else None)))
+                posteriors.append(Posterior(**load_arrays(path)))
+                advance(1)
+        best = max(posteriors, key=lambda posterior: posterior.log_evidence)
+        scores = {
+            f"{d:g}": round(float(p.log_evidence - best.log_evidence), 1)
+            for d, p in zip(decays, posteriors, strict=True)
+        }
+        return self._draws(best), scores
 
-        start, outcomes = pack(variables), []
-        for decay in self.method.weight_decays:
-            unpack(variables, start)
+    def _posterior(self, decay: float, last: Posterior | None) -> Posterior:
+        terms, level_errors = self._terms
+        mean = np.concatenate([*(run.law.coefficients.ravel() for run in self.runs), np.zeros(len(level_errors))])
+        for term in terms:
+            if isinstance(term, Bins):
+                mean = term.matched_levels(mean)
+        prior = block_diag(
+            np.sqrt(_USUAL_DECAY / decay) * self._prior(), np.diag(np.minimum(level_errors, _FREE_LEVEL))
+        )
+        return find_posterior(terms, mean, prior, last.best if last else mean, self.joint.method.calibration_steps)
 
-            def loss(decay: float = decay) -> Tensor:
-                prior = tf.add_n([tf.reduce_sum(tf.square(variable)) for variable in variables])
-                return decay / 2 * prior - tf.add_n([term() for term in terms])
+    def _prior(self) -> Array:
+        """A root of the coefficients' covariance. Runs are alike as far as they share corrections."""
+        shares = np.array([[c.scale * (name in c.runs) for c in self.joint.corrections] for name in self.joint.names])
+        sizes, directions = np.linalg.eigh(shares @ shares.T)
+        root = np.kron(directions * np.sqrt(np.maximum(sizes, 0)), np.diag(correction.prior_widths().ravel()))
+        return np.concatenate([run.law.fitted.ravel() for run in self.runs])[:, None] * root
 
-            steps = self.method.calibration_steps
-            converge(f"Calibrating, decay {decay:g}", variables, loss, steps, folder / f"correction-{decay}.npz")
-            outcomes.append((sum(float(check()) for check in checks), decay, pack(variables)))
-        unpack(variables, max(outcomes, key=lambda outcome: outcome[0])[2])
-        return {f"{decay:g}": round(score, 1) for score, decay, _ in outcomes}
+    def _draws(self, posterior: Posterior) -> Array:
+        """The level that no fit can see is one more normal, shared by the runs and uncorrelated with the rest."""
+        normals = np.random.default_rng([self.joint.seed, 3]).standard_normal((1 + posterior.spread.shape[1], DRAWS))
+        normals -= normals.mean(axis=1, keepdims=True)
+        level, rest = normals[0] / normals[0].std(), normals[1:]
+        rest -= np.outer(rest @ level / DRAWS, level)
+        rest /= rest.std(axis=1, keepdims=True)
+        unseen = np.concatenate(
+            [r.simulated.recipe.level_error * correction.volume_direction().ravel() for r in self.runs]
+        )
+        count = len(self.runs) * SIZE
+        moves = np.hstack([np.zeros((count, 1)), posterior.spread[:count] @ rest + np.outer(unseen, level)])
+        by_draw = (posterior.best[:count, None] + moves).reshape(len(self.runs), *correction.SHAPE, 1 + DRAWS)
+        return np.moveaxis(by_draw, -1, 1).astype(np.float32)
 
-    def _mass_range(self, sources: list[Source], targets: list[Target]) -> tuple[float, float]:
-        seen = [source.training.found_only().binaries for source in sources]
-        seen += [self._draw("averaged", target.population, _TARGET_DRAWS)[0] for target in targets]
-        log_masses = np.log(np.concatenate([b.mass_1_detector + b.mass_2_detector for b in seen]))
-        return float(log_masses.min()), float(log_masses.max())
+    @cached_property
+    def _terms(self) -> tuple[list[Likelihood], Array]:
+        """The likelihoods, and the prior width of each level that they need."""
+        tables = [table.to_fit() for table in self._tables() if FITTED in table.use]
+        errors = {name: table.level_error for table in tables for name in table.level if name}
+        places = {name: len(self.runs) * SIZE + place for place, name in enumerate(errors)}
+        terms = [self._bins(table, places) for table in tables]
+        terms += [self._rows(place, source) for place, run in enumerate(self.runs) for source in run.sources]
+        return terms, np.array(list(errors.values()))
 
-    def _probability(self, kind: GraphKind, binaries: Binaries) -> tuple[Term, Array]:
-        """P as a function of the correction alone, and its value without one."""
-        features = tf.constant(feature_matrix(np, self.simulated.features(kind), binaries), tf.float32)
-        x, context = self.network.simulated(features)
-        mixture = self.network.mixture(kind, context, features[EXTRA])
-        ceiling = self.network.ceiling
-        return lambda: ceiling * mixture(self.network.corrected(features, x)), ceiling * mixture(x).numpy()
+    def _tables(self) -> list[Binned]:
+        seed, tables = self.joint.seed, []
+        by_name = dict(zip(self.joint.names, self.runs, strict=True))
+        for source in self.volumes:
+            times = {
+                name: by_name[name].simulated.recipe.card.observing_time_yr for name in source.settings.runs or by_name
+            }
+            reach = np.average([by_name[name].reach for name in times], axis=0, weights=list(times.values()))
+            tables.append(binned_volumes(source, times, reach, seed))
+        for name, run in by_name.items():
+            tables += [binned_counts(c, name, run.cosmology, run.reach, seed) for c in run.simulated.recipe.counts]
+            tables += [binned_efficiency(t, name, run.cosmology, run.reach, seed) for t in run.targets if t.trials]
+        return tables
 
-    def _draw(self, kind: GraphKind, population: Population, count: int) -> tuple[Binaries, Array]:
-        sampler = Sampler.for_model(self.simulated, self.cosmology, "importance", angles=kind == "full")
-        return sampler.draw(np, population, sobol_points(self.seed, count, 1))
+    def _bins(self, table: Binned, level_places: Mapping[str, int]) -> Likelihood:
+        parts = []
+        for draws in table.draws:
+            for name, factor in draws.runs.items():
+                place = self.joint.names.index(name)
+                response = self.runs[place].response("averaged", draws.binaries, draws.far_threshold)
+                parts.append(
+                    Contribution(place, response, draws.matrix * factor * (table.counted_more or {}).get(name, 1))
+                )
+        return Bins(table, parts, level_places)
 
-    def _likelihood(self, source: Source, injections: Injections) -> Term:
-        """ln L less its value without correction, so that float32 can resolve its changes."""
+    def _rows(self, place: int, source: Source) -> Likelihood:
+        run, injections = self.runs[place], source.training
         given = injections.binaries.columns()
         kind: GraphKind = "full" if all(a in given and not np.isnan(given[a]).any() for a in ANGLES) else "averaged"
         if kind == "averaged":
             unset = dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12"))
             injections = replace(injections, binaries=injections.binaries.replace(**unset))
         if source.population is None:
-            return self._cross_entropy(source, kind, injections)
+            if source.lacks_rows:
+                raise InvalidInputError(
+                    f"{source.name} holds only some of the injections that were generated, so the recipe must give it "
+                    "a population: the one that it was drawn from, or any that it covers"
+                )
+            return AllRows(place, run.response(kind, injections.binaries), injections.found)
 
         found = injections.found_only()
-        weights = found.weights(source.population, self.cosmology)
+        weights = found.weights(source.population, run.cosmology)
         if not weights.any():
             raise InvalidInputError(f"no found injection of {source.name} lies in its population")
-        # Uneven weights carry less information than their sum suggests.
-        worth = weights.sum() / np.square(weights).sum()
-        at_found, found_before = self._probability(kind, found.binaries)
-        draws, draw_weights = self._draw(kind, source.population, self.method.calibration_draws)
-        at_draws, draws_before = self._probability(kind, draws)
-        row_weights = np.float32(worth * weights)
-        exposure = np.float32(worth * injections.generated * draw_weights / len(draws))
-
-        def term() -> Tensor:
-            gain = tf.math.log((at_found() + _CHANCE) / (found_before + _CHANCE))
-            return tf.reduce_sum(row_weights * gain) - tf.reduce_sum(exposure * (at_draws() - draws_before))
-
-        return term
-
-    def _cross_entropy(self, source: Source, kind: GraphKind, injections: Injections) -> Term:
-        if len(source.whole.found) < source.whole.generated:
-            raise InvalidInputError(
-                f"{source.name} holds only some of the injections that were generated, so the recipe must give it a "
-                "population: the one that it was drawn from, or any that it covers"
-            )
-        probability, before = self._probability(kind, injections.binaries)
-
-        def chance(p: Tensor) -> Tensor:
-            return tf.where(injections.found, p, 1 - p) + _CHANCE
-
-        return lambda: tf.reduce_sum(tf.math.log(chance(probability()) / chance(before)))
-
-    def _efficiency_term(self, target: Target) -> Term:
-        draws, weights = self._draw("averaged", target.population, _TARGET_DRAWS)
-        probability, _ = self._probability("averaged", draws)
-        scaled, precision = np.float32(weights / target.efficiency), target.efficiency * (target.trials or 0)
-        return lambda: -precision / 2 * tf.square(tf.reduce_mean(scaled * probability()) - 1)
+        information = weights.sum() / np.square(weights).sum()  # uneven weights tell less than their sum suggests
+        points = sobol_points(self.joint.seed, self.joint.method.calibration_draws, 1)
+        draws, draw_weights = Sampler(run.cosmology, "importance", kind, run.reach).draw(np, source.population, points)
+        exposure = information * injections.generated * draw_weights / len(draws)
+        return FoundRows(
+            place, run.response(kind, found.binaries), information * weights, run.response(kind, draws), exposure
+        )

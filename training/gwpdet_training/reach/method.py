@@ -1,32 +1,36 @@
-"""The steps in order: simulate, learn the simulation, fit the average, calibrate."""
+"""The steps in order: simulate, learn the simulation, fit the averages, calibrate, export."""
 
-from functools import partial
-from pathlib import Path
-from typing import Any
+import io
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-from gwpdet.binaries.table import Binaries
+from gwpdet.arrays import Array
 from gwpdet.console import say
-from gwpdet.cosmology import cosmology_for
-from gwpdet.network.card import GraphKind
-from gwpdet.network.features import FEATURE_SETS, averaged_reach_features, feature_matrix, reach_features
+from gwpdet.network.card import DRAWS
 from gwpdet.network.model import Model
-from gwpdet_training.export import assemble, to_onnx
-from gwpdet_training.fitting import Tensor, anneal
+from gwpdet_training.evidence.volumes import VolumeSource, read_volumes
+from gwpdet_training.export import assemble
+from gwpdet_training.fitting import pack
 from gwpdet_training.injections.sources import Source, Target
-from gwpdet_training.reach.average import fit_average
-from gwpdet_training.reach.calibration import Calibration
-from gwpdet_training.reach.network import EXTRA, ReachNetwork
-from gwpdet_training.recipe import ReachMethod, Recipe
-from gwpdet_training.simulation.curves import simulate_curves
+from gwpdet_training.reach import correction
+from gwpdet_training.reach.calibration import Calibration, RunEvidence
+from gwpdet_training.reach.graphs import CalibratedNetwork, trunk_graph
+from gwpdet_training.reach.network import ReachNetwork
+from gwpdet_training.reach.simulated import fit_means, learn_runs
+from gwpdet_training.reach.thresholds import threshold_law
+from gwpdet_training.recipe import JointRecipe, ReachMethod, Recipe
 from gwpdet_training.simulation.detectors import Network
-from gwpdet_training.simulation.shards import Shard, binaries_of
 from gwpdet_training.workspace import Workspace
 
-_ANCHOR = 2e-3  # weight of the term that keeps x = 0 near the threshold, which the cross-entropy leaves free
-_STEADYING = 1e-3  # weight of the term that keeps the context from swaying the mixture more than it needs to
+
+class RunData(NamedTuple):
+    """What one run's recipe names, read from the data folder."""
+
+    detectors: Network
+    sources: list[Source]
+    targets: list[Target]
 
 
 def train_reach(
@@ -37,67 +41,59 @@ def train_reach(
     targets: list[Target],
     workspace: Workspace,
 ) -> tuple[Model, dict[str, Any]]:
-    domain, seed = recipe.card.domain, recipe.seed
-    campaign = simulate_curves(detectors, domain, method.waveforms, method.skies, seed, workspace)
-    network = ReachNetwork(domain, recipe.ceiling or detectors.ceiling, method.width, seed)
-    settings = [detectors.fingerprint, domain, seed, method.waveforms, method.skies, method.width, method.steps]
-
-    say("Learning the simulation")
-    _learn_simulation(network, campaign, method, seed, workspace.folder("network", *settings))
-    say("Fitting the average over angles")
-    settings += [method.average_binaries, method.average_steps]
-    fit_average(network, domain, method, seed, workspace.folder("average", *settings))
-
-    probes = binaries_of(campaign).replace(luminosity_distance_gpc=np.exp(campaign["log_reach"] - 0.3))[:4096]
-    # Where the waveform jumps, at the most unequal masses, float32's own rounding can pass the export's tolerance.
-    probes = probes[probes.mass_ratio > 0.05]
-    model = _export(network, recipe, probes)
-    if not sources and not any(target.trials for target in targets):
-        return model, {}
-    say("Calibrating on real injections")
-    settings += [network.ceiling, recipe.cosmology, recipe.injections, recipe.references, [s.sha256 for s in sources]]
-    folder = workspace.folder("calibration", *settings, method.calibration_draws, method.calibration_steps)
-    scores = Calibration(network, model, cosmology_for(recipe.cosmology), method, seed).fit(sources, targets, folder)
-    return _export(network, recipe, probes), {"validation_log_likelihood_gain_by_weight_decay": scores}
+    joint = JointRecipe.of_one(recipe.model_copy(update={"method": method}))
+    volumes = [read_volumes(table, workspace) for table in joint.all_volumes]
+    return train_together(joint, [RunData(detectors, sources, targets)], volumes, workspace)[0]
 
 
-def _learn_simulation(network: ReachNetwork, campaign: Shard, method: ReachMethod, seed: int, folder: Path) -> None:
-    features = feature_matrix(np, reach_features, binaries_of(campaign)).T
-    arrays = (features, campaign["log_reach"][:, None], campaign["log_offset"], campaign["detected"])
-    # A variable, so that the compiler does not fold the whole campaign into its program.
-    table = tf.Variable(np.hstack(arrays), trainable=False)
+def train_together(
+    joint: JointRecipe, data: Sequence[RunData], volumes: Sequence[VolumeSource], workspace: Workspace
+) -> list[tuple[Model, dict[str, Any]]]:
+    """Each run's model, and what its card should say of the training."""
+    simulated, settings = learn_runs(joint, [run.detectors for run in data], workspace)
+    misfits = fit_means(simulated, joint, settings, workspace)
+    runs = []
+    for run, own in zip(simulated, data, strict=True):
+        is_summed = any(run.recipe.card.name in (source.settings.runs or ()) for source in volumes)
+        runs.append(RunEvidence(run, own.sources, own.targets, threshold_law(run.recipe, *own, is_summed)))
 
-    def loss(rows: Tensor) -> Tensor:
-        batch = tf.transpose(tf.gather(table, rows))
-        inputs, log_reach, offsets, detected = tf.split(batch, [array.shape[1] for array in arrays])
-        x, context = network.simulated(inputs)
-        error = x - log_reach
-        p = network.mixture("full", context, inputs[EXTRA])((error - offsets)[:, None])
-        p = 1e-6 + (1 - 2e-6) * p
-        cross_entropy = -tf.reduce_mean(detected * tf.math.log(p) + (1 - detected) * tf.math.log1p(-p))
-        sway = tf.reduce_mean(tf.square(network.context_terms(inputs[EXTRA][1:])))
-        return cross_entropy + _ANCHOR * tf.reduce_mean(tf.square(error)) + _STEADYING * sway
+    say("Calibrating")
+    evidence: list[Any] = [
+        joint.model_dump(exclude={"recipes": {"__all__": {"card", "level_error"}}}, exclude_none=True)
+    ]
+    evidence += [[source.sha256 for source in volumes], [source.sha256 for run in data for source in run.sources]]
+    evidence += [correction.prior_widths(), [recipe.card.observing_time_yr for recipe in joint.recipes]]
+    coefficients, scores = Calibration(joint, runs, volumes).fit(workspace.folder("calibration", *settings, *evidence))
 
-    anneal(
-        "Learning the simulation",
-        [*network.trunk.trainable_variables, *network.heads["full"].trainable_variables],
-        loss,
-        rows=len(features),
-        batch_size=512,
-        steps=method.steps,
-        seed=seed,
-        checkpoint=folder / "checkpoint.npz",
+    say("Exporting")
+    trunk = trunk_graph(simulated[0].network.trunk, simulated[0].probes)
+    return [
+        (_model(run, own, trunk), {"log_evidence_by_weight_decay": scores, "largest_misfit_of_means": misfit})
+        for run, own, misfit in zip(runs, coefficients, misfits, strict=True)
+    ]
+
+
+def _model(run: RunEvidence, coefficients: Array, trunk: bytes) -> Model:
+    network, recipe = run.simulated.network, run.simulated.recipe
+    graphs = CalibratedNetwork(network, coefficients, run.law.shift_per_log).graphs(run.simulated.probes)
+    return assemble(
+        recipe.card,
+        "reach",
+        network.ceiling,
+        {"trunk": trunk, **graphs},
+        weights=_weights(network, coefficients),
+        threshold_range=run.law.range,
+        draws=DRAWS,
+        least_model_error=recipe.level_error,
     )
 
 
-def _export(network: ReachNetwork, recipe: Recipe, probes: Binaries) -> Model:
-    kinds: tuple[GraphKind, ...] = ("full", "averaged")
-    graphs = {
-        kind: to_onnx(
-            partial(network.probability, kind), feature_matrix(np, getattr(FEATURE_SETS["reach"], kind), probes)
-        )
-        for kind in kinds
-    }
-    at_tilts = feature_matrix(np, averaged_reach_features, probes.replace(cos_tilt_1=np.array([[-0.5], [0.7]])))
-    graphs["tilts"] = to_onnx(network.at_many_tilts, at_tilts.reshape(len(at_tilts), 2, -1))
-    return assemble(recipe.card, "reach", network.ceiling, graphs)
+def _weights(network: ReachNetwork, coefficients: Array) -> bytes:
+    """With these, a later release can export other graphs and train nothing again."""
+    arrays = {"correction": coefficients}
+    parts: dict[Any, Any] = {"trunk": network.trunk, "reach": network.reach}
+    for name, part in (parts | network.heads).items():
+        arrays |= pack(part.trainable_variables, name)
+    content = io.BytesIO()
+    np.savez(content, **arrays)
+    return content.getvalue()

@@ -1,6 +1,7 @@
 """Ways to compare a model with found injections."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.stats import ks_2samp
@@ -8,11 +9,12 @@ from scipy.stats import ks_2samp
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, CosmologyChoice, cosmology_for
-from gwpdet.network.model import Model
+from gwpdet.network.observation import Observation
 from gwpdet.populations.population import Population
 from gwpdet.selection.detections import detections
 from gwpdet.selection.efficiency import efficiency
-from gwpdet.selection.points import sobol_blocks
+from gwpdet.selection.model_error import scatter
+from gwpdet.selection.points import sobol_blocks, sobol_points
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, Limits
 from gwpdet.selection.sampling import Sampler
 
@@ -29,11 +31,12 @@ KS_QUANTITIES = (
 )
 _CELL_CUTS = (("mass_1_source", 6), ("mass_ratio", 3), ("chi_eff", 3), ("luminosity_distance_gpc", 4))
 _CELL_DRAWS = 2**20
+_SUMS_KNOWN_TO = 0.02
 
 
 @dataclass(frozen=True)
 class Measurer:
-    model: Model
+    model: Observation
     cosmology_choice: CosmologyChoice
 
     @property
@@ -58,6 +61,13 @@ class Measurer:
             binaries, weight = sampler.draw(np, population, points)
             total += cells.sums(binaries, weight * self.model.run(sampler.graph, binaries))
         return total / _CELL_DRAWS
+
+    def cell_model_errors(self, population: Population, cells: "Cells") -> Array:
+        """As fractions."""
+        sampler = Sampler.for_model(self.model, self.cosmology, "importance")
+        binaries, weight = sampler.draw(np, population, sobol_points(0, _CELL_DRAWS // 16))
+        by_draw = weight * self.model.by_run("draws", binaries)[0]
+        return scatter(np.array([cells.sums(binaries, terms) for terms in by_draw]), self.model)
 
 
 class Cells:
@@ -87,3 +97,25 @@ def ks_p_values(emulated: Binaries, real: Binaries) -> dict[str, float]:
         name: float(ks_2samp(getattr(emulated, name), getattr(real, name), method="asymp").pvalue)
         for name in KS_QUANTITIES
     }
+
+
+def rounded(value: Any, digits: int = 3) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def comparison(label: str, model: float, real: float, noise: float, use: str) -> dict[str, Any]:
+    """`noise` is the real figure's relative error. `use` says whether it was fitted to."""
+    ratio = rounded(model / real, 4) if real else None
+    return {"bin": label, "model_over_real": ratio, "noise": rounded(noise, 2), "use": str(use)}
+
+
+def pulls_of_sums(real: Array, variance: Array, expected: Array, model_errors: Array) -> list[float]:
+    """Residuals over the combined error, for runs of neighbouring bins that are summed until each is known to 2%."""
+    pulls, sums = [], np.zeros(4)
+    for row in zip(real, variance, expected, model_errors, strict=True):
+        sums += row
+        total, total_variance, model, model_error = sums
+        if total and total_variance <= (_SUMS_KNOWN_TO * total) ** 2:
+            pulls.append(round(float((model - total) / np.sqrt(total_variance + model_error**2)), 2))
+            sums[:] = 0
+    return pulls

@@ -1,6 +1,7 @@
 """A folder of scores and figures for one or more models."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +9,20 @@ import numpy as np
 
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
 from gwpdet.console import say
+from gwpdet.errors import InvalidInputError
 from gwpdet.files import written_whole
-from gwpdet.network.model import Model
+from gwpdet.network.observation import Observation
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import REFERENCE_POPULATIONS
+from gwpdet_training.evidence.volumes import read_volumes
 from gwpdet_training.injections.sources import Source, read_sources, read_targets
 from gwpdet_training.recipe import PaperMethod, Recipe, SimulatedSet
 from gwpdet_training.report import figures
+from gwpdet_training.report.binned_scores import score_volumes
 from gwpdet_training.report.measures import KS_QUANTITIES, Measurer
-from gwpdet_training.report.scores import random_populations, score
+from gwpdet_training.report.runs import own_recipe, own_volumes, require_same_run, score_run
+from gwpdet_training.report.scores import random_populations
+from gwpdet_training.report.tables import markdown_table, pull_summary
 from gwpdet_training.simulation.detectors import build_network
 from gwpdet_training.simulation.shards import binaries_of
 from gwpdet_training.simulation.trials import simulate_trials
@@ -28,16 +34,49 @@ _UNCHECKED = {"injected_bbh": EXTRINSIC_ANGLES, "injected_nsbh": _SHAPE, "inject
 _COMPARED_DETECTIONS = 100_000  # so that a tenth of them is known to 1%
 
 
-def write_report(models: list[Model], recipe: Recipe, workspace: Workspace, output: Path, trials: int = 60_000) -> str:
-    """Returns the scores as a Markdown table. `trials` injections are simulated for the plain SNR thresholds."""
+def write_report(
+    models: Sequence[Observation], recipe: Recipe | None, workspace: Workspace, output: Path, trials: int = 60_000
+) -> str:
+    """Returns the scores as Markdown. `trials` injections are simulated for the plain SNR thresholds.
+
+    With no recipe, the first model's own is used. A sum is scored run by run, and then on the volumes that it covers.
+    """
+    first, *others = models
+    if (first.is_sum and (others or recipe)) or any(other.is_sum for other in others):
+        raise InvalidInputError(
+            "a sum is scored by itself, and by its runs' own recipes; leave --beside and --recipe out"
+        )
+    sections = []
+    scores: dict[str, Any] = {}
+    for run in first.runs:
+        folder = output / run.name if first.is_sum else output
+        scored = _report_run([run, *others], recipe or own_recipe(run), workspace, folder, trials)
+        sections.append(markdown_table(scored))
+        scores |= scored
+    runs = {run.name: run for run in first.runs}
+    if volumes := {table.file: score_volumes(runs, read_volumes(table, workspace)) for table in own_volumes(first)}:
+        scores.setdefault(first.name, {})["volumes"] = volumes
+        sections.append(markdown_table({first.name: {"volumes": volumes}}))
+    if first.is_sum and (summary := pull_summary(scores)):
+        sections.append(summary)
+    with written_whole(output / "scores.json") as draft:
+        draft.write_text(json.dumps(scores, indent=2) + "\n", encoding="utf-8")
+    return "\n\n".join(sections)
+
+
+def _report_run(
+    models: Sequence[Observation], recipe: Recipe, workspace: Workspace, output: Path, trials: int
+) -> dict[str, Any]:
+    for model in models:
+        require_same_run(model, recipe)
     sources = read_sources(recipe, workspace)
     targets = read_targets(recipe, sources)
-    measurers = {model.card.name: Measurer(model, recipe.cosmology) for model in models}
+    measurers = {model.name: Measurer(model, recipe.cosmology) for model in models}
     output.mkdir(parents=True, exist_ok=True)
     scores = {}
-    for name, measurer in measurers.items():
-        say(f"Scoring {name}")
-        scores[name] = score(measurer, sources, targets)
+    for model in models:
+        say(f"Scoring {model.name}")
+        scores[model.name] = score_run(model, recipe, sources, targets, workspace)
 
     say("Drawing")
     for index, source in enumerate(source for source in sources if source.population):
@@ -54,9 +93,7 @@ def write_report(models: list[Model], recipe: Recipe, workspace: Workspace, outp
             name: {quantity: _largest_difference(samples[first], samples[other], quantity) for quantity in quantities}
             for name, (quantities, samples) in unchecked.items()
         }
-    with written_whole(output / "scores.json") as draft:
-        draft.write_text(json.dumps(scores, indent=2) + "\n", encoding="utf-8")
-    return _table(scores)
+    return scores
 
 
 def _detections(measurers: dict[str, Measurer], population: Population, count: int) -> dict[str, Binaries]:
@@ -101,25 +138,3 @@ def _largest_difference(first: Binaries, other: Binaries, quantity: str) -> floa
     edges = np.quantile(getattr(first, quantity), np.arange(1, 10) / 10)
     shares = np.bincount(np.searchsorted(edges, getattr(other, quantity)), minlength=10) / len(other)
     return round(float(max(10 * shares - 1, key=abs)), 2)
-
-
-def _rows(scores: dict[str, Any]) -> dict[str, str]:
-    rows = {}
-    for file, scored in scores["injections"].items():
-        if randoms := scored.get("random_populations"):
-            rows[f"ξ of {randoms['count']} random populations, rms ({file})"] = f"{randoms['rms_relative_error']:.2%}"
-            rows[f"The worst of them ({file})"] = f"{randoms['worst_relative_error']:.2%}"
-        aside = scored["set_aside"]
-        rows[f"χ² per cell, {aside['rows']} {aside['kind']} ({file})"] = f"{aside['chi_squared_per_cell']:.2f}"
-        rows[f"Smallest KS p-value, median over seeds ({file})"] = f"{aside['median_smallest_ks_p_value']:.2g}"
-        rows[f"Seeds with it above 0.01 ({file})"] = f"{aside['share_of_seeds_with_ks_above_0.01']:.0%}"
-    return rows | {
-        f"ξ of {name}": f"{r['relative_error']:+.2%}" for name, r in scores["reference_efficiencies"].items()
-    }
-
-
-def _table(scores: dict[str, Any]) -> str:
-    columns = [_rows(scored) for scored in scores.values()]
-    lines = [["Measure", *scores], ["---"] * (len(scores) + 1)]
-    lines += [[measure, *(column[measure] for column in columns)] for measure in columns[0]]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -21,7 +21,7 @@ from gwpdet_training.workspace import Workspace
 _MOMENTS = 48
 LIGHTEST_BINARIES_RATIO = 0.4  # mass ratios reach this even where the secondary then leaves the domain
 # Bins in ln of distance over the distance at which the rms SNR is the threshold; one label is drawn in each.
-_DISTANCE_BINS = np.array(
+DISTANCE_BINS = np.array(
     [-4.5, -3, -2.2, -1.6, -1.2, -0.9, -0.65, -0.45, -0.25, -0.1, 0.05, 0.2, 0.35, 0.5, 0.7, 1.0, 1.5]
 )
 
@@ -60,7 +60,7 @@ def time_averaged(network: Network, binaries: Binaries, products: Array, rng: np
     observing = network.observing[moments]
     squared = np.maximum((network.squared_snrs(binaries, products, moments) * observing).sum(axis=-1), TINY)
     log_reach = np.log(squared.mean(axis=1)) / 2 - np.log(network.settings.snr_threshold)
-    offsets = rng.uniform(_DISTANCE_BINS[:-1], _DISTANCE_BINS[1:], (len(binaries), len(_DISTANCE_BINS) - 1))
+    offsets = rng.uniform(DISTANCE_BINS[:-1], DISTANCE_BINS[1:], (len(binaries), len(DISTANCE_BINS) - 1))
     log_snr, detectors = np.log(squared) / 2 - log_reach[:, None], observing.sum(axis=-1)
     detected = [pass_probability(network.settings, log_snr - o[:, None], detectors).mean(axis=1) for o in offsets.T]
     return {"log_reach": log_reach, "log_offset": offsets, "detected": np.transpose(detected)}

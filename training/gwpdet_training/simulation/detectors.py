@@ -19,6 +19,7 @@ from gwpdet_training.workspace import Workspace
 _MOMENTS = 65_536
 _SIDEREAL_DAY = 86164.0905
 _NOISE_STEP = 1 / 16  # Hz
+_HORIZON_OVER_RANGE = 2.2648
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,10 @@ class Network:
     @property
     def fingerprint(self) -> str:
         """Changes when the settings or the content of their files do."""
-        content = self.settings.model_dump_json().encode() + self.observing.tobytes()
+        # Campaigns of format 1 must still be found. Ranges and time shares show in the arrays.
+        unused: Any = {"epochs": {"__all__": {"time_shares": True, "detectors": {"__all__": {"bns_range_mpc"}}}}}
+        settings = self.settings.model_dump_json(exclude=unused | {"snr": self.settings.snr == "noisy"})
+        content = settings.encode() + self.observing.tobytes()
         return hashlib.sha256(content + np.log1p(self.noise_weights).round(4).tobytes()).hexdigest()
 
     def antenna_patterns(self, binaries: Binaries, moments: Array) -> tuple[Array, Array]:
@@ -87,7 +91,10 @@ def build_network(settings: Simulation, workspace: Workspace) -> Network:
         during = epoch_of == index
         for name, detector in epoch.detectors.items():
             weights[index, names.index(name)] = _noise_weights(detector, edges, workspace)
-            observing[during, names.index(name)] = _is_observing(detector, gps[during], rng, workspace)
+            if not epoch.time_shares:
+                observing[during, names.index(name)] = _is_observing(detector, gps[during], rng, workspace)
+        if epoch.time_shares:
+            observing[during] = _drawn_by_shares(epoch.time_shares, names, int(during.sum()), rng)
 
     alone = observing @ np.array([settings.alone.get(name, 1.0) for name in names])
     searched = np.where(observing.sum(axis=1) > 1, 1.0, alone)
@@ -122,7 +129,18 @@ def _noise_weights(detector: Detector, edges: Array, workspace: Workspace) -> Ar
         psd = _lal_noise(str(detector.lal_noise), len(f), edges[0])
     # Integrating over each bin keeps a narrow line from counting for a whole bin, or for nothing.
     inverse = np.divide(4, psd, out=np.zeros_like(psd), where=psd > 0)
-    return np.diff(np.interp(edges, f, cumulative_trapezoid(inverse, f, initial=0)))
+    weights = np.diff(np.interp(edges, f, cumulative_trapezoid(inverse, f, initial=0)))
+    if detector.bns_range_mpc:
+        weights *= (detector.bns_range_mpc / bns_range_mpc(np.sqrt(edges[1:] * edges[:-1]), weights)) ** 2
+    return weights
+
+
+def bns_range_mpc(frequencies: Array, noise_weights: Array) -> float:
+    """How far a 1.4 + 1.4 inspiral has an SNR of 8, averaged over sky and orientation, in a flat and static space."""
+    chirp_mass = 1.4 * 2**-0.2 * lal.MTSUN_SI
+    strain_squared = 5 / 24 * np.pi ** (-4 / 3) * chirp_mass ** (5 / 3) * frequencies ** (-7 / 3)
+    horizon = lal.C_SI * np.sqrt(strain_squared @ noise_weights) / 8
+    return float(horizon / _HORIZON_OVER_RANGE / (1e6 * lal.PC_SI))
 
 
 def _lal_noise(name: str, length: int, low_frequency: float) -> Array:
@@ -143,3 +161,10 @@ def _is_observing(detector: Detector, gps: Array, rng: np.random.Generator, work
         return rng.random(len(gps)) < (detector.duty_factor or 0)
     starts, ends = _read_columns(workspace.file(detector.segments_file), "GPS start and end")
     return np.searchsorted(starts, gps, side="right") > np.searchsorted(np.sort(ends), gps, side="right")
+
+
+def _drawn_by_shares(shares: dict[str, float], names: list[str], count: int, rng: np.random.Generator) -> Array:
+    """Who is observing, by moment and detector. In the time that no share covers, nobody is."""
+    states = np.array([[name in joined.split("+") for name in names] for joined in (*shares, "")])
+    levels = rng.permutation(count) + 0.5
+    return states[np.searchsorted(np.cumsum(list(shares.values())) * count, levels)]

@@ -104,7 +104,8 @@ class _Sorter:
         optimal, detectors = np.linalg.norm(snrs * observing, axis=1), observing.sum(axis=1)
         if self.wanted.kind == "pipeline":
             drifted = optimal * np.exp(settings.snr_scatter * rng.standard_normal(len(optimal)))
-            chance = self.network.searched[moments] * (observed_snr(rng, drifted, detectors) > settings.snr_threshold)
+            snr = observed_snr(rng, drifted, detectors) if settings.snr == "noisy" else drifted
+            chance = self.network.searched[moments] * (snr > settings.snr_threshold)
         else:
             chance = self.ceiling if self.wanted.kind == "certain" else 0.0
         found = rng.random(len(optimal)) < chance

@@ -39,7 +39,16 @@ def inner_products(network: Network, binaries: Binaries, rng: np.random.Generato
     )
     spectra = np.empty((len(binaries), 3, len(network.frequencies)))
     for row, values in enumerate(arguments.tolist()):
-        series = lalsimulation.SimInspiralChooseFDWaveformSequence(*values, lal.CreateDict(), approximant, frequencies)
+        try:
+            series = lalsimulation.SimInspiralChooseFDWaveformSequence(
+                *values, lal.CreateDict(), approximant, frequencies
+            )
+        except RuntimeError:
+            raise InvalidInputError(
+                f"{network.settings.approximant} has no waveform for {total_seconds[row] / lal.MTSUN_SI:.0f} solar "
+                "masses in the detector frame. If it ends below low_frequency, lower that, or the domain's mass_max or "
+                "redshift_max"
+            ) from None
         plus, cross = series[0].data.data, series[1].data.data
         spectra[row] = np.abs(plus) ** 2, np.abs(cross) ** 2, (plus * cross.conj()).real
     return np.einsum("npf,edf->nedp", spectra, network.noise_weights)

@@ -1,0 +1,127 @@
+"""What runs a model's graphs. ONNX Runtime does here, and the JAX integration has its own engine."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from threading import Lock
+from typing import Protocol
+
+import numpy as np
+import onnxruntime
+
+from gwpdet.arrays import Array, Namespace
+
+_CHUNK = 4000  # keeps a layer's activations in cache, and their rows off the same cache lines
+_LANES = 16
+
+Tensors = dict[str, Array]
+# For each input of a graph, its features. Each is of shape (binaries), (nodes, binaries) or (nodes, 1).
+Blocks = Mapping[str, Sequence[Array]]
+
+
+def open_session(graph: bytes) -> onnxruntime.InferenceSession:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1  # callers run blocks of rows on their own threads
+    options.log_severity_level = 3
+    return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+
+
+class LoadedGraph:
+    """An ONNX file, whose session is opened when it is first needed, once."""
+
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+        self._session: onnxruntime.InferenceSession | None = None
+        self._lock = Lock()
+
+    @property
+    def session(self) -> onnxruntime.InferenceSession:
+        if self._session is None:
+            with self._lock:
+                if self._session is None:
+                    session = open_session(self.content)
+                    self._inputs = [tensor.name for tensor in session.get_inputs()]
+                    self._outputs = [tensor.name for tensor in session.get_outputs()]
+                    self._session = session
+        return self._session
+
+    def __call__(self, offered: Tensors) -> Tensors:
+        session = self.session
+        answers = session.run(self._outputs, {name: offered[name] for name in self._inputs})
+        return dict(zip(self._outputs, answers, strict=True))
+
+
+class Engine(Protocol):
+    xp: Namespace
+
+    def prepare(self, values: Array) -> Array:
+        """A column, in the precision that features are computed in."""
+
+    def call(self, graph: LoadedGraph, offered: Tensors) -> Tensors:
+        """A graph's outputs. It takes the inputs that it needs from those offered."""
+
+    def on_matrix(self, graph: LoadedGraph, features: Array) -> Array:
+        """A graph with one input, whose first axis is the features'."""
+
+    def on_blocks(self, stages: Callable[[Tensors], list[Array]], blocks: Blocks, rows: int, draws: int) -> Array:
+        """Give `stages` each block as (nodes, features, binaries), and stack its answers as (runs, nodes, binaries).
+
+        Where a graph answers for several `draws` at once, they take the place of the nodes.
+        """
+
+
+def nodes_of(features: Sequence[Array]) -> int:
+    return max(feature.shape[0] if feature.ndim > 1 else 1 for feature in features)
+
+
+def run_session(session: onnxruntime.InferenceSession, features: Array) -> Array:
+    """The last axis is the binaries', and the result lacks the first."""
+    *others, rows = features.shape
+    result = np.empty(features.shape[1:], dtype=np.float32)
+    for part, size, padded in _chunks(rows, math.prod(others[1:])):
+        chunk = np.empty((*others, padded), dtype=np.float32)
+        chunk[..., :size], chunk[..., size:] = features[..., part], 0
+        (answer,) = session.run(["pdet"], {"features": chunk})
+        result[..., part] = answer.reshape(chunk.shape[1:])[..., :size]
+    return result
+
+
+def _chunks(rows: int, nodes: int) -> list[tuple[slice, int, int]]:
+    """Each chunk's rows, their number, and that number made up to whole vectors.
+
+    A ragged end would take other kernels, and a row's answer would depend on its place.
+    """
+    step = max(_CHUNK // nodes // _LANES, 1) * _LANES
+    sizes = ((start, min(step, rows - start)) for start in range(0, max(rows, 1), step))
+    return [(slice(start, start + size), size, max(size + -size % _LANES, _LANES)) for start, size in sizes]
+
+
+class OnnxRuntime:
+    xp: Namespace = np
+
+    def prepare(self, values: Array) -> Array:
+        return np.float32(values)
+
+    def call(self, graph: LoadedGraph, offered: Tensors) -> Tensors:
+        return graph(offered)
+
+    def on_matrix(self, graph: LoadedGraph, features: Array) -> Array:
+        return run_session(graph.session, features).astype(float)
+
+    def on_blocks(self, stages: Callable[[Tensors], list[Array]], blocks: Blocks, rows: int, draws: int) -> Array:
+        nodes = {name: nodes_of(features) for name, features in blocks.items()}
+        most, result = max(draws, *nodes.values()), np.empty(0)
+        for part, size, padded in _chunks(rows, most):
+            chunk = {}
+            for name, features in blocks.items():
+                chunk[name] = block = np.zeros((nodes[name], len(features), padded), dtype=np.float32)
+                for place, feature in enumerate(features):
+                    block[:, place, :size] = feature if feature.shape[-1] == 1 else feature[..., part]
+            answers = stages(chunk)
+            if not part.start:
+                result = np.empty((len(answers), most, rows))
+            for run, answer in enumerate(answers):
+                result[run, :, part] = answer[:, 0, :size]
+        return result
+
+
+ONNX_RUNTIME = OnnxRuntime()

@@ -1,0 +1,58 @@
+"""Shells of redshift out to each binary's horizon, and P in them from a few evaluations of the network."""
+
+from functools import cache, lru_cache
+
+import numpy as np
+
+from gwpdet.arrays import TINY, Array
+from gwpdet.cosmology import Cosmology
+
+SHELLS = 192
+_HORIZON_STEP = 0.01  # in ln z; horizons are rounded up to these steps, so that their shells are worked out once
+_HORIZONS = 1200
+# In the root of z over the horizon. They crowd at the far end, where a delay time cuts the mergers off.
+_EDGES = np.sin(np.linspace(0, np.pi / 2, SHELLS + 1))
+_MIDDLES = np.sqrt((_EDGES[1:] ** 2 + _EDGES[:-1] ** 2) / 2)
+_BELOW_CEILING = 0.5
+
+
+class Shells:
+    """For each step of the horizon, up to `farthest`: arrays by step and shell."""
+
+    def __init__(self, cosmology: Cosmology, farthest: float) -> None:
+        self.farthest = farthest
+        self.horizons = farthest * np.exp(-_HORIZON_STEP * np.arange(_HORIZONS))
+        self.edges, self.middles = (self.horizons[:, None] * roots**2 for roots in (_EDGES, _MIDDLES))
+        ends = cosmology.volume_element(self.edges) / (1 + self.edges)
+        middles = cosmology.volume_element(self.middles) / (1 + self.middles)
+        self.volumes = np.diff(self.edges) * (ends[:, 1:] + 4 * middles + ends[:, :-1]) / 6  # ∫ dV_c / (1 + z)
+
+    def steps_for(self, horizon: Array) -> Array:
+        steps = np.log(self.farthest / np.maximum(horizon, TINY)) / _HORIZON_STEP
+        return np.clip(steps, 0, _HORIZONS - 1).astype(int)
+
+
+@lru_cache(maxsize=4)
+def shells_for(cosmology: Cosmology, farthest: float) -> Shells:
+    return Shells(cosmology, farthest)
+
+
+def node_fractions(count: int) -> Array:
+    """Where the network is run, as fractions of the horizon's redshift."""
+    return (np.arange(1, count + 1) / count) ** 2
+
+
+@cache
+def _spline_weights(count: int) -> Array:
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    roots = np.sqrt(node_fractions(count))
+    return CubicSpline(roots, np.eye(count))(np.maximum(_MIDDLES, roots[0])).T.astype(np.float32)
+
+
+def in_shells(at_nodes: Array, ceiling: float) -> Array:
+    """From P by binary and node. ln(−ln P) is what is interpolated: far away, it is nearly straight."""
+    depth = np.log(_BELOW_CEILING - np.log(np.maximum(np.float32(at_nodes / ceiling), TINY)))
+    # einsum, unlike a matrix product, adds in the same order however many rows there are.
+    between = np.einsum("bn,ns->bs", depth, _spline_weights(at_nodes.shape[1]))
+    return ceiling * np.exp(_BELOW_CEILING - np.exp(np.minimum(between, 4.3)))

@@ -1,0 +1,206 @@
+"""Sums of runs, thresholds, and the model's own error."""
+
+import json
+import shutil
+
+import httpx
+import numpy as np
+import pytest
+from scipy import stats
+
+from gwpdet import AssumptionWarning, Emulator, InvalidInputError, LimitError, UnknownModelError
+from gwpdet.integrations.gwpopulation import SelectionFunction
+from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.selection.requests import Limits
+from populations.cases import GWTC3
+from support import ONE, ROOT, RUNS, codes, random_binaries, run
+
+YEARS = {"o1": 0.35501, "o2": 0.73443, "o3": 0.911019, "o4a": 0.64898}
+RATE = {"value": 28, "redshift": 0.2}
+
+
+def pair(m1, m2, z_max=3):
+    mass = {"model": "log_normal", "m1": m1, "m2": m2, "sigma": 0}
+    return {"mass": mass, "redshift": {"model": "power_law", "kappa": 0, "z_max": z_max}}
+
+
+def test_a_sums_probability_is_the_mean_by_time(door):
+    binaries = random_binaries(50, angles=())
+    mean = np.average([door.predict(binaries, model=name) for name in YEARS], axis=0, weights=list(YEARS.values()))
+    for name in ("gwtc4", "gwtc3+o4a", "o4a o3 o2 o1"):
+        assert door.predict(binaries, model=name) == pytest.approx(mean, rel=1e-6)
+    card = door.card("gwtc3+o4a")
+    assert (card.runs, card.observing_time_yr) == (list(YEARS), pytest.approx(sum(YEARS.values())))
+    assert {"gwtc3", "gwtc4", "gwtc5", *RUNS} == {card.name for card in door.models()}
+
+
+def test_a_plus_in_a_query_or_a_path(server):
+    answer = server.post("/pdet?model=o3+o4a", {"binaries": ONE}).json()
+    assert answer["model"].items() <= httpx.get(f"{server.url}/models/o3+o4a").json().items()
+
+
+def test_counts_add_up_and_each_part_is_as_if_alone(door):
+    whole = door.efficiency(hyperparameters=FIDUCIAL, rate=RATE, model="gwtc4")
+    parts = whole.by_run.values()
+    for name in ("sensitive_vt", "expected_detections"):
+        assert whole[name] == pytest.approx(sum(part[name] for part in parts))
+    volumes = [part.sensitive_vt for part in parts]
+    assert whole.model_error == pytest.approx(np.average([part.model_error for part in parts], weights=volumes))
+    for name, part in whole.by_run.items():
+        alone = door.efficiency(hyperparameters=FIDUCIAL, rate=RATE, model=name)
+        assert abs(part.efficiency - alone.efficiency) < 4 * np.hypot(part.error, alone.error)
+        assert part.model_error == pytest.approx(alone.model_error, rel=0.2)
+        assert "by_run" not in alone
+
+
+def test_detections_name_their_run(door):
+    mock = door.detections(hyperparameters=FIDUCIAL, n_detections=8000, model="gwtc4")
+    volumes = [part.sensitive_vt for part in door.efficiency(hyperparameters=FIDUCIAL, model="gwtc4").by_run.values()]
+    counts = [mock.run.count(name) for name in YEARS]
+    assert stats.chisquare(counts, 8000 * np.array(volumes) / sum(volumes)).pvalue > 1e-3
+    alone = door.detections(hyperparameters=FIDUCIAL, n_detections=2000, model="o2").binaries
+    assert stats.ks_2samp(mock.binaries.redshift[np.array(mock.run) == "o2"], alone.redshift).pvalue > 1e-3
+
+
+def test_a_binary_is_in_a_sums_domain_if_it_is_in_every_runs(o3):
+    far = ONE | {"redshift": 4}
+    assert [o3.evaluate(far, model=name).in_domain[0] for name in ("o5", "o5+o3")] == [True, False]
+
+
+def test_a_sum_counts_once_a_run_against_the_limits():
+    emulator = Emulator(limits=Limits(evaluations=3))
+    emulator.predict(ONE, model="gwtc3")
+    with pytest.raises(LimitError, match="needs 4 network"):
+        emulator.predict(ONE, model="gwtc4")
+
+
+def test_a_users_model_that_hides_a_run_is_noted(tmp_path):
+    shutil.copytree(ROOT / "model_store/o4b", tmp_path / "o3")
+    assert "run_replaced" in codes(Emulator("gwtc3", model_store=tmp_path).evaluate(ONE))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"model": "o3+o6"}, "no model is named 'o6'.*'o4a'.*'gwtc4'"),
+        ({"model": "gwtc3+o3"}, "o3 twice, as gwtc3 is o1.o2.o3"),
+        ({"model": "o3+"}, "joined by"),
+        ({"model": "o1", "far_threshold": 0.1}, "far_threshold: no run of o1.*snr_threshold of 8 to 12"),
+        ({"model": "o3+o4a", "snr_threshold": 9}, "snr_threshold: no run.*far_threshold of 0.01 to 10"),
+        ({"far_threshold": 100}, "from 0.01 to 10 per year"),
+        ({"model": "o5", "snr_threshold": 7}, "from 8 to 12"),
+        ({"model_draw": 0}, "from 1 to 32"),
+        ({"model_draw": True}, "from 1 to 32"),
+    ],
+)
+def test_a_refusal_names_the_cause_and_what_is_valid(door, options, words):
+    with pytest.raises(UnknownModelError if "o6" in words else InvalidInputError, match=words):
+        door.predict(ONE, **options)
+
+
+@pytest.mark.parametrize("name", ["o1", "o2"])
+def test_a_cut_on_optimal_snr_is_a_factor_on_distance(door, name):
+    binaries = {"mass_1_detector": [1.5, 12, 60], "mass_2_detector": [1.3, 9, 40]}
+    distance = np.array([0.05, 0.3, 1.2])
+    stricter = door.predict(binaries | {"luminosity_distance_gpc": distance}, model=name, snr_threshold=12)
+    assert stricter == pytest.approx(
+        door.predict(binaries | {"luminosity_distance_gpc": 1.2 * distance}, model=name), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_looser_threshold_never_finds_less(o3, name):
+    span, binaries = o3.card(name).threshold_range, random_binaries(300, angles=())
+    values = np.geomspace(span.lowest, span.highest, 9)[:: 1 if span.option == "far_threshold" else -1]
+    p = np.array([o3.predict(binaries, model=name, **{span.option: round(value, 9)}) for value in values])
+    assert np.diff(p, axis=0).min() >= -3e-7
+    assert p[-1].sum() > 1.1 * p[0].sum()
+    assert np.array_equal(o3.predict(binaries, model=name, **{span.option: span.own}), o3.predict(binaries, model=name))
+
+
+def test_in_a_sum_each_run_takes_its_own_kind_of_threshold(door):
+    plain, strict = (
+        door.efficiency(hyperparameters=FIDUCIAL, model="gwtc3", far_threshold=far) for far in (None, 0.01)
+    )
+    assert strict.by_run.o1 == plain.by_run.o1 | {"model_error": pytest.approx(plain.by_run.o1.model_error, rel=0.2)}
+    assert strict.by_run.o3.efficiency < 0.85 * plain.by_run.o3.efficiency
+    assert ("threshold_kept" in codes(strict), strict.model.far_threshold) == (True, 0.01)
+
+
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("masses", [(1.4, 1.3), (30, 25), (250, 200)])
+def test_one_binarys_scatter_over_draws_is_its_model_error(o3, name, masses):
+    binary = dict(zip(("mass_1_source", "mass_2_source"), masses, strict=True))
+    best = o3.sensitive_vt(binary, model=name)
+    draws = [o3.sensitive_vt(binary, model=name, model_draw=draw).sensitive_vt[0] for draw in range(1, 33)]
+    assert best.model_error[0] == pytest.approx(np.std(draws) / best.sensitive_vt[0], rel=0.15)
+    population = pair(*masses, z_max=o3.card(name).domain.redshift_max)
+    assert o3.efficiency(population=population, model=name).model_error == pytest.approx(best.model_error[0], rel=0.15)
+
+
+def test_the_error_is_3_percent_for_o4_and_grows_where_only_simulation_speaks(o3):
+    grid = np.geomspace(1, 300, 40)
+    for name in ("o4a", "o4b"):
+        assert o3.sensitive_vt({"mass_1_source": grid, "mass_2_source": grid}, model=name).model_error.min() >= 0.03
+    for name in RUNS[:-1]:
+        checked, heavy, unequal = o3.sensitive_vt(
+            {"mass_1_source": [30, 300, 120], "mass_2_source": [25, 300, 2]}, model=name
+        ).model_error
+        assert min(heavy, unequal) > 1.5 * checked
+    heavy = {"mass_1_source": 100, "mass_2_source": 90}
+    assert o3.sensitive_vt(heavy, far_threshold=0.01).model_error > 1.5 * o3.sensitive_vt(heavy).model_error
+
+
+def test_simulation_only(door):
+    light, heavy = {"mass_1_source": 1.4, "mass_2_source": 1.3}, {"mass_1_source": 280, "mass_2_source": 250}
+    for change, name, noted in (
+        ({}, "gwtc5", False),
+        (light, "o3", False),
+        (light, "gwtc3", True),
+        (heavy, "o3", True),
+    ):
+        assert ("simulation_only" in codes(door.evaluate(ONE | change, model=name))) == noted
+    for population, name, noted in (
+        (pair(30, 25), "gwtc4", False),
+        (pair(280, 250), "o3", True),
+        (pair(30, 25), "o5", True),
+    ):
+        assert ("simulation_only" in codes(door.efficiency(population=population, model=name))) == noted
+
+
+@pytest.mark.parametrize(
+    ("name", "masses"), [("o3", (1.4, 1.4)), ("o3", (40, 30)), ("gwtc4", (10, 8)), ("o5", (30, 25))]
+)
+def test_z_max_truncates(o3, name, masses):
+    whole = o3.efficiency(population=pair(*masses, 8), model=name).sensitive_vt
+    seen = set()
+    for z_max in np.geomspace(0.03, 6, 24):
+        answer = o3.efficiency(population=pair(*masses, z_max), model=name)
+        if not 0.003 < (lost := 1 - answer.sensitive_vt / whole) < 0.03:
+            seen.add(lost > 0.01)
+            assert ("z_max_truncates" in codes(answer)) == (lost > 0.01), z_max
+    assert seen == {True, False}
+
+
+def test_gwpopulations_selection_function_takes_the_options(door):
+    options, parameters = {"model": "gwtc4", "far_threshold": 0.25, "model_draw": 3}, GWTC3 | {"lamb": 2.7}
+    selection = SelectionFunction(door, **options)
+    with pytest.warns(AssumptionWarning, match="threshold_kept"):
+        efficiency, _ = selection(parameters)
+    answer = selection.answer(parameters)
+    assert (answer.efficiency, list(answer.by_run), answer.model.model_draw) == (efficiency, list(YEARS), 3)
+    assert efficiency < 0.98 * SelectionFunction(door, model="gwtc4", model_draw=3)(parameters)[0]
+
+
+def test_the_command_takes_the_options(o3, tmp_path):
+    options = {"model": "gwtc4", "far_threshold": 0.25, "snr_threshold": 9, "model_draw": 3}
+    flags = [word for name, value in options.items() for word in (f"--{name.replace('_', '-')}", value)]
+    (tmp_path / "p.json").write_text(json.dumps(pair(30, 25)))
+    printed = json.loads(run("gwpdet", "efficiency", "p.json", *flags, cwd=tmp_path).stdout)
+    assert printed == o3.efficiency(population=pair(30, 25), **options)
+    header, *rows = run("gwpdet", "detections", "p.json", "-n", 300, *flags, cwd=tmp_path).stdout.splitlines()
+    assert (header.endswith(",run"), {row.rpartition(",")[2] for row in rows}) == (True, set(YEARS))
+    table = run("gwpdet", "predict", "-", "--sensitive-vt", *flags, stdin="mass_1_source,mass_2_source,z\n30,25,0.4\n")
+    row = dict(zip(*(line.split(",") for line in table.stdout.splitlines()), strict=True))
+    assert float(row["pdet"]) == pytest.approx(o3.predict(ONE, **options)[0])
+    assert float(row["model_error"]) == pytest.approx(o3.sensitive_vt(ONE, **options).model_error[0])

@@ -1,0 +1,77 @@
+"""Counts of found injections, and efficiencies of whole populations."""
+
+import numpy as np
+
+from gwpdet.arrays import Array
+from gwpdet.binaries.table import Binaries
+from gwpdet.cosmology import Cosmology
+from gwpdet.errors import InvalidInputError
+from gwpdet.selection.points import sobol_points
+from gwpdet.selection.reach import Reach
+from gwpdet.selection.sampling import Sampler, draw_spins
+from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, Binned, Draws
+from gwpdet_training.evidence_recipe import Counts
+from gwpdet_training.injections.sources import Target
+
+_DRAWS = 2**17
+
+
+def binned_counts(counts: Counts, run: str, cosmology: Cosmology, reach: Array, seed: int) -> Binned:
+    """`reach` is the run's `reach_table`."""
+    binaries, weights = _draw_class(counts, cosmology, reach, seed)
+    chirp_mass = _chirp_mass(binaries)
+    low, high = counts.chirp_mass or (0, np.inf)
+    kept, size = (chirp_mass >= low) & (chirp_mass < high) & (weights > 0), len(counts.found)
+    weights = weights * (counts.generated or 1) / _DRAWS
+    if counts.by == "far_threshold":
+        binaries, weights = binaries[kept], weights[kept]
+        matrices = (Draws.matrix_of(np.full(len(weights), place), weights, size) for place in range(size))
+        draws = [Draws(binaries, matrix, {run: 1}, far) for matrix, far in zip(matrices, counts.edges, strict=True)]
+    else:
+        bins = np.digitize(chirp_mass if counts.by == "chirp_mass" else binaries.redshift, counts.edges) - 1
+        kept &= (bins >= 0) & (bins < size)
+        draws = [Draws(binaries[kept], Draws.matrix_of(bins[kept], weights[kept], size), {run: 1})]
+    if not np.all(sum(part.matrix.sum(axis=1) for part in draws) > 0):
+        raise InvalidInputError(f"a bin of the counts {counts.name!r} holds none of their population; check its edges")
+
+    found = np.array(counts.found, dtype=float)
+    use = np.array([SET_ASIDE if place in counts.set_aside else FITTED for place in range(size)])
+    own_level = f"{run}: {counts.name}"
+    if counts.generated is None:
+        level, level_error = own_level, np.inf
+    else:
+        level, level_error = (counts.level or own_level) if counts.level_error else "", counts.level_error
+    unit = 1 + counts.allowance**2 * found
+    return Binned(counts.name, draws, found, unit, use, np.full(size, level), level_error)
+
+
+def binned_efficiency(target: Target, run: str, cosmology: Cosmology, reach: Array, seed: int) -> Binned:
+    count = _DRAWS // 2
+    sampler = Sampler(cosmology, "importance", "averaged", reach)
+    binaries, weights = sampler.draw(np, target.population, sobol_points(seed, count, 1))
+    draws = Draws(binaries, Draws.matrix_of(np.zeros(count, dtype=int), weights / count, 1), {run: 1})
+    real, unit = np.array([target.efficiency]), np.array([1 / (target.trials or 1)])
+    return Binned(target.name, [draws], real, unit, np.array([FITTED if target.trials else SET_ASIDE]), np.array([""]))
+
+
+def _chirp_mass(binaries: Binaries) -> Array:
+    one, two = binaries.mass_1_detector, binaries.mass_2_detector
+    return (one * two) ** 0.6 / (one + two) ** 0.2
+
+
+def _draw_class(counts: Counts, cosmology: Cosmology, reach: Array, seed: int) -> tuple[Binaries, Array]:
+    """Evenly in ln m1, so that faint bins are as well known as bright ones."""
+    population, u = counts.population, sobol_points(seed, _DRAWS, 1)
+    (low_1, high_1), (low_2, high_2) = counts.mass_1, counts.mass_2
+    mass_1 = low_1 * (high_1 / low_1) ** u["mass_1"]
+    span_2 = np.minimum(mass_1, high_2) - low_2
+    mass_2 = low_2 + span_2 * u["mass_2"]
+    density = np.exp(population.mass.log_density(np, mass_1, mass_2 / mass_1))  # in m1 and q
+    redshifts = population.redshift.distribution(np, cosmology)
+    quantile, weights = Reach(np, reach, redshifts).steered_quantile(u["redshift"], mass_1, mass_2, 0.1)
+    z = redshifts.quantile(quantile)
+    spins = draw_spins(np, population, u, mass_1, mass_2, z)
+    binaries = Binaries.from_source_frame(
+        np, cosmology, mass_1_source=mass_1, mass_2_source=mass_2, redshift=z, **spins
+    )
+    return binaries, weights * density * np.log(high_1 / low_1) * span_2

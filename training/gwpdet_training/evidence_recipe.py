@@ -1,0 +1,92 @@
+"""The real data that a recipe can name: injection files, efficiencies, counts in bins and volumes in cells."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
+
+from gwpdet.cosmology import CosmologyChoice
+from gwpdet.populations.parameters import Slope, require
+from gwpdet.populations.population import Population
+from gwpdet.populations.reference import REFERENCE_POPULATIONS
+from gwpdet.schema import Schema
+from gwpdet_training.injections.observing_runs import RunName
+
+
+def _named_population(value: Any) -> Any:
+    if isinstance(value, str):
+        require(value in REFERENCE_POPULATIONS, f"must be a table, or one of {list(REFERENCE_POPULATIONS)}")
+        return REFERENCE_POPULATIONS[value]
+    return value
+
+
+AnyPopulation = Annotated[Population, BeforeValidator(_named_population)]
+MassSpan = tuple[PositiveFloat, PositiveFloat]
+
+
+class InjectionFile(Schema):
+    file: str
+    test_file: str | None = Field(None, description="Rows that no training sees; reports use them if they are there")
+    population: AnyPopulation | None = Field(None, description="The parent population, or any that it covers")
+    run: RunName | None = Field(None, description="Whose rows to take; by default, the runs that the epochs cover")
+    far_threshold: PositiveFloat = Field(1, description="Per year")
+    snr_threshold: PositiveFloat = Field(10, description="For semianalytic rows")
+    validation_every: int = Field(6, ge=2, description="One row in so many is set aside")
+
+
+class Reference(Schema):
+    """A population whose efficiency the model should reproduce."""
+
+    name: str
+    population: AnyPopulation
+    efficiency: PositiveFloat | None = Field(None, description="If left out, it is reweighted from the injections")
+    trials: PositiveFloat | None = Field(None, description="The paper's N, for σ² = ξ / N. If left out, not fitted to")
+
+
+class Counts(Schema):
+    """How many injections of one class were found, in bins of one quantity or below each false-alarm rate."""
+
+    name: str
+    population: AnyPopulation = Field(description="What the injections were drawn from")
+    mass_1: MassSpan = Field(description="The class's primaries: source frame, solar masses")
+    mass_2: MassSpan
+    chirp_mass: MassSpan | None = Field(None, description="Only these are counted: detector frame, solar masses")
+    by: Literal["chirp_mass", "redshift", "far_threshold"]
+    edges: list[NonNegativeFloat] = Field(min_length=2, description="Of the bins; or the false-alarm rates, per year")
+    found: list[NonNegativeInt] = Field(min_length=1)
+    generated: PositiveFloat | None = Field(None, description="Of all classes. If left out, only the proportions count")
+    level: str | None = Field(None, description="Counts that name the same level share one error in their scale")
+    level_error: NonNegativeFloat = Field(0, description="That error, as a fraction")
+    allowance: NonNegativeFloat = Field(0, description="Each bin's own error beyond Poisson's, as a fraction")
+    set_aside: list[NonNegativeInt] = Field([], description="The places in `found` that are not fitted to, from 0")
+
+    @model_validator(mode="after")
+    def _is_a_table(self) -> Self:
+        is_nested = self.by == "far_threshold"
+        needed = len(self.edges) - (not is_nested)
+        require(len(self.found) == needed, f"found must have {needed} numbers for these edges")
+        require(all(a < b for a, b in pairwise(self.edges)), "the edges must increase")
+        require(all(low < high for low, high in (self.mass_1, self.mass_2)), "a range of masses must increase")
+        require(self.mass_2[0] <= self.mass_1[0], "mass_2 must not start above mass_1")
+        require(all(place < needed for place in self.set_aside), f"set_aside must name places from 0 to {needed - 1}")
+        require(any(self.found), "nothing was found")
+        if is_nested:
+            require(self.edges[0] > 0, "a false-alarm rate must be positive")
+            require(all(a <= b for a, b in pairwise(self.found)), "a looser threshold cannot find fewer")
+        return self
+
+
+class Volumes(Schema):
+    """A CSV table of VT in cells of both source masses, and of redshift or χ_eff. docs/training.md defines it."""
+
+    file: str
+    test_file: str | None = Field(None, description="Cells that no training sees; reports use them if they are there")
+    runs: dict[str, PositiveFloat] | None = Field(
+        None, description="The runs that it sums, each with how much more the table counts of it than the model does"
+    )
+    cosmology: CosmologyChoice = "Planck15"
+    kappa: Slope = Field(0, description="The volumes are weighted by (1 + z)^kappa")
+    spin_max: float = Field(0.998, gt=0, le=1, description="Spins are isotropic, and uniform up to this")
+    spin_normalised_to: float | None = Field(None, gt=0, le=1, description="The limit that their density assumes")
+    proportions_only: bool = Field(False, description="Fit only how each pair of masses shares its VT between layers")
+    validation_every: int = Field(6, ge=2, description="One pair of masses in so many is set aside, in every layer")

@@ -1,0 +1,122 @@
+"""What real searches do differently from the simulated one: a rising map of x = ln(reach / distance).
+
+It acts ahead of every head, so it keeps them in agreement. It has five controls, each linear in its coefficients:
+
+- the shift moves x, as a factor on distance would;
+- the stretch and the bend reshape the fall with distance about a pivot, and leave the volume nearly as it is;
+- the threshold gain is ln of how much a change of threshold matters, and the curve is how that grows as it loosens.
+
+The coefficients are a matrix. A row belongs to one control and one term in the mass ratio and spins, and a column to
+one smooth step in total mass.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from gwpdet.arrays import Array
+from gwpdet_training.fitting import Tensor
+from gwpdet_training.reach.layers import stack_rows, sum_rows
+
+_STEPS = np.linspace(np.log(3), np.log(800), 14)  # in ln total mass, detector frame
+_STEP_WIDTH = 0.4
+_PIVOT = -0.3  # the x at which the typical detection lies
+_TYPICAL_BEND = 0.57  # the mean of √(u² + 1/4) over detections, where u = x − pivot
+_STEEPEST_CURVE = 0.14  # more could turn the threshold's effect back within a factor of 1,000
+
+# A control takes the first few of these.
+TERMS = ("level", "asymmetry", "chi_eff", "extreme_asymmetry", "chi_eff_squared", "in_plane", "unequal_chi_eff")
+# The prior of each row: the width of its mean over masses, and that of each step. The steps make a random walk, which
+# levels off past the data while its spread grows.
+_PRIOR_WIDTHS: dict[str, dict[str, tuple[float, float]]] = {
+    "shift": {
+        "level": (0.1, 0.012),
+        "asymmetry": (0.06, 0.016),
+        "chi_eff": (0.03, 0.008),
+        "extreme_asymmetry": (0.06, 0.016),
+        "chi_eff_squared": (0.04, 0.008),
+        "in_plane": (0.04, 0.008),
+        "unequal_chi_eff": (0.04, 0.008),
+    },
+    "stretch": {"level": (0.1, 0.015), "asymmetry": (0.08, 0.015), "chi_eff": (0.04, 0.008)},
+    "bend": {"level": (0.15, 0.02)},
+    "threshold_gain": {"level": (0.1, 0.04)},
+    "threshold_curve": {"level": (0.03, 0)},
+}
+ROWS = [(control, term) for control, widths in _PRIOR_WIDTHS.items() for term in widths]
+SHAPE = (len(ROWS), 1 + len(_STEPS))
+
+
+class Controls(NamedTuple):
+    """Each is (1, binaries)."""
+
+    shift: Tensor
+    stretch: Tensor
+    bend: Tensor
+    threshold_gain: Tensor
+    threshold_curve: Tensor  # the same for every binary
+
+
+def prior_widths() -> Array:
+    """The standard deviation of each coefficient."""
+    pairs = (_PRIOR_WIDTHS[control][term] for control, term in ROWS)
+    return np.array([[mean, *[step] * len(_STEPS)] for mean, step in pairs])
+
+
+def basis(log_total: Tensor) -> Tensor:
+    """One, and then the steps. Far along a tanh, the first is one for any mass."""
+    centres = np.array([-1e3, *_STEPS], np.float32)[:, None] / np.float32(_STEP_WIDTH)
+    return tf.tanh(log_total * (1 / _STEP_WIDTH) - centres)
+
+
+def terms(masses: Mapping[str, Tensor], spins: Mapping[str, Tensor]) -> Tensor:
+    """In the order of TERMS."""
+    chi_eff = spins["chi_eff"]
+    ones = chi_eff * 0 + 1
+    asymmetry = masses["asymmetry_squared"] * ones
+    rest = [asymmetry * asymmetry, chi_eff * chi_eff, spins["in_plane_squared"], chi_eff * asymmetry]
+    return stack_rows([ones, asymmetry, chi_eff, *rest])
+
+
+def rows_for(control: str) -> slice:
+    places = [place for place, (name, _) in enumerate(ROWS) if name == control]
+    return slice(places[0], places[-1] + 1)
+
+
+def controls(coefficients: Tensor, mass_basis: Tensor, all_terms: Tensor) -> Controls:
+    """The coefficients may have a leading axis of draws, which then takes the place of the nodes'."""
+
+    def control(name: str) -> Tensor:
+        own = coefficients[..., rows_for(name), :]
+        if name == "threshold_curve":
+            return own[..., :1]
+        by_term, count = tf.matmul(own, mass_basis), len(_PRIOR_WIDTHS[name])
+        if count == 1:
+            return by_term
+        return sum_rows(by_term * (all_terms if count == len(TERMS) else all_terms[..., :count, :]))
+
+    return Controls(*map(control, Controls._fields))
+
+
+def corrected(x: Tensor, control: Controls, log_threshold: Tensor, shift_per_log: float) -> Tensor:
+    """The bend is less than would turn x back, so P still falls with distance and with a stricter threshold."""
+    curve = tf.clip_by_value(control.threshold_curve, -_STEEPEST_CURVE, _STEEPEST_CURVE)
+    by_threshold = tf.exp(control.threshold_gain) * (shift_per_log * log_threshold * tf.exp(curve * log_threshold))
+    u = x + control.shift + by_threshold - _PIVOT
+    bent = u + 0.6 * tf.tanh(control.bend) * (tf.sqrt(u * u + 0.25) - _TYPICAL_BEND)
+    return tf.exp(control.stretch) * bent + _PIVOT
+
+
+def volume_direction() -> Array:
+    """The coefficients that raise the sensitive volume by about a factor e, at any mass.
+
+    Light binaries are seen nearby, where the volume goes as the cube of the reach. Far away it grows more slowly.
+    """
+    log_total = np.linspace(np.log(2), np.log(2000), 200)
+    growth = np.interp(log_total, np.log([5, 200]), [2.95, 2.2])
+    direction = np.zeros(SHAPE)
+    steps: Array = basis(log_total[None].astype(np.float32)).numpy()
+    direction[0] = np.linalg.lstsq(steps.T, 1 / growth)[0]
+    return direction

@@ -1,0 +1,66 @@
+"""A calibrated network as the ONNX graphs of model format 2. docs/architecture.md describes their inputs."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+
+from gwpdet.arrays import Array
+from gwpdet.binaries.table import Binaries
+from gwpdet.network.card import GraphKind
+from gwpdet.network.engine import Tensors
+from gwpdet.network.features import FEATURE_SETS, feature_blocks, feature_matrix
+from gwpdet.network.model import variant_inputs
+from gwpdet_training.export import convert
+from gwpdet_training.fitting import Tensor
+from gwpdet_training.reach import correction
+from gwpdet_training.reach.network import ReachNetwork
+from gwpdet_training.reach.trunk import Shared, Trunk
+
+_HEADS: tuple[GraphKind, ...] = ("full", "averaged", "inclined")
+
+
+def _blocks(kind: GraphKind, probes: Binaries) -> Tensors:
+    features = np.float32(feature_matrix(np, getattr(FEATURE_SETS["reach"], kind), probes))
+    return {name: block[None] for name, block in feature_blocks(features).items()}
+
+
+def trunk_graph(trunk: Trunk, probes: Binaries) -> bytes:
+    blocks = _blocks("averaged", probes)
+    return convert(
+        lambda masses, spins: trunk(masses, spins)._asdict(), {name: blocks[name] for name in ("masses", "spins")}
+    )
+
+
+@dataclass(frozen=True)
+class CalibratedNetwork:
+    network: ReachNetwork
+    coefficients: Array  # by draw; the first is the best fit
+    shift_per_log: float
+
+    def _x(self, shared: Shared, coefficients: Tensor, threshold: Tensor) -> Tensor:
+        controls = correction.controls(coefficients, shared.correction_basis, shared.correction_terms)
+        return correction.corrected(self.network.uncorrected_x(shared), controls, threshold, self.shift_per_log)
+
+    def probability(
+        self, kind: GraphKind, angles: Tensor, threshold: Tensor, draw: Tensor, **shared: Tensor
+    ) -> Tensors:
+        x = self._x(Shared(**shared), tf.gather(self.coefficients, draw), threshold)
+        return {"pdet": self.network.ceiling * self.network.mixture(kind, Shared(**shared), angles).as_row(x)}
+
+    def in_every_draw(self, angles: Tensor, threshold: Tensor, **shared: Tensor) -> Tensors:
+        x = self._x(Shared(**shared), tf.constant(self.coefficients), threshold)
+        return {"pdet": self.network.ceiling * self.network.mixture("averaged", Shared(**shared), angles).as_row(x)}
+
+    def graphs(self, probes: Binaries) -> dict[GraphKind, bytes]:
+        """All but the trunk's. They are checked away from the model's own threshold and its best fit."""
+        graphs = {}
+        for kind in _HEADS:
+            blocks = _blocks(kind, probes)
+            shared = self.network.trunk(blocks["masses"], blocks["spins"])._asdict()
+            inputs = {name: tensor.numpy() for name, tensor in shared.items()} | {"angles": blocks["angles"]}
+            graphs[kind] = convert(partial(self.probability, kind), inputs | variant_inputs(0.1, 1))
+            if kind == "averaged":
+                graphs["draws"] = convert(self.in_every_draw, inputs | {"threshold": np.array(0.1, dtype=np.float32)})
+        return graphs
