@@ -24,10 +24,15 @@ def data_folder(name: str) -> Path:
 
 
 def o3_posteriors(data: Path) -> dict[str, dict[str, np.ndarray]]:
-    """A thousand samples for each of the 59 black hole mergers of O3."""
+    """The 59 black hole mergers of O3."""
+    return {name: samples for name, samples in gwtc3_posteriors(data).items() if name.startswith(("GW19", "GW20"))}
+
+
+def gwtc3_posteriors(data: Path) -> dict[str, dict[str, np.ndarray]]:
+    """A thousand samples for each of the 69 black hole mergers of GWTC-3. Astropy's Planck15 made them."""
     with netcdf_file(data / "gwtc3_bbh_posteriors.nc", mmap=False) as file:
         names = [row.tobytes().decode().strip("\0 ") for row in file.variables["param"].data]
-        events = {name: v.data.astype(float) for name, v in file.variables.items() if name.startswith(("GW19", "GW20"))}
+        events = {name: v.data.astype(float) for name, v in file.variables.items() if name.startswith("GW")}
     rows = [names.index(column.removesuffix("_source")) for column in COLUMNS]
     return {name: dict(zip(COLUMNS, events[name][rows], strict=True)) for name in sorted(events)}
 

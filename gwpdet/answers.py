@@ -1,5 +1,6 @@
 """Answers are the service's JSON objects, as dictionaries whose keys are also attributes."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -21,6 +22,24 @@ def note(code: str, message: str) -> Answer:
 def distinct(notes: Iterable[Mapping[str, Any]]) -> list[Answer]:
     """Each note once, in an order that does not depend on how the rows were split."""
     return [note(*pair) for pair in sorted({(n["code"], n["message"]) for n in notes})]
+
+
+def in_brief(notes: Iterable[Mapping[str, Any]]) -> list[Answer]:
+    """For a person: notes of one code that differ in one word become one, with a list in its place."""
+    groups: list[tuple[str, list[list[str]]]] = []
+    for one in notes:
+        words = re.split(r"([\w']+)", one["message"])
+        for code, slots in groups:
+            differing = [i for i, slot in enumerate(slots) if len(slots) == len(words) and slot != [words[i]]]
+            if code == one["code"] and len(differing) == 1:
+                slots[differing[0]].append(words[differing[0]])
+                break
+        else:
+            groups.append((one["code"], [[word] for word in words]))
+    return [
+        note(code, "".join(" or ".join(filter(None, (", ".join(s[:-1]), s[-1]))) for s in slots))
+        for code, slots in groups
+    ]
 
 
 def as_answer(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """The `gwpdet` command."""
 
+import io
 import sys
 from functools import cache, partial
 from pathlib import Path
@@ -10,20 +11,20 @@ import orjson
 import pyarrow as pa
 import typer
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Answer, distinct, in_brief
 from gwpdet.catalogues.annotate import Job
-from gwpdet.catalogues.flags import parse_redshifts, parse_renames
+from gwpdet.catalogues.flags import parse_bins, parse_redshifts, parse_renames
 from gwpdet.catalogues.run import predict_file
 from gwpdet.client import Client
 from gwpdet.console import run, say
 from gwpdet.cosmology import parse_cosmology
 from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
-from gwpdet.files import written_whole
+from gwpdet.files import is_same_file, written_whole
 from gwpdet.interface import Interface
 from gwpdet.selection import injections as weighted
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions
-from gwpdet.tables.documents import read_request
+from gwpdet.tables.documents import read_option, read_request
 from gwpdet.tables.writing import table_writer
 
 app = typer.Typer(
@@ -38,7 +39,9 @@ def _option(text: str, *names: str) -> Any:
     return typer.Option(*names, help=text, show_default=False)
 
 
-PopulationFile = Annotated[Path, typer.Argument(help="JSON or TOML: a request, or just its population")]
+PopulationFile = Annotated[
+    Path, typer.Argument(help="JSON or TOML: a request, or just its population. Or a CSV table of hyperparameters")
+]
 TableOutput = Annotated[Path | None, _option(".csv, .tsv, .parquet or .h5; else CSV is printed", "--output", "-o")]
 Url = Annotated[str | None, _option("Ask the service at this address, and not this process")]
 ModelFlag = Annotated[str | None, _option("A name from `gwpdet models`, or a sum such as o3+o4a; by default o3")]
@@ -61,8 +64,13 @@ def _given(**flags: Any) -> dict[str, Any]:
 
 
 def _say_notes(notes: list[Answer]) -> None:
-    for note in notes:
+    for note in in_brief(notes):
         say(f"note ({note.code}): {note.message}")
+
+
+def _refuse_to_overwrite(output: Path | None, *inputs: Path) -> None:
+    if any(is_same_file(output, path) for path in inputs):
+        raise InvalidInputError("is an input too, which would be lost; write to another file", field="-o")
 
 
 def _as_json(content: Any) -> bytes:
@@ -81,11 +89,19 @@ def _write_json(content: Any, output: Path | None = None) -> None:
 def predict(
     file: Annotated[Path, typer.Argument(help="A text table, JSON, HDF5, Parquet or a folder of it; - for stdin")],
     output: TableOutput = None,
-    column: Annotated[list[str] | None, _option("ours=theirs, for a name that we do not know; repeatable")] = None,
-    convention: Annotated[str | None, _option("Whose bare names these are: pdet, bilby, pycbc or lvk")] = None,
-    group: Annotated[str | None, _option("Which table of an HDF5 file")] = None,
+    column: Annotated[
+        list[str] | None, _option("ours=theirs, for a name that we do not know, or a column's number; repeatable")
+    ] = None,
+    drop: Annotated[list[str] | None, _option("A column to pass through without reading it; repeatable")] = None,
+    convention: Annotated[str | None, _option("Whose bare names these are: pdet, bilby, pycbc, lvk or rapster")] = None,
+    group: Annotated[str | None, _option("Which table of an HDF5 or JSON file")] = None,
     redshifts: Annotated[str | None, _option("Put each row at each of 0.1,0.2,0.5 or first:last:count")] = None,
     sensitive_vt: Annotated[bool, _option("Add each binary's VT, in Gpc³ yr", "--sensitive-vt")] = False,
+    evolution: Annotated[Path | None, _option("For VT: a redshift model of the merger rate, in JSON or TOML")] = None,
+    formation: Annotated[Path | None, _option("For VT: the same of the rate of formation, with delay times")] = None,
+    metallicity: Annotated[
+        Path | None, _option("Beside --formation: the stars' metallicities, in JSON or TOML")
+    ] = None,
     weight: Annotated[str | None, _option("Total by this column; by default weight or mixture_weight")] = None,
     fill: Annotated[str | None, _option("For angles left out: average (the default) or draw")] = None,
     seed: Seed = None,
@@ -111,7 +127,14 @@ def predict(
         model_draw=model_draw,
     )
     grid = () if redshifts is None else parse_redshifts(redshifts)
-    job = Job(PdetOptions.parse(options), parse_renames(column or []), grid, sensitive_vt, weight)
+    files = _given(evolution=evolution, formation=formation, metallicity=metallicity)
+    if files and not sensitive_vt:
+        raise InvalidInputError("needs --sensitive-vt beside it", field=f"--{next(iter(files))}")
+    _refuse_to_overwrite(output, *files.values())
+    history = {name: read_option(path, name) for name, path in files.items()}
+    job = Job(
+        PdetOptions.parse(options), parse_renames(column or []), grid, sensitive_vt, weight, history, tuple(drop or ())
+    )
     summary = predict_file(partial(open_door, url), job, file, output, group=group, scheduler=scheduler)
     _say_notes(summary.notes)
     if summary.invalid:
@@ -126,6 +149,9 @@ def efficiency(
     method: Annotated[str | None, _option("importance (the default), direct or hybrid")] = None,
     n_samples: Samples = None,
     gradient: Annotated[bool, _option("Add the derivative by each hyperparameter", "--gradient")] = False,
+    bins: Annotated[
+        list[str] | None, _option("Add VT in cells: an axis and its edges, as redshift=0,0.5,1; repeatable")
+    ] = None,
     seed: Seed = None,
     cosmology: CosmologyFlag = None,
     model: ModelFlag = None,
@@ -139,6 +165,7 @@ def efficiency(
         method=method,
         n_samples=n_samples,
         gradient=gradient or None,
+        bins=parse_bins(bins) if bins else None,
         seed=seed,
         cosmology=cosmology,
         model=model,
@@ -167,6 +194,7 @@ def detections(
     url: Url = None,
 ) -> None:
     """Draw a mock catalogue of detections from a population."""
+    _refuse_to_overwrite(output, file)
     request = read_request(file) | _given(
         n_detections=n_detections,
         seed=seed,
@@ -179,16 +207,21 @@ def detections(
     if n_detections is not None:
         request.pop("rate", None)
     answer = open_door(url).answer_detections(DetectionsRequest.parse(request))
-    _say_notes(answer.notes)
+    catalogues = answer.get("results", [answer])
+    _say_notes(distinct(note for one in catalogues for note in one.notes))
     if output and output.suffix.lower() == ".json":
         _write_json(answer, output)
         return
+    if not catalogues:
+        raise InvalidInputError("the list is empty", field="population")
     with table_writer(output) as write:
-        write(
-            pa.table(
-                answer.binaries | {name: pa.array(answer[name], pa.string()) for name in ("run",) if name in answer}
-            )
-        )
+        for row, one in enumerate(catalogues):
+            labels = {"run": pa.array(one.run, pa.string())} if "run" in one else {}
+            if any("component" in other for other in catalogues):
+                labels["component"] = pa.array(one.get("component", [0] * one.n_detections), pa.int64())
+            if "results" in answer:
+                labels["catalogue"] = pa.array([row] * one.n_detections, pa.int64())
+            write(pa.table(one.binaries | labels))
 
 
 @app.command()
@@ -204,6 +237,7 @@ def injections(
     model_draw: Draw = None,
 ) -> None:
     """Write weighted draws for gwpopulation's ResamplingVT. The population must cover all that you will reweight to."""
+    _refuse_to_overwrite(output, file)
     suffix = output.suffix.lower() if output else ".json"
     if suffix not in (".json", ".h5", ".hdf5"):
         raise InvalidInputError("must end in .h5 or .json, which can hold total_generated as one number", field="-o")
@@ -221,8 +255,11 @@ def injections(
     if output is None or suffix == ".json":
         _write_json(draws, output)
         return
-    with written_whole(output) as draft, h5py.File(draft, "w") as stored:
+    content = io.BytesIO()  # HDF5 does not survive a failed write of its own
+    with h5py.File(content, "w") as stored:
         stored.update(draws)
+    with written_whole(output) as draft:
+        draft.write_bytes(content.getbuffer())
 
 
 @app.command()

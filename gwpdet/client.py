@@ -13,15 +13,18 @@ import orjson
 from gwpdet.answers import Answer, as_answer, distinct
 from gwpdet.arrays import parallel_map
 from gwpdet.binaries.columns import Columns
+from gwpdet.cosmology import AstropyCosmology
 from gwpdet.errors import Fault, GwpdetError, InvalidInputError, LimitError, ModelError, ServiceError, UnknownModelError
 from gwpdet.interface import Interface
 from gwpdet.schema import Schema, as_given
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions, TableOptions, VtOptions
+from gwpdet.selection.volumes import with_total
 from gwpdet.tables import arrow
 
 _KINDS = (InvalidInputError, UnknownModelError, LimitError, ModelError)
 _ERRORS = {f"urn:gwpdet:{kind.code}": kind for kind in _KINDS}
 _WORTH_RETRYING = (502, 503)
+_LONGEST_OPTION = 1000
 _FIRST_WAIT, _LONGEST_WAIT = 0.1, 10.0
 
 
@@ -51,6 +54,13 @@ class Client(Interface):
             timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Connections cannot be copied, so a copy opens its own. A pickle holds the key."""
+        return vars(self) | {"_http": {name: getattr(self._http, name) for name in ("base_url", "headers", "timeout")}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _http=httpx.Client(**state["_http"]))
+
     def close(self) -> None:
         self._http.close()
 
@@ -70,7 +80,7 @@ class Client(Interface):
         return self._in_parts("/pdet", columns, options)
 
     def answer_vt(self, columns: Columns, options: VtOptions) -> Answer:
-        return self._in_parts("/vt", columns, options)
+        return with_total(self._in_parts("/vt", columns, options), columns)
 
     def _in_parts(self, route: str, columns: Columns, options: TableOptions) -> Answer:
         size = self.rows_per_request
@@ -89,10 +99,14 @@ class Client(Interface):
         )
 
     def _parts(self, route: str, columns: Columns, options: TableOptions, start: int, stop: int) -> list[Answer]:
-        query = {name: orjson.dumps(v).decode() if isinstance(v, dict) else v for name, v in as_given(options).items()}
+        query = {name: orjson.dumps(v).decode() if isinstance(v, dict) else v for name, v in _sendable(options).items()}
         if isinstance(options, PdetOptions):
             query["first_row"] = options.first_row + start
-        body = arrow.write_stream(columns.part(start, stop).values)
+        # A tabulated rate can be longer than a URL may be.
+        long = {name: query.pop(name) for name in list(query) if len(str(query[name])) > _LONGEST_OPTION}
+        body = arrow.write_stream(
+            columns.part(start, stop).values, {arrow.OPTION + name: text for name, text in long.items()} or None
+        )
         headers = {"Content-Type": arrow.MEDIA_TYPE, "Accept": arrow.MEDIA_TYPE}
         try:
             return [arrow.read_answer(self._send("POST", route, params=query, content=body, headers=headers).content)]
@@ -108,23 +122,31 @@ class Client(Interface):
         try:
             return as_answer(self._post("/efficiency", request))
         except LimitError:
-            if not isinstance(request.described, list) or len(request.described) < 2:
+            if len(request.rows) < 2:
                 raise
-        field, middle = "population" if request.population else "hyperparameters", len(request.described) // 2
-        first = self.answer_efficiency(request.model_copy(update={field: request.described[:middle]}))
+        lists = {
+            name: value
+            for name in ("hyperparameters", "population", "rate")
+            if isinstance(value := getattr(request, name), list)
+        }
+        middle = len(request.rows) // 2
+        first = self.answer_efficiency(request.model_copy(update={name: rows[:middle] for name, rows in lists.items()}))
         try:
-            second = self.answer_efficiency(request.model_copy(update={field: request.described[middle:]}))
+            second = self.answer_efficiency(
+                request.model_copy(update={name: rows[middle:] for name, rows in lists.items()})
+            )
         except GwpdetError as error:
             raise error.shifted(middle) from None
         return Answer(first, results=first.results + second.results)
 
     def answer_detections(self, request: DetectionsRequest) -> Answer:
         answer = self._post("/detections", request)
-        answer["binaries"] = {name: np.array(column, dtype=float) for name, column in answer["binaries"].items()}
+        for one in answer.get("results", [answer]):
+            one["binaries"] = {name: np.array(column, dtype=float) for name, column in one["binaries"].items()}
         return as_answer(answer)
 
     def _post(self, route: str, request: Schema) -> Any:
-        body = orjson.dumps(as_given(request))
+        body = orjson.dumps(_sendable(request))
         return orjson.loads(
             self._send("POST", route, content=body, headers={"Content-Type": "application/json"}).content
         )
@@ -154,10 +176,21 @@ class Client(Interface):
         raise error
 
 
+def _sendable(request: Schema) -> dict[str, Any]:
+    given = as_given(request)
+    if isinstance(given.get("cosmology"), AstropyCosmology):
+        message = "cannot be sent; give one of astropy's named cosmologies, or H0, Om0 and w0, or use Emulator"
+        raise InvalidInputError(message, field="cosmology")
+    return given
+
+
 def _error_from(response: httpx.Response) -> GwpdetError:
     try:
         problem = response.json()
-        faults = [Fault(fault["field"], fault["row"], fault["message"]) for fault in problem["errors"]]
+        faults = [
+            Fault(fault["field"], fault["row"], fault["message"], fault.get("code", "invalid"))
+            for fault in problem["errors"]
+        ]
         return _ERRORS.get(problem["type"], ServiceError).from_faults(faults)
     except (ValueError, KeyError, TypeError, IndexError):  # a proxy's own page
         kind = LimitError if response.status_code == httpx.codes.REQUEST_ENTITY_TOO_LARGE else ServiceError

@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from rich.console import Console
@@ -30,8 +30,10 @@ def progress(description: str, total: int | None) -> Iterator[Callable[[int], No
 
 
 def run(command: Callable[[], object]) -> None:
-    # Unwinding on SIGTERM removes draft files, as Ctrl-C does.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    # Unwinding removes draft files, as it does on Ctrl-C. A hang-up that nohup has set to be ignored stays so.
+    for stop in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if signal.getsignal(stop) != signal.SIG_IGN:
+            signal.signal(stop, _stop)
     try:
         command()
     except BrokenPipeError:
@@ -40,3 +42,9 @@ def run(command: Callable[[], object]) -> None:
     except (GwpdetError, OSError) as error:
         say(f"error: {error}")
         sys.exit(1)
+
+
+def _stop(number: int, _: object) -> None:
+    with suppress(OSError):  # after a hang-up there may be no terminal
+        os.write(2, f"stopped by {signal.Signals(number).name}\n".encode())
+    sys.exit(128 + number)

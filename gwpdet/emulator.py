@@ -14,10 +14,10 @@ class Emulator(Interface):
     """`model_store` is a folder of your own models; by default, the one that GWPDET_MODEL_STORE names."""
 
     def __init__(
-        self, model: str = "o3", *, model_store: Path | str | None = None, limits: Limits | None = None
+        self, model: str = "o3", *, model_store: Path | str | ModelStore | None = None, limits: Limits | None = None
     ) -> None:
         super().__init__(model)
-        self.store = ModelStore(model_store)
+        self.store = model_store if isinstance(model_store, ModelStore) else ModelStore(model_store)
         self.limits = limits or Limits()
 
     def models(self) -> list[Answer]:

@@ -2,17 +2,35 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 MAX_FAULTS = 20
 
 
-class Fault(NamedTuple):
-    """One thing wrong with the input. Rows count from zero."""
+FaultCode = Literal["invalid", "missing", "unknown_field", "wrong_type", "out_of_range", "too_large", "unavailable"]
 
+
+class _Where(NamedTuple):
     field: str | None
     row: int | None
     message: str
+
+
+class Fault(_Where):
+    """One thing wrong with the input. Rows count from zero. It unpacks into three, and `code` says what kind it is."""
+
+    code: FaultCode
+
+    def __new__(cls, field: str | None, row: int | None, message: str, code: FaultCode = "invalid") -> Self:
+        fault = super().__new__(cls, field, row, message)
+        fault.code = code
+        return fault
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[misc, override]
+        return type(self)(**self._asdict() | changes)
+
+    def _asdict(self) -> dict[str, Any]:  # type: ignore[misc]
+        return super()._asdict() | {"code": self.code}
 
     def __str__(self) -> str:
         place = [self.field] if self.field else []
@@ -25,10 +43,14 @@ class GwpdetError(Exception):
     """Base of every error that is the user's to act on."""
 
     code = "error"
+    status = 500  # as the service answers it
+    usual_fault: FaultCode = "unavailable"
 
-    def __init__(self, message: str, *, field: str | None = None, row: int | None = None) -> None:
+    def __init__(
+        self, message: str, *, field: str | None = None, row: int | None = None, fault: FaultCode | None = None
+    ) -> None:
         super().__init__(message)
-        self.errors = [Fault(field, row, message)]
+        self.errors = [Fault(field, row, message, fault or self.usual_fault)]
 
     @classmethod
     def from_faults(cls, faults: Iterable[Fault]) -> Self:
@@ -52,6 +74,8 @@ class InvalidInputError(GwpdetError, ValueError):
     """A value, name, file or option that cannot be used."""
 
     code = "invalid-input"
+    status = 422
+    usual_fault = "invalid"
 
 
 class UnknownModelError(InvalidInputError):
@@ -64,6 +88,8 @@ class LimitError(GwpdetError):
     """The request is larger than is allowed."""
 
     code = "too-large"
+    status = 413
+    usual_fault = "too_large"
     needed: tuple[Any, float] | None = None  # which limit, and how much of it
 
 
@@ -77,6 +103,7 @@ class ServiceError(GwpdetError):
     """The service could not be reached, or would not answer."""
 
     code = "service"
+    status = 503
 
 
 class AssumptionWarning(UserWarning):

@@ -11,9 +11,12 @@ from pathlib import Path
 @contextmanager
 def written_whole(path: Path) -> Iterator[Path]:
     """Yield a hidden path beside `path`, for a file or a folder, and move it into place on success."""
-    draft = path.with_name(f".{uuid.uuid4().hex[:12]}.{path.name}")
+    path = path.resolve()  # a link stays, and its target is written
+    draft = path.with_name(f".{uuid.uuid4().hex[:12]}.{path.name[-100:]}")
     try:
         yield draft
+        if path.exists():
+            shutil.copymode(path, draft)
         if draft.is_dir() and path.is_dir():
             _replace_folder(draft, path)
         else:
@@ -35,6 +38,10 @@ def _replace_folder(draft: Path, path: Path) -> None:
         previous.replace(path)
         raise
     shutil.rmtree(previous)
+
+
+def is_same_file(one: Path | None, other: Path | None) -> bool:
+    return one is not None and other is not None and one.exists() and other.exists() and one.samefile(other)
 
 
 def sha256(path: Path) -> str:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Answer, in_brief
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns, as_columns
 from gwpdet.errors import AssumptionWarning
@@ -69,5 +69,5 @@ class Interface(ABC):
 
 
 def warn_of(notes: Iterable[Answer]) -> None:
-    for note in notes:
+    for note in in_brief(notes):
         warnings.warn(f"{note.code}: {note.message}", AssumptionWarning, stacklevel=3)

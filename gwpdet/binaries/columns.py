@@ -9,8 +9,10 @@ import numpy as np
 
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array
+from gwpdet.binaries import histories
 from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS
-from gwpdet.binaries.names import ignored_note, is_known, normalise, refuse_unknown
+from gwpdet.binaries.histories import Histories
+from gwpdet.binaries.names import ignored_note, is_distance, is_history, is_read, normalise, normalised, refuse_unknown
 from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError, excerpt
 
 
@@ -29,7 +31,11 @@ class Columns:
         return Columns(values, min(stop, self.rows) - start, self.notes)
 
     def distance_names(self) -> list[str]:
-        return [name for name in self.values if "distance" in normalise(name) or normalise(name) in ("z", "redshift")]
+        return [name for name in self.values if is_distance(name)]
+
+    def histories(self) -> Histories:
+        names = normalised(tuple(self.values))
+        return Histories({key: self.values[name] for key, name in names.items()}, names)
 
 
 def as_columns(binaries: Any, *, lenient: bool = False) -> Columns:
@@ -44,7 +50,7 @@ def as_columns(binaries: Any, *, lenient: bool = False) -> Columns:
     else:
         names = _table_names(binaries)
         notes = ignored_note(map(str, names))
-        names = [name for name in names if is_known(str(name))]
+        names = [name for name in names if is_read(str(name))]
         if not names and len(binaries):
             raise InvalidInputError(f"no column has a name that we know. {notes[0].message if notes else ''}")
 
@@ -79,6 +85,17 @@ def as_floats(name: str, column: Any, *, lenient: bool = False) -> Array:
     """One column, or one scalar, as float64."""
     if type(column) is float or (type(column) is int and column.bit_length() < 64):
         return np.array(column, dtype=float)
+    if (
+        is_history(name)
+        and (cells := np.asarray(column, dtype=object if isinstance(column, list | tuple) else None)).dtype.kind
+        in "bOUS"
+        and cells.ndim < 2
+    ):
+        values = [
+            histories.cell_value(normalise(name), c.decode() if isinstance(c, bytes) else c)
+            for c in cells.ravel().tolist()
+        ]
+        return np.array(values, dtype=float).reshape(cells.shape)
     if isinstance(column, list | tuple):
         return _cells_as_floats(name, column, lenient)
     if np.ma.isMaskedArray(column):
@@ -132,23 +149,40 @@ def _without_unit(name: str, column: Any) -> tuple[str, Any]:
     """Convert an astropy quantity. A distance that carries its unit is no longer ambiguous, and is renamed."""
     if type(column) is float:
         return name, column
-    if isinstance(column, list | tuple) and column and hasattr(column[0], "unit"):
-        converted = [_without_unit(name, cell) for cell in column]
-        return converted[0][0], [None if cell is None else float(cell) for _, cell in converted]
+    if isinstance(column, list | tuple) and any(hasattr(kind, "unit") for kind in set(map(type, column))):
+        return _cells_without_units(name, column)
     unit = getattr(column, "unit", None)
     if unit is None:
         return name, column
+    name, factor = conversion(name, unit)
+    values = as_floats(name, np.asarray(column))
+    return name, np.where(getattr(column, "mask", False), np.nan, values * factor)
+
+
+def _cells_without_units(name: str, cells: Sequence[Any]) -> tuple[str, list[Any]]:
+    explicit, values = name, []
+    for row, cell in enumerate(cells):
+        if hasattr(cell, "unit"):
+            explicit, cell = _without_unit(name, cell)
+        elif cell is not None and cell == cell:
+            raise InvalidInputError("has no unit, and other cells have; give all a unit, or none", field=name, row=row)
+        values.append(None if cell is None else float(cell))
+    return explicit, values
+
+
+def conversion(name: str, unit: Any) -> tuple[str, float]:
+    """The name of a column that has this astropy unit, and the factor that takes it to ours."""
     key = normalise(name)
     if key.endswith("distance"):
         name = key = f"{'comoving' if key.startswith('comoving') else 'luminosity'}_distance_gpc"
     bare = {alias: ours for names in BARE_NAMES.values() for alias, ours in names.items()}
     wanted = FIELDS[key if key in FIELDS else (ALIASES | bare).get(key, "mass_1_source")].kind.unit
+    if key in histories.NAMES:
+        wanted = histories.UNITS.get(key, unit)
     try:
-        factor = unit.to(wanted)
+        return name, unit.to(wanted)
     except (ValueError, TypeError):
         raise InvalidInputError(f"is in {unit}, which is not like {wanted or 'a pure number'}", field=name) from None
-    values = as_floats(name, np.asarray(column))
-    return name, np.where(getattr(column, "mask", False), np.nan, values * factor)
 
 
 def _common_length(values: dict[str, Array]) -> int:

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from gwpdet.arrays import Array
+from gwpdet.arrays import Array, namespace_of
 
-Convention = Literal["pdet", "bilby", "pycbc", "lvk"]
+Convention = Literal["pdet", "bilby", "pycbc", "lvk", "rapster"]
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ SPIN = Kind("", "a dimensionless spin from 0 to 1", 0, 1, 1e-6)
 SIGNED_SPIN = Kind("", "a dimensionless spin from -1 to 1", -1, 1, 1e-6)
 COSINE = Kind("", "a sine or cosine, from -1 to 1", -1, 1, 1e-6, is_angle=True)
 POLAR = Kind("rad", "an angle in radians from 0 to pi", 0, math.pi, 5e-4, is_angle=True)
+SIGNED_POLAR = Kind("rad", "an angle in radians from -pi to pi", -math.pi, math.pi, 5e-4, is_angle=True)
 LATITUDE = Kind("rad", "an angle in radians from -pi/2 to pi/2", -math.pi / 2, math.pi / 2, 5e-4, is_angle=True)
 PERIODIC = Kind("rad", "a finite angle in radians", -_LARGEST, _LARGEST, is_angle=True)
 
@@ -50,6 +51,12 @@ def _from_mpc(distance: Array) -> Array:
     return distance / 1000
 
 
+def _cos_or_aligned(tilt: Array) -> Array:
+    """POSYDON leaves a tilt as NaN where nothing tilted the orbit."""
+    xp = namespace_of(tilt)
+    return xp.cos(xp.nan_to_num(tilt))
+
+
 def _body_fields(n: int) -> dict[str, Field]:
     return {
         f"mass_{n}_source": Field(f"mass_{n}_source", MASS),
@@ -59,6 +66,10 @@ def _body_fields(n: int) -> dict[str, Field]:
         f"cos_tilt_{n}": Field(f"cos_tilt_{n}", COSINE),
         f"tilt_{n}": Field(f"cos_tilt_{n}", POLAR, np.cos),
         f"spin{n}_azimuthal": Field(f"azimuth_{n}", PERIODIC),
+        f"chi_{n}_in_plane": Field(f"in_plane_{n}", SPIN),
+        f"xi{n}": Field(f"xi_{n}", SPIN),
+        f"s{n}_spin_orbit_tilt_at_merger": Field(f"last_cos_tilt_{n}", SIGNED_POLAR, _cos_or_aligned),
+        f"s{n}_spin_orbit_tilt_second_sn": Field(f"earlier_cos_tilt_{n}", SIGNED_POLAR, _cos_or_aligned),
     }
 
 
@@ -76,6 +87,8 @@ FIELDS: dict[str, Field] = {
     "comoving_distance_mpc": Field("comoving_distance", MPC, _from_mpc),
     "comoving_distance_gpc": Field("comoving_distance", GPC),
     "chi_eff": Field("chi_eff", SIGNED_SPIN),
+    "chi_a": Field("chi_a", SIGNED_SPIN),
+    "phi_a": Field("phi_a", PERIODIC),
     "phi_12": Field("phi_12", PERIODIC),
     "cos_inclination": Field("cos_inclination", COSINE),
     "inclination": Field("cos_inclination", POLAR, np.cos),
@@ -97,8 +110,8 @@ def _body_aliases(n: int) -> dict[str, str]:
         f"spin_{n}y": (f"spin{n}y",),
         f"spin_{n}z": (f"spin{n}z", f"chi_{n}"),
         f"cos_tilt_{n}": (f"cos_theta_{n}",),
-        f"tilt_{n}": (f"spin{n}_polar", f"spin{n}_polar_angle", f"s{n}_spin_orbit_tilt_at_merger"),
-        f"spin{n}_azimuthal": (f"spin{n}_azimuthal_angle",),
+        f"tilt_{n}": (f"spin{n}_polar", f"spin{n}_polar_angle"),
+        f"spin{n}_azimuthal": (f"spin{n}_azimuthal_angle", f"phi_{n}"),
     }
     return {alias: ours for ours, aliases in others.items() for alias in aliases}
 
@@ -108,6 +121,8 @@ ALIASES: dict[str, str] = {
     **_body_aliases(1),
     **_body_aliases(2),
     "z": "redshift",
+    "z_merger": "redshift",
+    "z_merge": "redshift",
     "iota": "inclination",
     "cos_iota": "cos_inclination",
     "psi": "polarization_angle",
@@ -146,7 +161,10 @@ BARE_NAMES: dict[Convention, dict[str, str]] = {
         "mass2": "mass_2_detector",
         "distance": "luminosity_distance_mpc",
         "luminosity_distance": "luminosity_distance_mpc",
+        "longitude": "right_ascension",
+        "latitude": "declination",
     },
+    "rapster": {"m1": "mass_1_source", "m2": "mass_2_source", "q": "mass_ratio"},
 }
 
 KNOWN_NAMES = tuple(dict.fromkeys([*FIELDS, *ALIASES, *(n for bare in BARE_NAMES.values() for n in bare), "mass_0"]))

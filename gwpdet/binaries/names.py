@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from gwpdet.answers import Answer, note
+from gwpdet.binaries import histories
 from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, KNOWN_NAMES, SEVN_ALIASES, Convention, Field
 from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError, excerpt, suggestion
 
@@ -57,17 +58,35 @@ def is_known(name: str) -> bool:
     return normalise(name) in _KNOWN
 
 
+def is_history(name: str) -> bool:
+    return normalise(name) in histories.NAMES
+
+
+def is_read(name: str) -> bool:
+    """Whether it can bear on an answer."""
+    return is_known(name) or is_history(name)
+
+
+def is_distance(name: str) -> bool:
+    return "distance" in normalise(name) or ALIASES.get(normalise(name), normalise(name)) == "redshift"
+
+
 def refuse_unknown(names: Iterable[str]) -> None:
-    unknown = [name for name in names if not is_known(name)][:MAX_FAULTS]
+    unknown = [name for name in names if not is_read(name)][:MAX_FAULTS]
     if unknown:
         raise InvalidInputError.from_faults(
-            Fault(name[:80], None, f"unknown field{suggestion(name, KNOWN_NAMES)}") for name in unknown
+            Fault(name[:80], None, f"unknown field{suggestion(name, (*KNOWN_NAMES, *histories.NAMES))}")
+            for name in unknown
         )
 
 
 def ignored_note(names: Iterable[str]) -> list[Answer]:
     """The note that lists a table's columns that are none of ours, if it has any."""
-    others = [excerpt(name) for name in names if not is_known(name)]
+    return passed_over([name for name in names if not is_read(name)])
+
+
+def passed_over(names: list[str]) -> list[Answer]:
+    others = list(map(excerpt, names))
     more = f" and {len(others) - 100} more" if len(others) > 100 else ""
     return [note("columns_ignored", f"Passed over: {', '.join(others[:100])}{more}.")] if others else []
 
@@ -75,7 +94,7 @@ def ignored_note(names: Iterable[str]) -> list[Answer]:
 @lru_cache(maxsize=256)
 def resolve(columns: tuple[str, ...], convention: Convention | None) -> Layout:
     """Give each known column its meaning, or explain why masses or a distance cannot be had from them."""
-    names = _normalised(columns)
+    names = {name: column for name, column in normalised(columns).items() if name not in histories.NAMES}
     aliases = ALIASES | (SEVN_ALIASES if "mass_0" in names else {})
     signals = [names[name] for name in _BILBY_SIGNALS if name in names]
     bare = BARE_NAMES[convention] if convention else {} if signals else BARE_NAMES["pdet"]
@@ -98,7 +117,7 @@ def resolve(columns: tuple[str, ...], convention: Convention | None) -> Layout:
     return Layout(sources, tuple(_notes(sources, ambiguous)))
 
 
-def _normalised(columns: tuple[str, ...]) -> dict[str, str]:
+def normalised(columns: tuple[str, ...]) -> dict[str, str]:
     names: dict[str, str] = {}
     for column in columns:
         name = normalise(column)
@@ -122,15 +141,18 @@ def _what_is_lacking(
         elif signals and normalise(unclear[0]) in BARE_NAMES["pdet"]:
             cause = f"is ambiguous beside {signals[0]}, a name from bilby, whose frames and units are not the paper's"
         else:
-            cause = "is ambiguous: tools differ on its frame or unit"
-        advice = f"set convention to pdet, bilby, pycbc or lvk, or give {wanted}"
+            cause = "is ambiguous: its frame or unit is unknown, as tools differ"
+        advice = (
+            f"set convention to pdet, bilby, pycbc, lvk or rapster, or give {wanted} (--column ours=theirs renames)"
+        )
         return [Fault(column, None, f"{cause}; {advice}") for column in unclear]
 
     faults = []
     unclear_distances = [column for column in ambiguous if "distance" in normalise(column)]
     if not any(first in sources and second in sources for _, first, second in MASS_PAIRS):
         faults += explain(
-            [column for column in ambiguous if column not in unclear_distances],
+            sorted((c for c in ambiguous if normalise(c).startswith(("m", "chirp"))), key=len)
+            or [c for c in ambiguous if normalise(c) == "q"],
             "mass_2_source" if "mass_1_source" in sources else "mass_1_source",
             "mass_1_source and mass_2_source, or mass_1_detector and mass_2_detector, "
             "or chirp_mass_source or chirp_mass_detector with mass_ratio",
@@ -153,4 +175,4 @@ def _notes(sources: dict[str, list[Source]], ambiguous: list[str]) -> Iterable[A
         yield note("gpc_assumed", "A distance with no unit in its name was read in Gpc, as in the paper.")
     if ambiguous:
         listed = ", ".join(map(excerpt, ambiguous))
-        yield note("ambiguous_columns_ignored", f"Passed over, as explicit columns give the same: {listed}.")
+        yield note("ambiguous_columns_ignored", f"Passed over, as their meaning needs a convention: {listed}.")

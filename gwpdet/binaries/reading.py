@@ -9,24 +9,18 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.fields import PERIODIC, Kind
 from gwpdet.binaries.names import DISTANCES, Layout, Source
+from gwpdet.binaries.repeats import AS_MEDIANS, CLOSE, periodic_gap, relative_gap, relative_rounding
 from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError
 
-TOLERANCE = 0.02  # relative for masses and distances, absolute for spins and angles
+TOLERANCE = CLOSE
 LARGEST_BARE_DISTANCE = 30.0  # a larger number is more likely Mpc than Gpc
 _SAFE = 1e15  # holds what follows inside float32, far past where any answer still changes
 
 
-def relative_gap(value: Array, reference: Array) -> Array:
-    return np.abs(value - reference) / np.maximum(reference, 1 / _SAFE)
-
-
-def periodic_gap(value: Array, reference: Array, period: float = 2 * np.pi) -> Array:
-    return np.abs((value - reference + period / 2) % period - period / 2)
-
-
 class Reading:
-    def __init__(self, columns: Columns, layout: Layout) -> None:
-        self._columns, self._layout = columns, layout
+    def __init__(self, columns: Columns, layout: Layout, excused: Array = None) -> None:
+        """Nothing is held against the `excused` rows, whose values will not be used."""
+        self._columns, self._layout, self._excused = columns, layout, excused
         self.rows = columns.rows
         self.invalid = np.zeros(self.rows, dtype=bool)
         self.faults: list[Fault] = []
@@ -43,22 +37,52 @@ class Reading:
         self.notes.append(note(code, message))
 
     def reject(self, bad: Array, column: str, message: Callable[[int], str]) -> None:
-        if np.count_nonzero(bad):
+        if np.count_nonzero(bad := bad if self._excused is None else bad & ~self._excused):
             self.faults += [Fault(column, int(row), message(row)) for row in np.flatnonzero(bad)[:MAX_FAULTS]]
             self.invalid |= bad
 
-    def require_agreement(self, gap: Array, column: str, other: str) -> None:
+    def require_agreement(self, gap: Array, column: str, other: str, *, rounded: tuple[str, ...] = ()) -> None:
+        """`other` names what is used. The gap may also be as large as the rounding of the columns in `rounded`."""
+        if not np.count_nonzero(differs := (gap > CLOSE) & ~self.invalid):
+            return
+        rounding = sum(relative_rounding(self._columns.values[name]) for name in rounded)
+        self.reject_disagreement(differs & (gap > np.maximum(AS_MEDIANS, CLOSE + rounding)), column, other)
+        if np.count_nonzero(differs & ~self.invalid):
+            self.note(
+                "columns_differ",
+                f"{column} differs from {other}, as medians or rounded numbers do. The answer uses {other}.",
+            )
+
+    def reject_disagreement(self, bad: Array, column: str, other: str, how: str = "") -> None:
         self.reject(
-            (gap > TOLERANCE) & ~self.invalid,
+            bad & ~self.invalid,
             column,
             lambda row: (
-                f"{self._columns.values[column][row]:g} disagrees with {other}; make them agree within 2% "
-                "(0.02 for spins and angles), check convention and cosmology, or leave one out"
+                f"{self._columns.values[column][row]:g} disagrees with {other} {how or 'by more than medians or rounding would'}; "
+                "check frames, units, convention and cosmology, or leave one out (--drop COLUMN)"
             ),
         )
 
+    def require(self, values: Array, quantity: str) -> Array:
+        """Reject the rows that are NaN, and give them a harmless value so that checking can go on."""
+        if not np.count_nonzero(missing := np.isnan(values)):
+            return values
+        source = self._layout.sources[quantity][0]
+        advice = f"give {source.field.kind.expected}, or set on_invalid to null to pass over such rows"
+        self.reject(missing & ~self.invalid, source.column, lambda _: f"is missing; {advice}")
+        return np.where(missing, 0.5, values)
+
     def get(self, quantity: str) -> Array:
-        """A quantity in our units, or None if no column gives it. Columns that repeat it must agree."""
+        """A quantity in our units, or None if no column gives it. A row that lacks it is invalid, unless it is an angle."""
+        values = self.optional(quantity)
+        return (
+            values
+            if values is None or self._layout.sources[quantity][0].field.kind.is_angle
+            else self.require(values, quantity)
+        )
+
+    def optional(self, quantity: str) -> Array:
+        """The same, with NaN in the rows that lack it. Columns that repeat it must agree."""
         winner = None
         for source in self._layout.sources.get(quantity, ()):
             values = self._checked(source)
@@ -98,11 +122,6 @@ class Reading:
         """Reject the impossible rows, and give them a harmless value so that checking can go on."""
         bad = (values < kind.low - kind.rounding) | (values > kind.high + kind.rounding)
         self.reject(bad, column, lambda row: f"must be {kind.expected}, not {values[row]:g}")
-        if not kind.is_angle:
-            missing = np.isnan(values)
-            advice = "or set on_invalid to null to pass over such rows"
-            self.reject(missing, column, lambda _: f"is missing; give {kind.expected}, {advice}")
-            bad = bad | missing
         return np.where(bad, 0.5, np.clip(values, kind.low, kind.high))
 
     def _without_likely_mpc(self, source: Source, values: Array) -> Array:
@@ -117,5 +136,8 @@ class Reading:
                 field=source.column,
                 row=row,
             )
+        if any(s.assumed for name, group in self._layout.sources.items() if "mass" in name for s in group[:1]):
+            message = "is too large to be Gpc, so this is not the paper's table, and the masses' frame is unknown; set convention"
+            raise InvalidInputError(f"{values[far][0]:g} {message}", field=source.column, row=int(far.argmax()))
         self.note("ambiguous_columns_ignored", f"{source.column} was passed over where it is too large to be Gpc.")
         return np.where(far, np.nan, values)

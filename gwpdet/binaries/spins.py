@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gwpdet.arrays import TINY, Array
-from gwpdet.binaries.reading import TOLERANCE, Reading, periodic_gap
+from gwpdet.binaries.reading import TOLERANCE, Reading
+from gwpdet.binaries.repeats import periodic_gap
+from gwpdet.errors import InvalidInputError
 
 
 class _Spin(NamedTuple):
@@ -21,9 +23,10 @@ def first_known(preferred: Array, fallback: Array) -> Array:
 
 
 def read_spins(reading: Reading, mass_1: Array, mass_2: Array) -> dict[str, Array]:
-    one, two = _read_body(reading, 1), _read_body(reading, 2)
-    chi_eff = reading.get("chi_eff")
+    chi_eff = reading.optional("chi_eff")
+    one, two = (_read_body(reading, n, _from_pycbc(reading, n, chi_eff, mass_1, mass_2)) for n in (1, 2))
     if chi_eff is not None and one.magnitude is None and two.magnitude is None:
+        chi_eff = reading.require(chi_eff, "chi_eff")
         reading.note("equal_aligned_spins_assumed", "chi_eff was read as two equal spins along the orbital axis.")
         aligned = _Spin(np.abs(chi_eff), np.where(chi_eff < 0, -1.0, 1.0), None)
         for n, spin in ((1, one), (2, two)):
@@ -43,13 +46,47 @@ def read_spins(reading: Reading, mass_1: Array, mass_2: Array) -> dict[str, Arra
     return columns
 
 
-def _read_body(reading: Reading, n: int) -> _Spin:
-    magnitude, cos_tilt, azimuth = (reading.get(f"{name}_{n}") for name in ("a", "cos_tilt", "azimuth"))
-    parts = {axis: reading.get(f"spin_{n}{axis}") for axis in "xyz" if reading.has(f"spin_{n}{axis}")}
-    if not parts:
+def _from_pycbc(reading: Reading, n: int, chi_eff: Array, mass_1: Array, mass_2: Array) -> dict[str, tuple[str, Array]]:
+    """A body's aligned part from chi_eff and chi_a, and its part in the plane from xi, each with its quantity."""
+    parts, own, other = {}, *((mass_1, mass_2) if n == 1 else (mass_2, mass_1))
+    if reading.has("chi_a"):
+        if chi_eff is None:
+            raise InvalidInputError("needs chi_eff beside it", field=reading.column("chi_a"))
+        parts["z"] = "chi_a", (chi_eff + (-1) ** n * reading.optional("chi_a")) * (own + other) / (2 * own)
+    if reading.has(f"xi_{n}"):
+        q = np.minimum(own / other, 1)
+        parts["plane"] = f"xi_{n}", reading.optional(f"xi_{n}") * (4 + 3 * q) / (q * (3 + 4 * q))
+    return parts
+
+
+def _read_body(reading: Reading, n: int, converted: dict[str, tuple[str, Array]]) -> _Spin:
+    cos_tilt, azimuth = (reading.get(f"{name}_{n}") for name in ("cos_tilt", "azimuth"))
+    for posydon in (f"last_cos_tilt_{n}", f"earlier_cos_tilt_{n}"):
+        cos_tilt = first_known(cos_tilt, reading.get(posydon))
+    quantities = {axis: f"spin_{n}{axis}" for axis in "xyz"} | {"plane": f"in_plane_{n}"}
+    given = converted | {part: (name, reading.optional(name)) for part, name in quantities.items() if reading.has(name)}
+    magnitude = reading.get(f"a_{n}")
+    if not given:
         return _Spin(magnitude, cos_tilt, azimuth)
 
-    column = reading.column(f"spin_{n}{list(parts)[-1]}")
+    column = reading.column(list(given.values())[-1][0])
+    has_azimuth = "x" in given or "y" in given
+    if has_azimuth and "plane" in given:
+        name, in_plane = given.pop("plane")
+        if "x" in given and "y" in given:
+            gap = np.abs(np.hypot(given["x"][1], given["y"][1]) - in_plane)
+            reading.require_agreement(gap, reading.column(name), "the Cartesian components")
+        else:
+            given["y" if "x" in given else "x"] = (
+                name,
+                np.sqrt(np.maximum(in_plane**2 - given["x" if "x" in given else "y"][1] ** 2, 0)),
+            )
+    parts = {
+        part: values if magnitude is not None else reading.require(values, name)
+        for part, (name, values) in given.items()
+    }
+    if "plane" in parts:
+        parts["x"], parts["y"] = parts.pop("plane"), np.zeros(reading.rows)
     x, y, z = (parts.get(axis, np.zeros(reading.rows)) for axis in "xyz")
     length = np.sqrt(x * x + y * y + z * z)
     if magnitude is None:
@@ -67,7 +104,7 @@ def _read_body(reading: Reading, n: int) -> _Spin:
     if cos_tilt is not None:
         reading.require_agreement(np.abs(magnitude * cos_tilt - z), column, reading.column(f"cos_tilt_{n}"))
     cos_tilt = first_known(cos_tilt, np.clip(z / np.maximum(magnitude, TINY), -1, 1))
-    if "x" in parts or "y" in parts:
+    if has_azimuth:
         from_parts = np.arctan2(y, x)
         if azimuth is not None:
             gap = periodic_gap(azimuth, from_parts) * (np.hypot(x, y) > TOLERANCE)
@@ -77,7 +114,8 @@ def _read_body(reading: Reading, n: int) -> _Spin:
 
 
 def _read_phi_12(reading: Reading, one: _Spin, two: _Spin) -> Array:
-    phi_12 = reading.get("phi_12")
+    phi_12, from_pycbc = reading.get("phi_12"), reading.get("phi_a")
+    phi_12 = first_known(phi_12, None if from_pycbc is None else -from_pycbc)
     if one.azimuth is None or two.azimuth is None:
         return phi_12
     implied = two.azimuth - one.azimuth
@@ -86,7 +124,9 @@ def _read_phi_12(reading: Reading, one: _Spin, two: _Spin) -> Array:
         for spin in (one, two):  # an azimuth means nothing for a spin along the axis
             if spin.magnitude is not None and spin.cos_tilt is not None:
                 gap = gap * (spin.magnitude**2 * (1 - spin.cos_tilt**2) > TOLERANCE**2)
-        reading.require_agreement(gap, reading.column("phi_12"), "the two spins' azimuths")
+        reading.require_agreement(
+            gap, reading.column("phi_12" if reading.has("phi_12") else "phi_a"), "the two spins' azimuths"
+        )
     return first_known(phi_12, implied)
 
 
@@ -98,5 +138,7 @@ def _check_chi_eff(reading: Reading, chi_eff: Array, spins: dict[str, Array], ma
     implied = (aligned[0] + aligned[1]) / (masses[0] + masses[1])
     # Averaging over the tilts would quietly answer for a different chi_eff.
     message = "cannot be used beside spin magnitudes that have no tilts; give the tilts, or leave one of the two out"
-    reading.reject(np.isnan(implied) & ~reading.invalid, reading.column("chi_eff"), lambda _: message)
+    reading.reject(
+        np.isnan(implied) & ~np.isnan(chi_eff) & ~reading.invalid, reading.column("chi_eff"), lambda _: message
+    )
     reading.require_agreement(np.abs(implied - chi_eff), reading.column("chi_eff"), "the component spins")

@@ -7,6 +7,7 @@ import numpy as np
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
+from gwpdet.binaries.histories import Histories
 from gwpdet.binaries.masses import read_distance, read_masses
 from gwpdet.binaries.names import Layout
 from gwpdet.binaries.reading import Reading
@@ -14,6 +15,8 @@ from gwpdet.binaries.spins import first_known, read_spins
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, TILTS, Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import Fault
+
+_MARKED_AS = {"never_merges": "never merging", "not_compact": "no neutron star or black hole"}
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,17 @@ class Validated:
     invalid: Array
     faults: list[Fault]
     notes: list[Answer]
+    absent: Array = None  # rows that their code marks as no merger of ours; None if no column could
 
 
-def validate(columns: Columns, layout: Layout, cosmology: Cosmology) -> Validated:
-    reading = Reading(columns, layout)
+def validate(columns: Columns, layout: Layout, cosmology: Cosmology, histories: Histories | None = None) -> Validated:
+    marks = histories.marks() if histories else []
+    absent = np.any([marked.values for _, marked, _ in marks], axis=0) if marks else None
+    reading = Reading(columns, layout, absent)
+    for code, marked, unreadable in marks:
+        reading.reject(unreadable, marked.names[0], lambda _: "must be a number")
+        if marked.values.any():
+            reading.note(code, f"Rows that {marked.names[0]} marks as {_MARKED_AS[code]} count as zero.")
     distance, redshift = read_distance(reading, cosmology)
     mass_1, mass_2 = read_masses(reading, redshift)
     spins = read_spins(reading, mass_1, mass_2)
@@ -39,7 +49,7 @@ def validate(columns: Columns, layout: Layout, cosmology: Cosmology) -> Validate
         binaries = binaries.replace(**unset).heavier_first(np)
         if (swapped & ~reading.invalid).any():
             reading.note("bodies_swapped", "Where the second body was the heavier, the two were swapped, spins too.")
-    return Validated(binaries, reading.invalid, sorted(reading.faults, key=lambda f: f.row or 0), reading.notes)
+    return Validated(binaries, reading.invalid, sorted(reading.faults, key=lambda f: f.row or 0), reading.notes, absent)
 
 
 def _read_extrinsic_angles(reading: Reading) -> dict[str, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,14 +10,15 @@ import pyarrow as pa
 from gwpdet.answers import Answer, distinct, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
+from gwpdet.binaries.histories import WEIGHTS
 from gwpdet.binaries.names import is_known, normalise
-from gwpdet.catalogues.grids import GRID_POINTS, VT_NODES, on_grid, sensitive_vt
+from gwpdet.catalogues.grids import GRID_POINTS, VT_NODES, on_grid
 from gwpdet.errors import GwpdetError, InvalidInputError, excerpt, suggestion
 from gwpdet.interface import Interface
 from gwpdet.selection.requests import PdetOptions
 from gwpdet.tables.arrow import answer_columns, floats, table_columns
 
-_WEIGHT_NAMES = ("weight", "weights", "mixture_weight")
+_CHUNK_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,19 @@ class Job:
     redshifts: tuple[float, ...] = ()
     sensitive_vt: bool = False
     weight: str | None = None
+    history: dict[str, Any] = field(default_factory=dict)  # the options evolution, formation and metallicity of /vt
+    dropped: tuple[str, ...] = ()  # columns that are passed through, and not read
 
     def is_wanted(self, name: str) -> bool:
-        named = (*self.renames.values(), *([self.weight] if self.weight else _WEIGHT_NAMES))
-        return is_known(name) or normalise(name) in map(normalise, named)
+        named = (*self.renames.values(), *([self.weight] if self.weight else WEIGHTS))
+        is_dropped = normalise(name) in map(normalise, self.dropped)
+        return (is_known(name) and not is_dropped) or normalise(name) in map(normalise, named)
+
+    def rows_for(self, table: pa.Table) -> int:
+        """As many as fit in memory once each is repeated for every redshift."""
+        return max(
+            1, min(self.rows_at_once, _CHUNK_BYTES * table.num_rows // (max(len(self.redshifts), 1) * table.nbytes + 1))
+        )
 
     @property
     def rows_at_once(self) -> int:
@@ -46,13 +57,15 @@ class Annotated:
     totals: dict[str, float]  # weighted sums, by what they are of
     notes: list[Answer]
     model: Answer
+    replaced: tuple[str, ...] = ()  # the table's own columns that gave way
 
 
 def annotate_all(door: Interface, job: Job, tables: Iterator[pa.Table]) -> Iterator[Annotated]:
     first_row = 0
     for table in tables:
-        for start in range(0, max(table.num_rows, 1), job.rows_at_once):
-            yield annotate(door, job, table.slice(start, job.rows_at_once), first_row + start)
+        step = job.rows_for(table)
+        for start in range(0, max(table.num_rows, 1), step):
+            yield annotate(door, job, table.slice(start, step), first_row + start)
         first_row += table.num_rows
 
 
@@ -65,7 +78,7 @@ def annotate(door: Interface, job: Job, table: pa.Table, first_row: int) -> Anno
 
 
 def _annotate(door: Interface, job: Job, table: pa.Table, first_row: int) -> Annotated:
-    weight_name = _find(table, job.weight) if job.weight else _default_weight(table)
+    weight_name = _find(table, job.weight) if job.weight else _default_weight(table, job)
     columns = _columns(table, job, weight_name)
     options = job.options.model_copy(update={"first_row": job.options.first_row + first_row})
     added: dict[str, Array] = {}
@@ -84,35 +97,44 @@ def _annotate(door: Interface, job: Job, table: pa.Table, first_row: int) -> Ann
     if answers:
         added |= answer_columns(answers[0])
     if job.sensitive_vt:
-        answers.append(sensitive_vt(door, columns, options))
+        answers.append(door.answer_vt(columns, options.for_vt(**job.history)))
         added["sensitive_vt"] = pa.array(np.repeat(answers[-1].sensitive_vt, repeats), from_pandas=True)
         added["model_error"] = pa.array(np.repeat(answers[-1].model_error, repeats), from_pandas=True)
         added.setdefault("in_domain", answers[-1].in_domain)
         summed["sensitive_vt (Gpc³ yr)"] = answers[-1].sensitive_vt
 
     invalid = np.any([np.isnan(values) for values in summed.values()], axis=0)
-    notes = [n for answer in answers for n in answer.notes]
+    # What VT used was not passed over, though the probability had no use for it.
+    notes = [n for a in answers for n in a.notes if n.code != "columns_ignored" or a is answers[-1]]
     if replaced := [name for name in table.column_names if name in added]:
         notes.append(note("columns_replaced", f"The table's own {', '.join(replaced)} gave way to new values."))
     totals = _totals(table, weight_name, summed, invalid) if weight_name else {}
+    if weight_name and job.sensitive_vt and not np.isnan(answers[-1].model_error[~invalid]).any():
+        errors = {"sensitive_vt × model_error (Gpc³ yr)": answers[-1].sensitive_vt * answers[-1].model_error}
+        totals |= _totals(table, weight_name, errors, invalid)
     table = table.select([index for index, name in enumerate(table.column_names) if name not in added])
     if repeats > 1:
         table = table.take(np.repeat(np.arange(columns.rows), repeats))
-    output = pa.table([*table.columns, *added.values()], [*table.column_names, *added])
-    return Annotated(output, columns.rows, int(invalid.sum()), totals, distinct(notes), answers[0].model)
+    for name, values in added.items():
+        table = table.append_column(name, values if isinstance(values, pa.Array) else pa.array(values))
+    return Annotated(
+        table, columns.rows, int(invalid.sum()), totals, distinct(notes), answers[0].model, tuple(replaced)
+    )
 
 
 def _find(table: pa.Table, wanted: str) -> str:
     names = table.column_names
     matches = [name for name in names if name == wanted] or [n for n in names if normalise(n) == normalise(wanted)]
+    if not matches and wanted.isdecimal() and 0 < int(wanted[:9]) <= len(names):
+        return names[int(wanted) - 1]
     if len(matches) != 1:
         problem = "more than one column is" if matches else "no column is"
         raise InvalidInputError(f"{problem} named {excerpt(wanted)}{'' if matches else suggestion(wanted, names)}")
     return matches[0]
 
 
-def _default_weight(table: pa.Table) -> str | None:
-    names = [name for name in table.column_names if normalise(name) in _WEIGHT_NAMES]
+def _default_weight(table: pa.Table, job: Job) -> str | None:
+    names = [name for name in table.column_names if normalise(name) in WEIGHTS and job.is_wanted(name)]
     if len(names) > 1:
         raise InvalidInputError(f"{names[0]} and {names[1]} could each be the weight; choose one with --weight")
     return names[0] if names else None
@@ -121,16 +143,18 @@ def _default_weight(table: pa.Table) -> str | None:
 def _columns(table: pa.Table, job: Job, weight_name: str | None) -> Columns:
     """A column that was mapped loses its own meaning, and displaces any that had the name it is given."""
     mapped = {ours: _find(table, theirs) for ours, theirs in job.renames.items()}
-    taken = {*mapped.values(), weight_name}
+    taken = {*mapped.values(), weight_name, *(_find(table, name) for name in job.dropped)}
     kept = [i for i, name in enumerate(table.column_names) if name not in taken and normalise(name) not in mapped]
     renamed = table.select(kept)
     for ours, theirs in mapped.items():
-        renamed = renamed.append_column(ours, table[theirs])
+        renamed = renamed.append_column(table.field(theirs).with_name(ours), table[theirs])
     return table_columns(renamed, lenient=job.options.on_invalid == "null")
 
 
 def _totals(table: pa.Table, name: str, summed: dict[str, Array], invalid: Array) -> dict[str, float]:
-    weights = np.where(invalid, 0, floats(name, table[name]))
+    weights = np.where(invalid, 0, floats("weight", table[name]))
     if (bad := np.flatnonzero(~np.isfinite(weights))).size:
-        raise InvalidInputError(f"a weight must be a finite number, not {weights[bad[0]]}", field=name, row=int(bad[0]))
+        raise InvalidInputError(
+            f"a weight must be a finite number, not {excerpt(table[name][bad[0]].as_py())}", field=name, row=int(bad[0])
+        )
     return {f"{name} × {what}": float(np.nansum(weights * values)) for what, values in summed.items()}

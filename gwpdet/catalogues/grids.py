@@ -28,5 +28,5 @@ def on_grid(door: Interface, columns: Columns, options: PdetOptions, redshifts: 
 
 
 def sensitive_vt(door: Interface, columns: Columns, options: PdetOptions) -> Answer:
-    """In Gpc³ yr, for a constant rate per comoving volume, out to the edge of the model's domain."""
+    """In Gpc³ yr, for a constant rate per comoving volume."""
     return door.answer_vt(columns, options.for_vt())

@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 
 import pyarrow as pa
@@ -14,12 +15,14 @@ from gwpdet.answers import Answer, distinct
 from gwpdet.catalogues.annotate import Annotated, Job, annotate, annotate_all
 from gwpdet.console import progress
 from gwpdet.errors import GwpdetError, InvalidInputError
+from gwpdet.files import is_same_file, written_whole
 from gwpdet.integrations.dask import map_on_cluster
 from gwpdet.interface import Interface
 from gwpdet.tables.parquet import ParquetSet, Piece, read_piece
 from gwpdet.tables.reading import TableFile, open_table
 from gwpdet.tables.writing import is_typed, narrowest_types, table_writer, with_types
 
+_CELLS_A_TASK = 4_096_000
 OpenDoor = Callable[[], Interface]  # a cluster's workers each open their own
 
 
@@ -30,12 +33,14 @@ class Summary:
     totals: Counter[str] = field(default_factory=Counter)
     notes: list[Answer] = field(default_factory=list)
     model: Answer | None = None
+    replaced: set[str] = field(default_factory=set)
 
     def add(self, part: Annotated) -> None:
         if self.model not in (None, part.model):
             raise GwpdetError("parts of the table were answered by different models; give every worker the same one")
         self.rows, self.invalid, self.model = self.rows + part.rows, self.invalid + part.invalid, part.model
         self.totals.update(part.totals)
+        self.replaced |= set(part.replaced)
         self.notes = distinct([*self.notes, *part.notes])
 
 
@@ -49,8 +54,11 @@ def predict_file(
     scheduler: str | None = None,
 ) -> Summary:
     source = open_table(path, job.is_wanted, group)
+    overwrites = any(is_same_file(output, file) for file in (source.parquet.files if source.parquet else [path]))
+    if scheduler and source.parquet and output and not output.suffix:
+        return _parts_from_cluster(open_door, job, source.parquet, scheduler, output)
     if scheduler is None:
-        parts = annotate_all(open_door(), job, _tables(source, output))
+        parts = annotate_all(open_door(), job, _tables(source, job, output))
     elif source.parquet is None:
         raise InvalidInputError("--scheduler needs a Parquet file, or a folder of them, that every worker can read")
     else:
@@ -67,6 +75,8 @@ def predict_file(
         empty = None
         for part in parts:
             summary.add(part)
+            if overwrites:
+                _require_all_kept(source, summary)
             if not part.rows:  # held back, so that an error in the first rows leaves standard output empty
                 empty = part.table
                 continue
@@ -75,13 +85,21 @@ def predict_file(
             writing = writer.submit(write, part.table)
             advance(part.rows)
         (writing or writer.submit(write, empty)).result()
+    summary.notes = distinct([*summary.notes, *source.notices.notes])
     return summary
 
 
-def _tables(source: TableFile, output: Path | None) -> Iterator[pa.Table]:
+def _require_all_kept(source: TableFile, summary: Summary) -> None:
+    if lost := sorted(source.notices.not_kept | {f"the column {name}" for name in summary.replaced}):
+        raise InvalidInputError(
+            f"is the input too, and would lose {' and '.join(lost)}; write to another file", field="-o"
+        )
+
+
+def _tables(source: TableFile, job: Job, output: Path | None) -> Iterator[pa.Table]:
     if not (source.is_text and is_typed(output)):
         return source.tables()
-    types = narrowest_types(source.tables())
+    types = narrowest_types(source.tables(), job.is_wanted)
     return (with_types(table, types) for table in source.tables())
 
 
@@ -89,10 +107,40 @@ def _annotate_piece(open_door: OpenDoor, job: Job, root: Path, piece: Piece, fir
     return annotate(open_door(), job, read_piece(piece, root), first_row)
 
 
+def _tasks(job: Job, parquet: ParquetSet) -> list[tuple[Piece, int]]:
+    """Each piece, with the number of its first row."""
+    pieces = parquet.pieces(
+        max(1, min(job.rows_at_once, _CELLS_A_TASK // (max(len(job.redshifts), 1) * parquet.empty().num_columns)))
+    )
+    return list(zip(pieces, accumulate((piece.stop - piece.start for piece in pieces), initial=0), strict=False))
+
+
 def _on_cluster(open_door: OpenDoor, job: Job, parquet: ParquetSet, scheduler: str) -> Iterator[Annotated]:
     yield annotate(open_door(), job, parquet.empty(), 0)
-    tasks, first_row = [], 0
-    for piece in parquet.pieces(job.rows_at_once):
-        tasks.append((piece, first_row))
-        first_row += piece.stop - piece.start
-    yield from map_on_cluster(scheduler, partial(_annotate_piece, open_door, job, parquet.root), tasks)
+    yield from map_on_cluster(scheduler, partial(_annotate_piece, open_door, job, parquet.root), _tasks(job, parquet))
+
+
+def _write_piece(open_door: OpenDoor, job: Job, root: Path, folder: Path, piece: Piece, first_row: int) -> Annotated:
+    part = _annotate_piece(open_door, job, root, piece, first_row)
+    with table_writer(folder / f"part-{first_row:015}.parquet") as write:
+        write(part.table)
+    return replace(part, table=None)
+
+
+def _parts_from_cluster(open_door: OpenDoor, job: Job, parquet: ParquetSet, scheduler: str, output: Path) -> Summary:
+    """Each worker writes its own parts into a folder, which appears when all are there."""
+    if not output.absolute().parent.is_dir() or (output.exists() and (not output.is_dir() or any(output.iterdir()))):
+        raise InvalidInputError(f"cannot write parts to {output}: it must be a new or empty folder", field="-o")
+    summary, tasks = Summary(), _tasks(job, parquet)
+    summary.add(empty := annotate(open_door(), job, parquet.empty(), 0))
+    with written_whole(output) as draft, progress("Predicting", parquet.rows) as advance:
+        draft.mkdir()
+        for part in map_on_cluster(scheduler, partial(_write_piece, open_door, job, parquet.root, draft), tasks):
+            summary.add(part)
+            advance(part.rows)
+        for stray in draft.glob(".*"):  # of a worker that was lost while it wrote
+            stray.unlink()
+        if not tasks:
+            with table_writer(draft / "part-0.parquet") as write:
+                write(empty.table)
+    return summary

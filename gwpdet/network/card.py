@@ -4,7 +4,6 @@ import hashlib
 import json
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import Field
 
 from gwpdet.answers import Answer
@@ -73,7 +72,7 @@ class Region(Schema):
     mass_ratio_min: float = Field(0, ge=0, le=1)
 
     def contains(self, mass_1: Array, mass_2: Array) -> Array:
-        inside = mass_2 >= self.mass_ratio_min * mass_1 if self.mass_ratio_min else np.True_
+        inside = mass_2 >= self.mass_ratio_min * mass_1 if self.mass_ratio_min else True
         for mass, (low, high) in ((mass_1, self.mass_1), (mass_2, self.mass_2)):
             inside = inside & (mass >= low * (1 - _ROUNDING)) & (mass <= high * (1 + _ROUNDING))
         return inside

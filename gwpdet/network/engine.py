@@ -1,16 +1,20 @@
 """What runs a model's graphs. ONNX Runtime does here, and the JAX integration has its own engine."""
 
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from threading import Lock
 from typing import Protocol
 
 import numpy as np
+
+from gwpdet.arrays import Array, Namespace, parallel_map, stop_if_abandoned
+
+# ONNX Runtime reads this as it is imported. We send nothing anywhere, unless the user has chosen to.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 import onnxruntime
 
-from gwpdet.arrays import Array, Namespace
-
-_CHUNK = 4000  # keeps a layer's activations in cache, and their rows off the same cache lines
+_CHUNK = 4000  # keeps a layer's activations in cache
 _LANES = 16
 
 Tensors = dict[str, Array]
@@ -78,6 +82,7 @@ def run_session(session: onnxruntime.InferenceSession, features: Array) -> Array
     *others, rows = features.shape
     result = np.empty(features.shape[1:], dtype=np.float32)
     for part, size, padded in _chunks(rows, math.prod(others[1:])):
+        stop_if_abandoned()
         chunk = np.empty((*others, padded), dtype=np.float32)
         chunk[..., :size], chunk[..., size:] = features[..., part], 0
         (answer,) = session.run(["pdet"], {"features": chunk})
@@ -90,7 +95,9 @@ def _chunks(rows: int, nodes: int) -> list[tuple[slice, int, int]]:
 
     A ragged end would take other kernels, and a row's answer would depend on its place.
     """
-    step = max(_CHUNK // nodes // _LANES, 1) * _LANES
+    count = max(round(rows * nodes / _CHUNK), 1)
+    step = math.ceil(max(rows, 1) / count / _LANES) * _LANES
+    step += _LANES * (step % 256 == 0)  # rows of that length would share cache lines
     sizes = ((start, min(step, rows - start)) for start in range(0, max(rows, 1), step))
     return [(slice(start, start + size), size, max(size + -size % _LANES, _LANES)) for start, size in sizes]
 
@@ -109,19 +116,22 @@ class OnnxRuntime:
 
     def on_blocks(self, stages: Callable[[Tensors], list[Array]], blocks: Blocks, rows: int, draws: int) -> Array:
         nodes = {name: nodes_of(features) for name, features in blocks.items()}
-        most, result = max(draws, *nodes.values()), np.empty(0)
-        for part, size, padded in _chunks(rows, most):
-            chunk = {}
+        most = max(draws, *nodes.values())
+
+        def run(chunk: tuple[slice, int, int]) -> Array:
+            stop_if_abandoned()
+            part, size, padded = chunk
+            inputs = {}
             for name, features in blocks.items():
-                chunk[name] = block = np.zeros((nodes[name], len(features), padded), dtype=np.float32)
+                inputs[name] = block = (np.empty if size == padded else np.zeros)(
+                    (nodes[name], len(features), padded), np.float32
+                )
                 for place, feature in enumerate(features):
                     block[:, place, :size] = feature if feature.shape[-1] == 1 else feature[..., part]
-            answers = stages(chunk)
-            if not part.start:
-                result = np.empty((len(answers), most, rows))
-            for run, answer in enumerate(answers):
-                result[run, :, part] = answer[:, 0, :size]
-        return result
+            return np.array([answer[:, 0, :size] for answer in stages(inputs)], dtype=float)
+
+        parts = parallel_map(run, _chunks(rows, most))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 ONNX_RUNTIME = OnnxRuntime()

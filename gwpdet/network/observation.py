@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
@@ -107,11 +109,15 @@ class Observation(ABC):
     def unsupported(self, binaries: Binaries) -> list[Array]:
         """For each run, which binaries lie where no real injection supports it. None do if its card does not say."""
         mass_1, mass_2 = binaries.mass_1_source, binaries.mass_2_source
+        if len(mass_1) == 1:  # plain numbers are ten times quicker than arrays of one
+            one, two = mass_1.item(), mass_2.item()
+            said = (run.card.supported for run in self.runs)
+            return [np.array([areas is not None and not any(r.contains(one, two) for r in areas)]) for areas in said]
         known: dict[Any, Array] = {}
         for run in self.runs:
             if (regions := run.card.supported) not in known:
                 supported = (mass_1 < 0) | (regions is None)
-                for region in regions or ():
+                for region in reversed(regions or ()):  # black holes come last, and often settle it
                     if not supported.all():
                         supported |= region.contains(mass_1, mass_2)
                 known[regions] = ~supported

@@ -5,6 +5,7 @@ import re
 from functools import lru_cache
 from pathlib import Path
 from threading import Lock
+from typing import Any
 
 from gwpdet.answers import note
 from gwpdet.errors import InvalidInputError, ModelError, UnknownModelError, excerpt
@@ -35,10 +36,14 @@ class ModelStore:
         own = Path(folder) if folder else user_store()
         if own and not own.is_dir():
             raise ModelError(f"the model store {own} is not a folder; create it, or unset GWPDET_MODEL_STORE")
-        self._roots = [SHIPPED, own] if own else [SHIPPED]
+        self._roots = [SHIPPED, own.absolute()] if own else [SHIPPED]
         self._loaded: dict[str, Model] = {}
         self._lock = Lock()
         self._sum = lru_cache(_REMEMBERED_SUMS)(self._new_sum)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy loads its own models, from the same folders."""
+        return _reopened, (self._roots[1:],)
 
     def folders(self) -> dict[str, Path]:
         cards = (card for root in self._roots for card in sorted(root.glob("[!.]*/card.json")))
@@ -74,3 +79,9 @@ class ModelStore:
             if name not in self._loaded:
                 self._loaded[name] = Model.load(folders[name])
         return self._loaded[name]
+
+
+def _reopened(own: list[Path]) -> ModelStore:
+    store = ModelStore(own[0] if own else SHIPPED)
+    store._roots = [SHIPPED, *own]
+    return store

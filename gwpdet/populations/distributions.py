@@ -1,12 +1,15 @@
 """One-dimensional distributions, as log densities and quantile functions that are smooth in their parameters."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
 from gwpdet.arrays import LOG_ZERO, TINY, Array, Namespace, safe_log, safe_sqrt, special
 
-_GUIDE = 4096
+_GUIDE = 16384
+_LARGEST_GAP = 60.0  # its exponential is finite in float32
+_MILD = 20.0  # an exponential's rate below which the plain formulas lose nothing
 _NEARLY_FLAT = 1e-3  # below this, a series replaces a ratio of two vanishing numbers
 
 
@@ -16,15 +19,17 @@ def inside(xp: Namespace, x: Array, low: Array, high: Array, log_density: Array)
 
 def log_mixture(xp: Namespace, *components: tuple[Array, Array]) -> Array:
     """ln Σ weight × density, from pairs of a weight and a log density."""
-    total, *others = (safe_log(xp, weight) + log_density for weight, log_density in components)
-    for other in others:
-        total = xp.logaddexp(total, other)
-    return total
+    peak = reduce(xp.maximum, (xp.where(weight > 0, log_density, LOG_ZERO) for weight, log_density in components))
+    # The weights stay outside the logarithm, so that one of zero still has its derivative.
+    total = sum(weight * xp.exp(xp.minimum(log_density - peak, _LARGEST_GAP)) for weight, log_density in components)
+    return peak + safe_log(xp, total)
 
 
 def exponential_quantile(xp: Namespace, u: Array, rate: Array) -> Array:
     """For the density ∝ exp(rate × t) on [0, 1]."""
     flat = xp.abs(rate) < _NEARLY_FLAT
+    if xp is np and not np.any(flat) and np.max(np.abs(rate), initial=0) < _MILD:
+        return np.log1p(u * np.expm1(rate)) / rate
     size = xp.where(flat, 1.0, xp.abs(rate))
     falling = -xp.log1p(xp.where(rate > 0, 1 - u, u) * xp.expm1(-size)) / size
     return xp.where(flat, u + rate * u * (1 - u) / 2, xp.where(rate > 0, 1 - falling, falling))
@@ -33,6 +38,8 @@ def exponential_quantile(xp: Namespace, u: Array, rate: Array) -> Array:
 def log_exponential_norm(xp: Namespace, rate: Array) -> Array:
     """ln ∫ exp(rate × t) dt over [0, 1]."""
     flat = xp.abs(rate) < _NEARLY_FLAT
+    if xp is np and not np.any(flat) and np.max(np.abs(rate), initial=0) < _MILD:
+        return np.log(np.expm1(rate) / rate)
     size = xp.where(flat, 1.0, xp.abs(rate))
     return xp.where(flat, rate / 2 + rate**2 / 24, xp.maximum(rate, 0) + xp.log(-xp.expm1(-size) / size))
 
@@ -63,18 +70,30 @@ def _lower_tail(xp: Namespace, mean: Array, width: Array, low: Array, high: Arra
     return mirrored, xp.where(mirrored, -stop, start), xp.where(mirrored, -start, stop)
 
 
-def log_truncated_normal(xp: Namespace, x: Array, mean: Array, width: Array, low: Array, high: Array) -> Array:
+def log_normal_mass(xp: Namespace, mean: Array, width: Array, low: Array, high: Array) -> Array:
+    """ln of a normal's share between two limits."""
     _, start, stop = _lower_tail(xp, mean, width, low, high)
     log_start, log_stop = special(xp).log_ndtr(start), special(xp).log_ndtr(stop)
-    log_mass = log_stop + xp.log(xp.maximum(-xp.expm1(log_start - log_stop), TINY))
-    return inside(xp, x, low, high, log_normal_density(xp, x, mean, width) - log_mass)
+    return log_stop + xp.log(xp.maximum(-xp.expm1(log_start - log_stop), TINY))
 
 
-def truncated_normal_quantile(xp: Namespace, u: Array, mean: Array, width: Array, low: float, high: float) -> Array:
+def log_truncated_normal(xp: Namespace, x: Array, mean: Array, width: Array, low: Array, high: Array) -> Array:
+    return inside(
+        xp, x, low, high, log_normal_density(xp, x, mean, width) - log_normal_mass(xp, mean, width, low, high)
+    )
+
+
+def truncated_normal_quantile(xp: Namespace, u: Array, mean: Array, width: Array, low: Array, high: Array) -> Array:
     mirrored, start, stop = _lower_tail(xp, mean, width, low, high)
-    below, above = special(xp).ndtr(start), special(xp).ndtr(stop)
-    level = xp.maximum(below + xp.where(mirrored, 1 - u, u) * (above - below), xp.finfo(u.dtype).tiny)
-    return xp.clip(mean + xp.where(mirrored, -width, width) * special(xp).ndtri(level), low, high)
+    rank, farthest = xp.where(mirrored, 1 - u, u), -10.0 if u.dtype.itemsize < 8 else -30.0
+    below, above = special(xp).ndtr(start), special(xp).ndtr(xp.maximum(stop, farthest))
+    depth = special(xp).ndtri(xp.maximum(below + rank * (above - below), xp.finfo(u.dtype).tiny))
+    x = mean + xp.where(mirrored, -width, width) * depth
+    if xp is not np or np.min(stop) < farthest:
+        # Φ underflows where the mean is far outside the range. The density then falls exponentially from the edge.
+        inwards = (high - low) * exponential_quantile(xp, 1 - rank, xp.minimum(stop, farthest) * (stop - start))
+        x = xp.where(stop < farthest, xp.where(mirrored, low + inwards, high - inwards), x)
+    return xp.clip(x, low, high)
 
 
 def log_planck_taper(xp: Namespace, x: Array, start: Array, width: Array) -> Array:
@@ -92,6 +111,14 @@ def nodes_around(xp: Namespace, centre: Array, width: Array, resolved: Array = N
     return centre + xp.minimum(width, 0.0317 * centre if resolved is None else resolved) * xp.linspace(-8.97, 8.97, 144)
 
 
+def nodes_for_normal(
+    xp: Namespace, mean: Array, width: Array, low: Array, high: Array, resolved: Array = None
+) -> Array:
+    """The same, for a normal that is cut to a range. One whose mean lies outside it piles up at the edge."""
+    centre = xp.clip(mean, low, high)
+    return nodes_around(xp, centre, width / (1 + xp.abs(mean - centre) / (1.5 * width)), resolved)
+
+
 def nodes_at_step(xp: Namespace, edge: Array) -> Array:
     return edge * xp.asarray([1 - 1e-6, 1 + 1e-6])
 
@@ -102,14 +129,14 @@ def merge_nodes(xp: Namespace, low: Array, high: Array, *groups: Array) -> Array
 
 
 def log_spaced(xp: Namespace, low: Array, high: Array, count: int = 1024) -> Array:
-    return low * xp.exp(xp.log(high / low) * xp.linspace(0, 1, count)[1:-1])
+    return low * xp.exp(xp.log(high / low) * (np.arange(1, count - 1) / (count - 1)))
 
 
 def _search_unit_interval(edges: Array, x: Array) -> Array:
     """The last edge at or below each x. An even guide table settles most, and is quicker than a search."""
-    guide = np.searchsorted(edges, np.arange(_GUIDE + 1) / _GUIDE, side="right") - 1
-    cell = guide[np.clip((x * _GUIDE).astype(int), 0, _GUIDE)]
-    unsure = np.append(edges, np.inf)[cell + 1] <= x
+    guide = np.cumsum(np.bincount(np.ceil(np.minimum(edges, 1) * _GUIDE).astype(int), minlength=_GUIDE + 1)) - 1
+    cell = guide.take((x * _GUIDE).astype(int), mode="clip")
+    unsure = np.flatnonzero(np.append(edges[1:], np.inf).take(cell) <= x)
     cell[unsure] = np.searchsorted(edges, x[unsure], side="right") - 1
     return cell
 
@@ -122,7 +149,7 @@ class Gridded:
         density = xp.exp(log_density - peak)
         pair_sum = density[:-1] + density[1:]
         areas = xp.diff(nodes) * pair_sum / 2
-        total = xp.sum(areas)
+        total = xp.maximum(xp.sum(areas), xp.finfo(areas.dtype).tiny ** 0.5)
         self._xp, self._nodes, self._areas = xp, nodes, areas / total
         self._floor = xp.finfo(areas.dtype).tiny ** 0.5
         self._cumulative = xp.concatenate([xp.zeros(1), xp.cumsum(self._areas)])
@@ -130,16 +157,26 @@ class Gridded:
         self.log_norm = peak + xp.log(total)
 
     def _cell(self, edges: Array, x: Array) -> Array:
-        if self._xp is np and np.size(x) > 4096 and edges is self._cumulative:
+        if self._xp is np and np.ndim(x) == 1 and len(x) > 1500 and edges is self._cumulative and edges[-1] > 0:
             return np.minimum(_search_unit_interval(edges, x), len(edges) - 2)
         return self._xp.clip(self._xp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
 
     def quantile(self, u: Array) -> Array:
+        return self._inverse(u)[0]
+
+    def quantile_and_density(self, u: Array) -> tuple[Array, Array]:
+        x, cell, t = self._inverse(u)
+        left, width = self._left_share[cell], self._nodes[cell + 1] - self._nodes[cell]
+        return x, 2 * (left + (1 - 2 * left) * t) * self._areas[cell] / self._xp.maximum(width, self._floor)
+
+    def _inverse(self, u: Array) -> tuple[Array, Array, Array]:
+        """The quantile, its cell, and how far through that it lies."""
         xp, cell = self._xp, self._cell(self._cumulative, u)
-        part = xp.clip((u - self._cumulative[cell]) / xp.maximum(self._areas[cell], self._floor), 0, 1)
+        inverse_areas, widths = 1 / xp.maximum(self._areas, self._floor), xp.diff(self._nodes)
+        part = xp.minimum(xp.maximum((u - self._cumulative[cell]) * inverse_areas[cell], 0), 1)
         left = self._left_share[cell]
-        t = part / (left + safe_sqrt(xp, left**2 + (1 - 2 * left) * part))
-        return self._nodes[cell] + t * (self._nodes[cell + 1] - self._nodes[cell])
+        t = part / (left + safe_sqrt(xp, left * left + (1 - 2 * self._left_share)[cell] * part))
+        return self._nodes[cell] + t * widths[cell], cell, t
 
     def cdf(self, x: Array) -> Array:
         xp, cell = self._xp, self._cell(self._nodes, x)

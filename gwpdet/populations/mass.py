@@ -4,30 +4,33 @@ A subclass that has a `model` name is offered everywhere, and its docstring beco
 """
 
 import math
-from collections.abc import Callable
-from itertools import pairwise
-from typing import Annotated, Literal, Self
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from gwpdet.answers import Answer, note
-from gwpdet.arrays import Array, Namespace, safe_log, special
+from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, namespace_of, safe_log, special
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import (
     NARROWEST,
+    Constraints,
     Fraction,
+    Line,
     Mass,
     MassWidth,
     Number,
     Parameters,
     Slope,
     Values,
-    require,
-    require_table,
+    rises,
+    table_constraints,
 )
+from gwpdet.populations.registry import Part
 
 Boost = Callable[[Array, Array], Array]  # ln of how much oftener to draw these masses
+Partners = Callable[[Array], tuple[Array, Array]]  # the limits on m2 at each m1
 _LIGHT_PARTNER = 0.2
 _STEEPEST_LEAN = 5.0
 
@@ -37,7 +40,30 @@ def _widths(xp: Namespace, nodes: Array) -> Array:
     return xp.concatenate([gaps[:1], gaps[:-1] + gaps[1:], gaps[-1:]])
 
 
-class MassModel(Parameters):
+def _by_bisection(quantile: Callable[[Array], Array], x: Array) -> Array:
+    u = np.full(np.shape(x), 0.5)
+    for halvings in range(2, 42):
+        u = u + np.where(quantile(u) < x, 1, -1) * 0.5**halvings
+    return u
+
+
+class MassModel(Part):
+    part: ClassVar[str] = "mass"
+
+    def conditions(self) -> Iterator[Any]:
+        # With lines, the population tests it at both ends of its redshifts.
+        return iter(()) if self.lines() else super().conditions()
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: Any) -> Any:
+        schema = handler(core_schema)
+        line = handler(Line.__pydantic_core_schema__)
+        for name, field in (fields := handler.resolve_ref_schema(schema)["properties"]).items():
+            if field.get("type") == "number":
+                words = {key: field.pop(key) for key in ("title", "description", "default") if key in field}
+                fields[name] = {"anyOf": [field, line], **words}
+        return schema
+
     def primary_nodes(self, xp: Namespace) -> Array:
         """A sorted grid that spans p(m1) and resolves its features."""
         raise NotImplementedError
@@ -60,6 +86,14 @@ class MassModel(Parameters):
 
     def log_secondary(self, xp: Namespace, m1: Array, m2: Array) -> Array:
         return d.log_power_law(xp, m2, *self.secondary_law(xp, m1))
+
+    def secondary_cdf(self, m1: Array, m2: Array) -> Array:
+        """The share of a primary's partners that are lighter than m2."""
+        if type(self).draw_secondary is not MassModel.draw_secondary:
+            return _by_bisection(lambda u: self.draw_secondary(np, m1, u)[0], m2)
+        slope, low, high = self.secondary_law(np, m1)
+        below, whole = (d.log_power_law_norm(np, slope, low, end) for end in (np.clip(m2, low, high), high))
+        return np.where(m2 >= high, 1.0, np.where(m2 > low, np.exp(below - whole), 0.0))
 
     def log_primary_density(self, xp: Namespace, m1: Array) -> Array:
         nodes = self.primary_nodes(xp)
@@ -100,11 +134,31 @@ class MassModel(Parameters):
         m2, log_weight = self.draw_secondary(xp, m1, u2, lean)
         return m1, m2, xp.exp(log_weight + boosted.log_norm - plain.log_norm - xp.interp(m1, grid, log_boost))
 
+    def draw_within(
+        self, u1: Array, u2: Array, primaries: tuple[float, float], partners: Partners, boost: Boost
+    ) -> tuple[Array, Array, Array]:
+        """m1 and m2 within limits, and weights whose mean is the share of the population that lies there."""
+        nodes = self.primary_nodes(np)
+        low, high = max(primaries[0], nodes[0]), min(primaries[1], nodes[-1])
+        if low >= high:
+            return np.full_like(u1, nodes[0]), np.full_like(u1, nodes[0]), np.zeros_like(u1)
+        nodes = d.merge_nodes(np, low, high, nodes[(nodes > low) & (nodes < high)], d.log_spaced(np, low, high, 64))
+        proposal = d.Gridded(np, nodes, self.log_primary(np, nodes) + boost(nodes, 0.7 * nodes))
+        m1, density = proposal.quantile_and_density(u1)
+        below, above = (self.secondary_cdf(m1, limit) for limit in partners(m1))
+        m2, log_weight = self.draw_secondary(np, m1, below + u2 * (above - below))
+        return (
+            m1,
+            m2,
+            (above - below) * np.exp(self.log_primary_density(np, m1) + log_weight) / np.maximum(density, TINY),
+        )
+
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The span of m1 and of the mass ratio."""
-        m1 = self.primary_nodes(np)
-        ratios = [self.draw_secondary(np, m1, np.full(len(m1), u))[0] / m1 for u in (1e-12, 1 - 1e-12)]
-        return {"mass_1_source": (m1[0], m1[-1]), "mass_ratio": (ratios[0].min(), min(ratios[1].max(), 1.0))}
+        xp = namespace_of(*vars(self).values())
+        m1 = self.primary_nodes(xp)
+        ratios = [self.draw_secondary(xp, m1, xp.full(len(m1), u))[0] / m1 for u in (1e-12, 1 - 1e-12)]
+        return {"mass_1_source": (m1[0], m1[-1]), "mass_ratio": (ratios[0].min(), xp.minimum(ratios[1].max(), 1.0))}
 
     @property
     def has_density(self) -> bool:
@@ -132,13 +186,11 @@ class PowerLaw(MassModel):
     m2_max: Mass | None = None
     pairing: Literal["conditional", "joint"] = "conditional"
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        require(self.m1_max > self.m1_min * (1 + 1e-9), "m1_max must be above m1_min")
-        require(self.m2_max is None or self.m2_max > self.m2_min * (1 + 1e-9), "m2_max must be above m2_min")
-        require(self.m1_max > self.m2_min * (1 + 1e-9), "m2_min must be below m1_max")
-        require(self.pairing == "joint" or self.m2_min <= self.m1_min, "m2_min must not be above m1_min")
-        return self
+    def constraints(self) -> Constraints:
+        yield self.m1_max > self.m1_min * (1 + 1e-9), "m1_max must be above m1_min"
+        yield self.m2_max is None or self.m2_max > self.m2_min * (1 + 1e-9), "m2_max must be above m2_min"
+        yield self.m1_max > self.m2_min * (1 + 1e-9), "m2_min must be below m1_max"
+        yield self.pairing == "joint" or self.m2_min <= self.m1_min, "m2_min must not be above m1_min"
 
     def primary_nodes(self, xp: Namespace) -> Array:
         low = xp.where(self.m2_min > self.m1_min * (1 + 1e-5), self.m2_min, self.m1_min)
@@ -167,12 +219,10 @@ class BrokenPowerLaw(MassModel):
     beta_q: Slope
     m2_min: Mass
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        require(len(self.slopes) == len(self.breaks) - 1, "there must be one slope fewer than there are breaks")
-        require(all(b > a * (1 + 1e-9) for a, b in pairwise(self.breaks)), "breaks must increase")
-        require(self.m2_min <= self.breaks[0], "m2_min must not be above the first break")
-        return self
+    def constraints(self) -> Constraints:
+        yield len(self.slopes) == len(self.breaks) - 1, "there must be one slope fewer than there are breaks"
+        yield rises(self.breaks), "breaks must increase"
+        yield self.m2_min <= self.breaks[0], "m2_min must not be above the first break"
 
     def primary_nodes(self, xp: Namespace) -> Array:
         breaks = xp.asarray(self.breaks)
@@ -198,10 +248,8 @@ class PaperMassParameters(Parameters):
     delta_m_high: MassWidth
     beta_q: Annotated[Slope, Field(description="p(m2 | m1) ∝ m2^(+beta_q)")]
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        require(self.m_low <= self.m_high, "m_low must not be above m_high")
-        return self
+    def constraints(self) -> Constraints:
+        yield self.m_low <= self.m_high, "m_low must not be above m_high"
 
 
 class TaperedPowerLawPeak(PaperMassParameters, MassModel):
@@ -243,14 +291,42 @@ class LogNormal(MassModel):
 
     @property
     def has_density(self) -> bool:
-        return self.sigma > 0
+        return not is_fixed_at(self.sigma, 0)
 
     def draw(self, xp: Namespace, u1: Array, u2: Array, boost: Boost | None = None) -> tuple[Array, Array, Array]:
-        # Detectability goes roughly as m1 m2, which shifts each normal by one sigma of its own.
-        shift = 0.0 if boost is None else self.sigma
-        x1, x2 = special(xp).ndtri(u1) + shift, special(xp).ndtri(u2) + shift
-        one, two = self.m1 * xp.exp(self.sigma * x1), self.m2 * xp.exp(self.sigma * x2)
-        return xp.maximum(one, two), xp.minimum(one, two), xp.exp(shift**2 - shift * (x1 + x2))
+        one, weight_1 = self._draw_one(xp, u1, self.m1, self.m2, boost)
+        two, weight_2 = self._draw_one(xp, u2, self.m2, self.m1, boost)
+        return xp.maximum(one, two), xp.minimum(one, two), weight_1 * weight_2
+
+    def _draw_one(self, xp: Namespace, u: Array, own: float, other: float, boost: Boost | None) -> tuple[Array, Array]:
+        if boost is None or is_fixed_at(self.sigma, 0):
+            return own * xp.exp(self.sigma * special(xp).ndtri(u)), xp.ones_like(u)
+        x = xp.linspace(-7, 7, 141)
+        masses, partners = own * xp.exp(self.sigma * x), other * xp.exp(self.sigma * xp.asarray([[-1.0], [0.0], [1.0]]))
+        log_boost = special(xp).logsumexp(boost(xp.maximum(masses, partners), xp.minimum(masses, partners)), axis=0)
+        x, density = d.Gridded(xp, x, log_boost - x**2 / 2).quantile_and_density(u)
+        return own * xp.exp(self.sigma * x), xp.exp(d.log_normal_density(xp, x, 0.0, 1.0)) / xp.maximum(density, TINY)
+
+    def draw_within(
+        self, u1: Array, u2: Array, primaries: tuple[float, float], partners: Partners, boost: Boost
+    ) -> tuple[Array, Array, Array]:
+        def between(u: Array, median: Array, low: Array, high: Array) -> tuple[Array, Array]:
+            if not self.sigma:
+                return median + 0 * u, (low <= median) & (median < high)
+            low, high = (np.clip(np.log(np.maximum(end, TINY) / median) / self.sigma, -40, 40) for end in (low, high))
+            x = d.truncated_normal_quantile(np, u, 0.0, 1.0, low, np.maximum(high, low))
+            return median * np.exp(self.sigma * x), (high > low) * np.exp(
+                d.log_normal_mass(np, 0.0, 1.0, low, np.maximum(high, low))
+            )
+
+        # Each half of the points takes one of the two bodies for the heavier.
+        heavier, lighter = max(self.m1, self.m2), min(self.m1, self.m2)
+        is_swapped = (u2 > 0.5) & (self.sigma > 0)
+        m1, share_1 = between(u1, np.where(is_swapped, lighter, heavier), *primaries)
+        low, high = partners(m1)
+        u2 = np.clip(np.abs(2 * u2 - 1), 1e-9, 1 - 1e-9)
+        m2, share_2 = between(u2, np.where(is_swapped, heavier, lighter), low, np.minimum(high, m1 * (1 + 1e-12)))
+        return m1, np.minimum(m2, m1), (2.0 if self.sigma else 1.0) * share_1 * share_2
 
     def primary_cdf(self, m1: Array) -> Array:
         below = [special(np).ndtr(np.log(m1 / median) / max(self.sigma, NARROWEST)) for median in (self.m1, self.m2)]
@@ -274,11 +350,12 @@ class LogNormal(MassModel):
         return d.inside(xp, mass_ratio, 0, 1, xp.logaddexp(*terms) + xp.log(m1))
 
     def ranges(self) -> dict[str, tuple[float, float]]:
-        spread = math.exp(5.2 * self.sigma)  # as far as any draw goes
-        heavier, ratio = max(self.m1, self.m2), min(self.m1 / self.m2, self.m2 / self.m1)
+        xp = namespace_of(self.m1, self.m2, self.sigma)
+        spread = xp.exp(5.2 * self.sigma)  # as far as any plain draw goes
+        heavier, ratio = xp.maximum(self.m1, self.m2), xp.minimum(self.m1 / self.m2, self.m2 / self.m1)
         return {
             "mass_1_source": (heavier / spread, heavier * spread),
-            "mass_ratio": (ratio / spread**2, min(ratio * spread**2, 1.0)),
+            "mass_ratio": (ratio / spread**2, xp.minimum(ratio * spread**2, 1.0)),
         }
 
 
@@ -294,12 +371,14 @@ class TabulatedMass(MassModel):
     beta_q: Slope
     m2_min: Mass
 
-    @model_validator(mode="after")
-    def _is_a_table(self) -> Self:
-        require_table("m1", self.m1, "density", self.density)
-        lightest = self.m1[max(np.flatnonzero(self.density)[0] - 1, 0)]
-        require(self.m2_min <= lightest, f"m2_min must not be above the lightest primary, {lightest:g}")
-        return self
+    def constraints(self) -> Constraints:
+        yield from table_constraints("m1", self.m1, "density", self.density)
+        xp = namespace_of(*self.m1, *self.density)
+        lightest = xp.asarray(self.m1)[xp.maximum(xp.argmax(xp.asarray(self.density) > 0) - 1, 0)]
+        yield (
+            self.m2_min <= lightest,
+            f"m2_min must not be above the lightest primary{f', {lightest:g}' if xp is np else ''}",
+        )
 
     def primary_nodes(self, xp: Namespace) -> Array:
         points = xp.asarray(self.m1)

@@ -1,14 +1,15 @@
 """The mass models of the LVK's catalogue papers, under gwpopulation's names and signs."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+import numpy as np
+from pydantic import Field
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Answer, note
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, safe_log, special
 from gwpdet.populations import distributions as d
 from gwpdet.populations.mass import MassModel, rising_note
-from gwpdet.populations.parameters import Fraction, Mass, MassWidth, Slope, TaperWidth, require
+from gwpdet.populations.parameters import Constraints, Fraction, Mass, MassWidth, Slope, TaperWidth
 
 
 class _TaperedSecondary(MassModel):
@@ -35,6 +36,10 @@ class _TaperedSecondary(MassModel):
         # Deep in the taper no partner has any weight, and m2 is pinned to m1.
         return m2, xp.where(xp.minimum(below, leaning_below) > 0, moment - lean * xp.log(m2), 0.0)
 
+    def secondary_cdf(self, m1: Array, m2: Array) -> Array:
+        partners = self._partners(np)
+        return np.where(m2 >= m1, 1.0, partners.cdf(np.minimum(m2, m1)) / np.maximum(partners.cdf(m1), 1e-300))
+
     def log_secondary(self, xp: Namespace, m1: Array, m2: Array) -> Array:
         partners = self._partners(xp)
         share = partners.cdf(m1)
@@ -49,41 +54,51 @@ def _taper_nodes(xp: Namespace, start: Array, width: Array) -> Array:
 class Gwtc3PowerLawPeak(_TaperedSecondary):
     """gwpopulation's: p(m1) ∝ S(m1) [(1 − lam) PL(m1) + lam N(mpp, sigpp)], with PL ∝ m1^(−alpha) from mmin to mmax.
 
-    The normal is cut to mmin and 100 solar masses. S is the Planck taper from mmin to mmin + delta_m.
-    p(q | m1) ∝ q^(+beta) S(q m1).
+    The normal is cut to mmin and gaussian_mass_maximum, which is 100 solar masses unless it is given. S is the Planck
+    taper from mmin to mmin + delta_m. p(q | m1) ∝ q^(+beta) S(q m1).
     """
 
     model: Literal["gwtc3_power_law_peak"] = "gwtc3_power_law_peak"
     alpha: Annotated[Slope, Field(description="p(m1) ∝ m1^(−alpha), so a falling mass function has alpha > 0")]
-    mmin: Annotated[Mass, Field(le=99)]
+    mmin: Mass
     mmax: Mass
     lam: Fraction
-    mpp: Annotated[Mass, Field(le=100)]
+    mpp: Mass
     sigpp: MassWidth
     delta_m: TaperWidth
+    gaussian_mass_maximum: Mass | None = None
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        require(self.mmax > self.mmin * (1 + 1e-5), "mmax must be above mmin")
-        return self
+    @property
+    def _peak_end(self) -> float:
+        return 100.0 if self.gaussian_mass_maximum is None else self.gaussian_mass_maximum
+
+    def constraints(self) -> Constraints:
+        yield self.mmax > self.mmin * (1 + 1e-5), "mmax must be above mmin"
+        yield self._peak_end > self.mmin * (1 + 1e-5), "mmin must be below gaussian_mass_maximum, by default 100"
 
     def secondary_taper(self) -> tuple[float, float]:
         return self.mmin, self.delta_m
 
     def primary_nodes(self, xp: Namespace) -> Array:
-        high = xp.where(self.mmax >= 100, self.mmax, 100.0)
-        features = (d.nodes_around(xp, self.mpp, self.sigpp), _taper_nodes(xp, self.mmin, self.delta_m))
-        steps = (d.nodes_at_step(xp, self.mmax), d.nodes_at_step(xp, 100.0))
+        high = xp.where(self.mmax >= self._peak_end, self.mmax, self._peak_end)
+        peak = d.nodes_for_normal(xp, self.mpp, self.sigpp, self.mmin, self._peak_end)
+        features = (peak, _taper_nodes(xp, self.mmin, self.delta_m))
+        steps = (d.nodes_at_step(xp, self.mmax), d.nodes_at_step(xp, self._peak_end))
         return d.merge_nodes(xp, self.mmin, high, d.log_spaced(xp, self.mmin, high), *features, *steps)
 
     def log_primary(self, xp: Namespace, m1: Array) -> Array:
         continuum = d.log_power_law(xp, m1, -self.alpha, self.mmin, self.mmax)
-        peak = d.log_truncated_normal(xp, m1, self.mpp, self.sigpp, self.mmin, 100.0)
+        peak = d.log_truncated_normal(xp, m1, self.mpp, self.sigpp, self.mmin, self._peak_end)
         mixture = d.log_mixture(xp, (1 - self.lam, continuum), (self.lam, peak))
         return mixture + d.log_planck_taper(xp, m1, self.mmin, self.delta_m)
 
     def notes(self) -> list[Answer]:
-        return rising_note(-self.alpha, "m1^(−alpha)")
+        notes = rising_note(-self.alpha, "m1^(−alpha)")
+        if self.lam and self.gaussian_mass_maximum is None and self.mpp + 2 * self.sigpp > self._peak_end:
+            notes.append(
+                note("peak_truncated", "The peak is cut at 100 solar masses; gaussian_mass_maximum moves that.")
+            )
+        return notes
 
 
 class Gwtc4BrokenPowerLawTwoPeaks(_TaperedSecondary):
@@ -109,22 +124,23 @@ class Gwtc4BrokenPowerLawTwoPeaks(_TaperedSecondary):
     delta_m_2: TaperWidth
     mmax: Mass
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        require(self.mmax > self.mlow_1 * (1 + 1e-5), "mmax must be above mlow_1")
-        require(self.mlow_1 <= self.break_mass <= self.mmax, "break_mass must lie from mlow_1 to mmax")
-        require(self.mlow_2 <= self.mlow_1, "mlow_2 must not be above mlow_1")
-        require(self.lam_0 + self.lam_1 <= 1 + 1e-12, "lam_0 + lam_1 must not be above 1")
-        return self
+    def constraints(self) -> Constraints:
+        yield self.mmax > self.mlow_1 * (1 + 1e-5), "mmax must be above mlow_1"
+        yield (
+            (self.mlow_1 <= self.break_mass) & (self.break_mass <= self.mmax),
+            "break_mass must lie from mlow_1 to mmax",
+        )
+        yield self.mlow_2 <= self.mlow_1, "mlow_2 must not be above mlow_1"
+        yield self.lam_0 + self.lam_1 <= 1 + 1e-12, "lam_0 + lam_1 must not be above 1"
 
     def secondary_taper(self) -> tuple[float, float]:
         return self.mlow_2, self.delta_m_2
 
     def primary_nodes(self, xp: Namespace) -> Array:
-        peaks = xp.concatenate(
-            [d.nodes_around(xp, self.mpp_1, self.sigpp_1), d.nodes_around(xp, self.mpp_2, self.sigpp_2)]
-        )
-        high = xp.maximum(self.mmax, xp.max(peaks))
+        normals = ((self.mpp_1, self.sigpp_1), (self.mpp_2, self.sigpp_2))
+        peaks = xp.concatenate([d.nodes_for_normal(xp, mean, width, self.mlow_1, xp.inf) for mean, width in normals])
+        ends = (xp.maximum(mean, self.mlow_1) + 8 * width for mean, width in normals)
+        high = xp.maximum(self.mmax, xp.maximum(*ends))
         taper = _taper_nodes(xp, self.mlow_1, self.delta_m_1)
         steps = (d.nodes_at_step(xp, self.break_mass), d.nodes_at_step(xp, self.mmax))
         return d.merge_nodes(xp, self.mlow_1, high, d.log_spaced(xp, self.mlow_1, high), peaks, taper, *steps)

@@ -1,38 +1,38 @@
 """A whole population, from its four parts or from the paper's hyperparameters."""
 
-from functools import reduce
-from operator import or_
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
-from pydantic import Field, model_validator
+import numpy as np
+from pydantic import Field
 
 from gwpdet.answers import Answer
-from gwpdet.arrays import Array, Namespace
-from gwpdet.binaries.table import Binaries
+from gwpdet.arrays import Array, Namespace, namespace_of, safe_log, special
+from gwpdet.binaries.table import SPINS, Binaries
 from gwpdet.cosmology import Cosmology
-from gwpdet.populations import mass_gwtc  # noqa: F401 (its models join the union by being defined)
+from gwpdet.populations import distributions as d
+from gwpdet.populations import evolving, mass_gwtc, mass_joint, spin_effective  # noqa: F401 (defining a model offers it)
+from gwpdet.populations.joint_spins import JointSpins, Points, SeparateSpins, chi_eff_of
 from gwpdet.populations.mass import MassModel, PaperMassParameters, TaperedPowerLawPeak
 from gwpdet.populations.parameters import (
-    NARROWEST,
     Centre,
+    Constraints,
     Context,
     Fraction,
     Line,
     Parameters,
     Slope,
+    SpinWidth,
     Width,
     at,
-    require,
+    bounds,
 )
 from gwpdet.populations.redshift import LargestRedshift, PowerLawRedshift, RedshiftModel
+from gwpdet.populations.registry import MODELS, any_model
 from gwpdet.populations.spin import SpinModel, TruncatedNormalSpin, ZeroSpin
 from gwpdet.populations.tilt import IsotropicPlusNormalTilt, IsotropicTilt, TiltModel
-from gwpdet.schema import descendants
 
-MODELS: dict[str, dict[str, type[Parameters]]] = {
-    part: {cls.model_fields["model"].default: cls for cls in descendants(base) if "model" in cls.model_fields}
-    for part, base in (("mass", MassModel), ("spin", SpinModel), ("tilt", TiltModel), ("redshift", RedshiftModel))
-}
+__all__ = ["MODELS", "AnyMass", "AnyRedshift", "AnySpin", "AnyTilt", "Guide", "Hyperparameters", "Population"]
 
 if TYPE_CHECKING:
     AnyMass = MassModel
@@ -40,11 +40,20 @@ if TYPE_CHECKING:
     AnyTilt = TiltModel
     AnyRedshift = RedshiftModel
 else:
-    AnyMass, AnySpin, AnyTilt, AnyRedshift = (
-        Annotated[reduce(or_, models.values()), Field(discriminator="model")] for models in MODELS.values()
-    )
+    AnyMass = any_model(MassModel, evolving.with_lines)
+    AnySpin, AnyTilt, AnyRedshift = map(any_model, (SpinModel, TiltModel, RedshiftModel))
 
-_LINE_LIMITS = {"sigma": (NARROWEST, 1e4), "f": (0.0, 1.0), "mu": (-100.0, 100.0)}
+
+class Guide(Protocol):
+    """Where detections are expected, among one population's redshifts."""
+
+    pilot: Points  # a few points, for trying the population out
+
+    def log_efficiency(self, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array: ...
+
+    def mass_boost(self, mass_1: Array, mass_2: Array) -> Array: ...
+
+    def steered_quantile(self, u: Array, mass_1: Array, mass_2: Array, chi_eff: Array) -> tuple[Array, Array]: ...
 
 
 class Population(Parameters):
@@ -55,38 +64,124 @@ class Population(Parameters):
     tilt: AnyTilt = IsotropicTilt()
     redshift: AnyRedshift
 
-    @model_validator(mode="after")
-    def _lines_stay_possible(self) -> Self:
-        lines = self.lines()
-        ranges = self.mass.ranges() | {"redshift": (0.0, self.redshift.z_max)} if lines else {}
-        for name, line in lines:
-            low, high = _LINE_LIMITS[name.partition("_")[0]]
-            for end in ranges[line.of]:
-                value = at(line, {line.of: end})
-                message = f"{name} reaches {value:g} at {line.of} = {end:g}; it must stay from {low:g} to {high:g}"
-                require(low - 1e-10 <= value <= high + 1e-10, message)
-        return self
+    def constraints(self) -> Constraints:
+        is_unsaid = "tilt" not in self.model_fields_set
+        yield is_unsaid or not self.spin.sets_tilts, "this spin model sets the tilts too, so tilt must be left out"
+        yield from evolving.constraints(self.mass, self.z_max)
+        for part in (self.spin, self.tilt):
+            for name, line in part.lines():
+                low, high = bounds(type(part), name)
+                for end in self._span(line.of):
+                    value = at(line, {line.of: end})
+                    where = f"reaches {value:g} at {line.of} = {end:g}" if namespace_of(value) is np else "varies"
+                    yield (
+                        (value >= low - 1e-10) & (value <= high + 1e-10),
+                        f"{name} {where}; it must stay from {low:g} to {high:g}",
+                    )
+
+    def _span(self, quantity: str) -> list[Array]:
+        if quantity == "redshift":
+            return [0.0, self.z_max]
+        return [end for z in (0.0, self.z_max) for end in self.mass.at({"redshift": z}).ranges()[quantity]]
 
     def lines(self) -> list[tuple[str, Line]]:
-        return [(name, value) for name, value in (*self.spin, *self.tilt) if isinstance(value, Line)]
+        return [*self.spin.lines(), *self.tilt.lines()]
 
     def as_population(self) -> "Population":
         return self
 
+    @property
+    def z_max(self) -> float:
+        return self.redshift.z_max
+
+    @property
+    def spins(self) -> JointSpins:
+        return self.spin if isinstance(self.spin, JointSpins) else SeparateSpins(self.spin, self.tilt)
+
+    @property
+    def variables(self) -> set[str]:
+        """Those in which it has a density. It holds the others at one value."""
+        masses = {"mass_1_source", "mass_ratio"} if self.mass.has_density else set()
+        return {"redshift", *masses, *self.spins.variables}
+
+    def components(self) -> Iterator[tuple[Any, "Population"]]:
+        """Each part's share of the merger rate at z = 0."""
+        yield 1.0, self
+
     def notes(self) -> list[Answer]:
-        return [n for part in (self.mass, self.spin, self.tilt, self.redshift) for n in part.notes()]
+        parts = (self.mass.at({"redshift": 0.0}), self.spin, self.tilt, self.redshift)
+        return [note for part in parts for note in part.notes()]
 
     def log_density(self, xp: Namespace, cosmology: Cosmology, binaries: Binaries) -> Array:
         """ln p(m1, q, z, a_1, a_2, cos θ1, cos θ2), less the variables that the population holds at one value."""
         context: Context = {name: getattr(binaries, name) for name in ("mass_1_source", "mass_ratio", "redshift")}
         total = self.redshift.log_density(xp, cosmology, binaries.redshift)
-        total += self.mass.log_density(xp, context["mass_1_source"], context["mass_ratio"])
-        for body, magnitude in ((1, binaries.a_1), (2, binaries.a_2)):
-            if self.spin.has_density(body):
-                total += self.spin.log_density(xp, body, magnitude, context)
-        if self.tilt.has_density:
-            total += self.tilt.log_density(xp, binaries.cos_tilt_1, binaries.cos_tilt_2, context)
-        return total
+        total += evolving.log_density(xp, self.mass, self.z_max, context)
+        return total + self.spins.joint_log_density(xp, binaries, context)
+
+    def draw(
+        self, xp: Namespace, redshifts: d.Gridded, u: Points, guide: Guide | None = None
+    ) -> tuple[dict[str, Array], Array]:
+        """Source-frame columns from points in the unit cube, and their weights.
+
+        With a guide, masses, spins and redshifts are each drawn oftener where it expects detections.
+        """
+        if guide is None:
+            return self.draw_at(xp, redshifts.quantile(u["redshift"]), u)
+        mass_1, mass_2, weight = self.steered_masses(xp, u, guide)
+        u, spin_weight = self.steered_spin_points(xp, u, guide)
+        spins, possible = self.spins.draw(xp, u, context_of(mass_1, mass_2, 0.0))
+        quantile, distance_weight = guide.steered_quantile(
+            u["redshift"], mass_1, mass_2, chi_eff_of(spins, mass_2 / mass_1)
+        )
+        z = redshifts.quantile(quantile)
+        if self.mass.lines():
+            mass_1, mass_2, weight = self.steered_masses(xp, u, guide, z)
+        if self.mass.lines() or any(line.of == "redshift" for _, line in self.lines()):
+            spins, possible = self.spins.draw(xp, u, context_of(mass_1, mass_2, z))
+        columns = {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": z, **spins}
+        return columns, weight * spin_weight * possible * distance_weight
+
+    def draw_at(self, xp: Namespace, z: Array, u: Points) -> tuple[dict[str, Array], Array]:
+        """Plain draws at given redshifts."""
+        mass_1, mass_2, weight = evolving.draw(xp, self.mass, self.z_max, z, u["mass_1"], u["mass_2"], None)
+        spins, possible = self.spins.draw(xp, u, context_of(mass_1, mass_2, z))
+        return {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": z, **spins}, weight * possible
+
+    def steered_masses(self, xp: Namespace, u: Points, guide: Guide, z: Array = None) -> tuple[Array, Array, Array]:
+        """At each redshift, or else at one that is typical of detections."""
+        if z is None:
+            return evolving.typical(xp, self.mass, self.z_max).draw(xp, u["mass_1"], u["mass_2"], guide.mass_boost)
+        return evolving.draw(xp, self.mass, self.z_max, z, u["mass_1"], u["mass_2"], guide.mass_boost)
+
+    def steered_spin_points(self, xp: Namespace, u: Points, guide: Guide) -> tuple[Points, Array]:
+        """The points, with each spin coordinate leaning as far as the detections do among those of a small trial."""
+        if self.spin.is_zero:
+            return u, 1.0
+        mass_1, mass_2 = xp.asarray(30.0), xp.asarray(24.0)  # aligned spins help about as much at any mass
+        if self.lines() or self.spins.depends_on_masses:
+            mass_1, mass_2, _ = self.steered_masses(xp, guide.pilot, guide)
+        spins, possible = self.spins.draw(xp, guide.pilot, context_of(mass_1, mass_2, 0.0))
+        gain = guide.log_efficiency(mass_1, mass_2, chi_eff_of(spins, mass_2 / mass_1))
+        shares = special(xp).softmax(
+            safe_log(xp, possible * xp.ones_like(gain)) + gain - guide.log_efficiency(mass_1, mass_2, 0.0)
+        )
+        return leaning(xp, u, {name: exponential_rate_for_mean(xp.sum(shares * guide.pilot[name])) for name in SPINS})
+
+
+def exponential_rate_for_mean(mean: Array) -> Array:
+    """A density ∝ exp(k u) on [0, 1] has a mean of about 1/2 + k/12."""
+    return 12 * (mean - 0.5)
+
+
+def leaning(xp: Namespace, u: Points, rates: dict[str, Array]) -> tuple[Points, Array]:
+    """Points whose named coordinates have densities ∝ exp(rate × u), and the weights that undo that."""
+    leant = {name: d.exponential_quantile(xp, u[name], rate) for name, rate in rates.items()}
+    return u | leant, xp.exp(sum(d.log_exponential_norm(xp, rate) - rate * leant[name] for name, rate in rates.items()))
+
+
+def context_of(mass_1: Array, mass_2: Array, z: Array) -> Context:
+    return {"mass_1_source": mass_1, "mass_ratio": mass_2 / mass_1, "redshift": z}
 
 
 class Hyperparameters(PaperMassParameters):
@@ -96,7 +191,7 @@ class Hyperparameters(PaperMassParameters):
     """
 
     mu_chi: Centre
-    sigma_chi: Width
+    sigma_chi: SpinWidth
     f_iso: Annotated[Fraction, Field(description="Fraction of spins with isotropic tilts")]
     mu_u: Centre
     sigma_u: Width
@@ -105,7 +200,9 @@ class Hyperparameters(PaperMassParameters):
 
     def as_population(self) -> Population:
         def part(model: Any) -> Any:
-            return model.model_construct(**{name: value for name, value in self if name in model.model_fields})
+            return model.model_construct(
+                **{name: vars(self)[name] for name in model.model_fields.keys() & vars(self).keys()}
+            )
 
         return Population.model_construct(
             mass=part(TaperedPowerLawPeak),

@@ -1,21 +1,23 @@
 """Redshift models: p(z) ∝ (dV_c/dz) ψ(z) / (1 + z) up to z_max, where ψ is the rate per comoving volume and time."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
-import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from gwpdet.answers import Answer, note
-from gwpdet.arrays import Array, Namespace, safe_log
+from gwpdet.arrays import LOG_ZERO, Array, Namespace, namespace_of, safe_log
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import distributions as d
-from gwpdet.populations.parameters import Number, Parameters, Slope, Values, require, require_table
+from gwpdet.populations.parameters import Constraints, Number, Slope, Values, table_constraints
+from gwpdet.populations.registry import Part
 
 LargestRedshift = Annotated[Number, Field(ge=1e-4, le=100, description="The population ends at this redshift")]
 _NEAREST = 1e-6  # of z_max; the volume inside is a part in 10^18
 
 
-class RedshiftModel(Parameters):
+class RedshiftModel(Part):
+    part: ClassVar[str] = "redshift"
+
     z_max: LargestRedshift = 1.9
 
     def log_rate(self, xp: Namespace, z: Array) -> Array:
@@ -29,10 +31,11 @@ class RedshiftModel(Parameters):
         """ln of the mergers per unit redshift and observer's year, for a rate of ψ per Gpc³ and year."""
         return self.log_rate(xp, z) + safe_log(xp, cosmology.volume_element(z, xp)) - xp.log1p(z)
 
-    def distribution(self, xp: Namespace, cosmology: Cosmology) -> d.Gridded:
-        low = _NEAREST * self.z_max
-        even = self.z_max * xp.linspace(0, 1, 512)[1:-1]
-        nodes = d.merge_nodes(xp, low, self.z_max, d.log_spaced(xp, low, self.z_max, 768), even, *self.extra_nodes(xp))
+    def distribution(self, xp: Namespace, cosmology: Cosmology, span: tuple[float, float] | None = None) -> d.Gridded:
+        """Of the mergers out to z_max, or of those within a span below it."""
+        low, high = (max(span[0], _NEAREST * span[1]), span[1]) if span else (_NEAREST * self.z_max, self.z_max)
+        even = low + (high - low) * xp.linspace(0, 1, 512)[1:-1]
+        nodes = d.merge_nodes(xp, low, high, d.log_spaced(xp, low, high, 768), even, *self.extra_nodes(xp))
         return d.Gridded(xp, nodes, self.log_mergers(xp, cosmology, nodes))
 
     def log_density(self, xp: Namespace, cosmology: Cosmology, z: Array) -> Array:
@@ -73,12 +76,11 @@ class TabulatedRedshift(RedshiftModel):
     z: Values
     rate: Values
 
-    @model_validator(mode="after")
-    def _is_a_table(self) -> Self:
-        require_table("z", self.z, "rate", self.rate)
-        probes = np.clip([*self.z, self.z_max], 2 * _NEAREST * self.z_max, self.z_max * (1 - 1e-5))
-        require(np.interp(probes, self.z, self.rate, 0, 0).max() > 0, "rate must be positive somewhere below z_max")
-        return self
+    def constraints(self) -> Constraints:
+        yield from table_constraints("z", self.z, "rate", self.rate)
+        xp = namespace_of(*self.z, *self.rate, self.z_max)
+        probes = xp.clip(xp.asarray([*self.z, self.z_max]), 2 * _NEAREST * self.z_max, self.z_max * (1 - 1e-5))
+        yield self.log_rate(xp, probes).max() > LOG_ZERO, "rate must be positive somewhere below z_max"
 
     def log_rate(self, xp: Namespace, z: Array) -> Array:
         return safe_log(xp, xp.interp(z, xp.asarray(self.z), xp.asarray(self.rate), left=0.0, right=0.0))

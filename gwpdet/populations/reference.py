@@ -1,4 +1,4 @@
-"""The populations that Callister, Essick & Holz use, and those and the cosmology of the LVK's injections."""
+"""The populations that Callister, Essick & Holz use, the LVK's own, and the cosmology of its injections."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -86,3 +86,52 @@ REFERENCE_POPULATIONS = {
         "redshift": {"model": "power_law", "kappa": 1, "z_max": 3},
     },
 }
+
+# The default black hole populations of the LVK's catalogue papers. Each number is its own posterior's median, rounded,
+# so together they are a typical population and not a sample of the fit. Each rate is in Gpc⁻³ yr⁻¹.
+CATALOGUE_POPULATIONS: dict[str, dict[str, Any]] = {
+    # Power Law + Peak with the default spins: Abbott and others, Phys. Rev. X 13, 011048 (2023), arXiv:2111.03634.
+    "gwtc3_bbh": {
+        "mass": {
+            "model": "gwtc3_power_law_peak",
+            "alpha": 3.4,
+            "beta": 1.08,
+            "mmin": 5.08,
+            "mmax": 86.85,
+            "lam": 0.039,
+            "mpp": 33.73,
+            "sigpp": 3.56,
+            "delta_m": 4.83,
+        },
+        "spin": {"model": "beta", "alpha_chi": 1.6, "beta_chi": 4.1},
+        "tilt": {"model": "gwtc3_mixture", "xi_spin": 0.66, "sigma_spin": 1.5},
+        "redshift": {"model": "power_law", "kappa": 2.9, "z_max": 2.3},
+    },
+    # Broken Power Law + 2 Peaks with Gaussian component spins: the LVK Collaboration, arXiv:2508.18083.
+    # The spins' numbers are rough; for a paper, take them from its release, Zenodo record 16911563.
+    "gwtc4_bbh": {
+        "mass": {
+            "model": "gwtc4_broken_power_law_two_peaks",
+            "alpha_1": 1.73,
+            "alpha_2": 4.51,
+            "break_mass": 35.6,
+            "lam_0": 0.361,
+            "lam_1": 0.586,
+            "mpp_1": 9.76,
+            "sigpp_1": 0.649,
+            "mpp_2": 32.8,
+            "sigpp_2": 3.92,
+            "mlow_1": 5.06,
+            "delta_m_1": 4.32,
+            "mlow_2": 3.55,
+            "delta_m_2": 4.91,
+            "mmax": 300,
+            "beta": 1.17,
+        },
+        "spin": {"model": "truncated_normal", "mu_chi": 0.1, "sigma_chi": 0.35},
+        "tilt": {"model": "gwtc3_mixture", "xi_spin": 0.6, "sigma_spin": 1.0, "mu_spin": 0.3},
+        "redshift": {"model": "power_law", "kappa": 3.2, "z_max": 1.9},
+    },
+}
+CATALOGUE_RATES = {"gwtc3_bbh": {"value": 28.3, "redshift": 0.2}, "gwtc4_bbh": {"value": 29, "redshift": 0.2}}
+REFERENCE_POPULATIONS |= CATALOGUE_POPULATIONS

@@ -4,15 +4,21 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from gwpdet.arrays import TINY, Array, Namespace, special
+from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, special
 from gwpdet.populations import distributions as d
-from gwpdet.populations.parameters import Context, Number, Parameters, VaryingCentre, VaryingWidth, at
+from gwpdet.populations.parameters import NARROWEST, Context, Number, VaryingCentre, VaryingSpinWidth, at
+from gwpdet.populations.registry import Part
 
+NEUTRON_STAR_MASS = 2.5  # lighter bodies are neutron stars
 LargestSpin = Annotated[Number, Field(ge=0, le=1)]
 Shape = Annotated[Number, Field(ge=0.01, le=1e6)]
+NeutronStarSpin = Annotated[Number, Field(ge=0, le=1, description="The limit for bodies under 2.5 solar masses")]
 
 
-class SpinModel(Parameters):
+class SpinModel(Part):
+    part: ClassVar[str] = "spin"
+    sets_tilts: ClassVar[bool] = False
+
     def quantile(self, xp: Namespace, body: int, u: Array, context: Context) -> Array:
         raise NotImplementedError
 
@@ -21,6 +27,23 @@ class SpinModel(Parameters):
 
     def has_density(self, body: int) -> bool:
         return True
+
+    @property
+    def is_zero(self) -> bool:
+        return False
+
+
+class _Magnitudes(SpinModel):
+    a_max_neutron_star: NeutronStarSpin | None = None
+
+    def _limit(self, xp: Namespace, body: int, context: Context, of_black_holes: Array) -> Array:
+        if self.a_max_neutron_star is None:
+            return of_black_holes
+        mass = context["mass_1_source"] * (1 if body == 1 else context["mass_ratio"])
+        return xp.where(mass < NEUTRON_STAR_MASS, xp.maximum(self.a_max_neutron_star, NARROWEST), of_black_holes)
+
+    def has_density(self, body: int) -> bool:
+        return not is_fixed_at(self.a_max_neutron_star, 0)
 
 
 class ZeroSpin(SpinModel):
@@ -34,8 +57,12 @@ class ZeroSpin(SpinModel):
     def has_density(self, body: int) -> bool:
         return False
 
+    @property
+    def is_zero(self) -> bool:
+        return True
 
-class UniformSpin(SpinModel):
+
+class UniformSpin(_Magnitudes):
     """p(a_1) = 1 / a1_max from 0 to a1_max, and likewise a_2."""
 
     model: Literal["uniform"] = "uniform"
@@ -46,31 +73,45 @@ class UniformSpin(SpinModel):
         return self.a1_max if body == 1 else self.a2_max
 
     def quantile(self, xp: Namespace, body: int, u: Array, context: Context) -> Array:
-        return self._largest(body) * u
+        return self._limit(xp, body, context, self._largest(body)) * u
 
     def log_density(self, xp: Namespace, body: int, a: Array, context: Context) -> Array:
-        return d.inside(xp, a, 0, self._largest(body), -xp.log(self._largest(body)))
+        limit = self._limit(xp, body, context, self._largest(body))
+        return d.inside(xp, a, 0, limit, -xp.log(limit))
 
     def has_density(self, body: int) -> bool:
-        # A traced limit has no value to test, and is taken to be positive.
-        return not isinstance(self._largest(body), float | int) or self._largest(body) > 0
+        return super().has_density(body) and not is_fixed_at(self._largest(body), 0)
+
+    @property
+    def is_zero(self) -> bool:
+        return all(is_fixed_at(limit, 0) for limit in (self.a1_max, self.a2_max)) and self.a_max_neutron_star is None
 
 
-class TruncatedNormalSpin(SpinModel):
-    """p(a) ∝ exp(−(a − mu_chi)² / 2 sigma_chi²) from 0 to 1. sigma_chi is a width; gwpopulation's is a variance."""
+class TruncatedNormalSpin(_Magnitudes):
+    """p(a) ∝ exp(−(a − mu_chi)² / 2 sigma_chi²) from 0 to 1. These are GWTC-4's default magnitudes.
+
+    sigma_chi is a width. In GWTC-3's beta distribution, gwpopulation's parameter of that name is a variance.
+    """
 
     model: Literal["truncated_normal"] = "truncated_normal"
     mu_chi: VaryingCentre
-    sigma_chi: VaryingWidth
+    sigma_chi: VaryingSpinWidth
+
+    def _normal(self, xp: Namespace, body: int, context: Context) -> tuple[Array, ...]:
+        width = xp.maximum(at(self.sigma_chi, context), NARROWEST)
+        return at(self.mu_chi, context), width, 0.0, self._limit(xp, body, context, 1.0)
 
     def quantile(self, xp: Namespace, body: int, u: Array, context: Context) -> Array:
-        return d.truncated_normal_quantile(xp, u, at(self.mu_chi, context), at(self.sigma_chi, context), 0.0, 1.0)
+        return d.truncated_normal_quantile(xp, u, *self._normal(xp, body, context))
 
     def log_density(self, xp: Namespace, body: int, a: Array, context: Context) -> Array:
-        return d.log_truncated_normal(xp, a, at(self.mu_chi, context), at(self.sigma_chi, context), 0.0, 1.0)
+        return d.log_truncated_normal(xp, a, *self._normal(xp, body, context))
+
+    def has_density(self, body: int) -> bool:
+        return super().has_density(body) and not is_fixed_at(self.sigma_chi, 0)
 
 
-class BetaSpin(SpinModel):
+class BetaSpin(_Magnitudes):
     """p(a) ∝ a^(alpha_chi − 1) (amax − a)^(beta_chi − 1) from 0 to amax."""
 
     model: Literal["beta"] = "beta"
@@ -85,10 +126,13 @@ class BetaSpin(SpinModel):
         width = xp.minimum(xp.sqrt(1 / self.alpha_chi + 1 / self.beta_chi), 1.0)
         logit = xp.log(self.alpha_chi / self.beta_chi) + width / 4 * xp.sinh(xp.linspace(-9, 9, self._NODES))
         log_density = -self.alpha_chi * xp.logaddexp(0.0, -logit) - self.beta_chi * xp.logaddexp(0.0, logit)
-        return self.amax * special(xp).expit(d.Gridded(xp, logit, log_density).quantile(u))
+        return self._limit(xp, body, context, self.amax) * special(xp).expit(
+            d.Gridded(xp, logit, log_density).quantile(u)
+        )
 
     def log_density(self, xp: Namespace, body: int, a: Array, context: Context) -> Array:
-        x = a / self.amax
+        limit = self._limit(xp, body, context, self.amax)
+        x = a / limit
         shape = (self.alpha_chi - 1) * xp.log(xp.maximum(x, TINY))
         shape += (self.beta_chi - 1) * xp.log(xp.maximum(1 - x, TINY))
-        return d.inside(xp, x, 0, 1, shape - special(xp).betaln(self.alpha_chi, self.beta_chi) - xp.log(self.amax))
+        return d.inside(xp, x, 0, 1, shape - special(xp).betaln(self.alpha_chi, self.beta_chi) - xp.log(limit))

@@ -13,18 +13,19 @@ from gwpdet.populations.parameters import (
     Fraction,
     Line,
     Number,
-    Parameters,
     VaryingCentre,
     VaryingFraction,
     VaryingWidth,
     Width,
     at,
 )
+from gwpdet.populations.registry import Part
 
 _LOG_HALF = math.log(0.5)
 
 
-class TiltModel(Parameters):
+class TiltModel(Part):
+    part: ClassVar[str] = "tilt"
     has_density: ClassVar[bool] = True
 
     def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
@@ -41,7 +42,7 @@ def _log_mixed(xp: Namespace, cosine: Array, isotropic: Array, mean: Array, widt
 
 def _shared_mixture_quantile(xp: Namespace, u: Array, isotropic: Array, mean: Array, width: Array) -> Array:
     """For one mixture that all binaries share."""
-    peak = d.nodes_around(xp, xp.clip(mean, -1, 1), width, 0.0617)
+    peak = d.nodes_for_normal(xp, mean, width, -1.0, 1.0, 0.0617)
     nodes = d.merge_nodes(xp, -1.0, 1.0, xp.linspace(-1, 1, 258)[1:-1], peak)
     return d.Gridded(xp, nodes, _log_mixed(xp, nodes, isotropic, mean, width)).quantile(u)
 
@@ -91,7 +92,9 @@ class IsotropicPlusNormalTilt(TiltModel):
     def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
         varies = any(isinstance(value, Line) for _, value in self)
         draw = _varying_mixture_draw if varies else _shared_mixture_quantile
-        both = draw(xp, xp.stack([u1, u2]), *self._mixture(context))
+        both = draw(xp, xp.stack([u1, u2]) if varies else xp.concatenate([u1, u2]), *self._mixture(context)).reshape(
+            2, -1
+        )
         return both[0], both[1]
 
     def log_density(self, xp: Namespace, cos_1: Array, cos_2: Array, context: Context) -> Array:

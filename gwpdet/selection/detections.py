@@ -1,62 +1,85 @@
 """Mock catalogues: independent draws from p(θ | Λ) P(det | θ) / ξ, by rejection from the importance sampler."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from gwpdet.answers import Answer, distinct
+from gwpdet.answers import Answer
 from gwpdet.arrays import Array
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
+from gwpdet.network.card import checksum
 from gwpdet.network.observation import Observation
-from gwpdet.populations.population import Population
-from gwpdet.selection.efficiency import efficiency
+from gwpdet.populations.mixture import AnyPopulation, Mixture
+from gwpdet.schema import plain
+from gwpdet.selection.efficiency import efficiency, for_each_row
 from gwpdet.selection.points import BLOCK, random_points
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, Limits
 from gwpdet.selection.sampling import Sampler
 
 _HEADROOM = 1.2
+_SMALLEST_BLOCK = 8192  # enough to find the bound
 _UNDETECTABLE = 1e-15
 
 
 def detections(model: Observation, request: DetectionsRequest, limits: Limits) -> Answer:
-    limits.check("detections", request.n_detections or 0, "n_detections")
+    rows = request.rows
+    limits.check("detections", len(rows) * (request.n_detections or 0), "n_detections")
     shared = {name: value for name, value in request if name not in ("n_detections", "seed")}
     summary = efficiency(model, EfficiencyRequest.model_construct(**shared), limits)
-    rng = np.random.default_rng(request.seed)
-    count = request.n_detections
-    if count is None:
-        limits.check("detections", summary.expected_detections, "rate")
-        count = int(rng.poisson(summary.expected_detections))
-    if count and summary.efficiency < _UNDETECTABLE:
-        raise InvalidInputError("nothing in this population can be detected", field="population")
-
+    summaries = summary.results if request.is_list else [summary]
+    limits.check("detections", sum(one.expected_detections or 0 for one in summaries), "rate")
     sampler = Sampler.for_model(model, cosmology_for(request.cosmology), "importance", angles=True)
-    columns = _draw(model, sampler, request.described.as_population(), count, rng, limits)
-    runs = np.array([run.name for run in model.runs], dtype=object)[columns.pop("run")].tolist()
-    return Answer(
-        binaries=Answer(columns),
-        **({"run": runs} if model.is_sum else {}),
-        n_detections=count,
-        efficiency=summary.efficiency,
-        model_error=summary.model_error,
-        expected_detections=summary.expected_detections,
-        notes=distinct(summary.notes),
-        model=summary.model,
-    )
+
+    def catalogue(row: int) -> dict[str, Any]:
+        own, population, rng = summaries[row], rows[row][0].as_population(), _generator(model, request, row)
+        count = int(rng.poisson(own.expected_detections)) if request.n_detections is None else request.n_detections
+        if count and own.efficiency < _UNDETECTABLE:
+            raise InvalidInputError("nothing in this population can be detected", field="population")
+        columns = _draw(
+            model, sampler, population, count, rng, replace(limits, evaluations=limits.evaluations // len(rows))
+        )
+        runs, components = (
+            np.array([run.name for run in model.runs], dtype=object)[columns.pop("run")],
+            columns.pop("component"),
+        )
+        return {
+            "binaries": Answer(columns),
+            **({"run": runs.tolist()} if model.is_sum else {}),
+            **({"component": components.tolist()} if isinstance(population, Mixture) else {}),
+            "n_detections": count,
+            **{name: own[name] for name in ("efficiency", "model_error", "expected_detections", "notes")},
+        }
+
+    return for_each_row(model, request, catalogue)
+
+
+def _generator(model: Observation, request: DetectionsRequest, row: int) -> np.random.Generator:
+    """Seeded by what is asked too, so that a loop over populations gets independent catalogues."""
+    asked = checksum([plain(request.rows[row]), model.identity, repr(request.cosmology)])
+    return np.random.default_rng([request.seed, row, int(asked, 16)])
 
 
 def _draw(
-    model: Observation, sampler: Sampler, population: Population, count: int, rng: np.random.Generator, limits: Limits
+    model: Observation,
+    sampler: Sampler,
+    population: AnyPopulation,
+    count: int,
+    rng: np.random.Generator,
+    limits: Limits,
 ) -> dict[str, Array]:
-    """The columns, and each detection's place among the runs as `run`."""
+    """The columns, and each detection's place among the runs and the components."""
     parts: list[dict[str, Array]] = []
     bound, kept, spent = 0.0, 0, 0
+    each = max(min(BLOCK, 16 * count), _SMALLEST_BLOCK) // len(list(population.components())) + 1
     while not parts or kept < count:
-        binaries, weight = sampler.draw(np, population, random_points(rng, BLOCK))
+        binaries, weight = sampler.draw(np, population, random_points(rng, each))
         up_to_run = weight * np.cumsum(
             np.array(model.time_shares)[:, None] * model.by_run("full", binaries)[:, 0], axis=0
         )
         score = up_to_run[-1]
-        spent += BLOCK
+        spent += len(score)
         if score.max() > bound:
             # Thinning what was kept under the old bound makes it a fair sample under the new one.
             survival, bound = bound / (_HEADROOM * score.max()), _HEADROOM * score.max()
@@ -64,8 +87,10 @@ def _draw(
             kept = sum(len(part["run"]) for part in parts)
             needed = spent + (count - kept) * bound / score.mean()
             limits.check("evaluations", len(model.runs) * needed, "n_detections")
-        level = rng.random(BLOCK) * bound
-        parts.append(_rows(binaries.source_frame_columns() | {"run": (level >= up_to_run).sum(axis=0)}, level < score))
+        level = rng.random(len(score)) * bound
+        labels = {"run": (level >= up_to_run).sum(axis=0), "component": np.arange(len(score)) // each}
+        # Shuffled, or the last block would favour a mixture's first parts.
+        parts.append(_rows(binaries.source_frame_columns() | labels, rng.permutation(np.flatnonzero(level < score))))
         kept += len(parts[-1]["run"])
     return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
 

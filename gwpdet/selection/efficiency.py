@@ -1,169 +1,176 @@
 """ξ(Λ) = ∫ P(det | θ) p(θ | Λ) dθ, and VT = T ξ ∫ (dV_c/dz) ψ(z) / (1 + z) dz with ψ(0) = 1."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gwpdet.answers import Answer, distinct, note
 from gwpdet.arrays import Array, parallel_map
-from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
+from gwpdet.populations import evolving
+from gwpdet.populations.mixture import AnyPopulation, Mixture, merger_shares
 from gwpdet.populations.parameters import Path
-from gwpdet.populations.population import Hyperparameters, Population
+from gwpdet.populations.population import Population
 from gwpdet.populations.rate import Rate, log_mergers_per_unit_rate
-from gwpdet.selection.gradient import NETWORK_PASSES, gradient_sums
+from gwpdet.selection.cautions import cautions, share_outside
+from gwpdet.selection.cells import cells_cost, in_cells
+from gwpdet.selection.gradient import Described, gradient, gradient_cost
 from gwpdet.selection.model_error import TypicalDetections, mean_error
-from gwpdet.selection.points import EDGE, SCRAMBLES, sobol_blocks, sobol_points
+from gwpdet.selection.points import SCRAMBLES, sobol_blocks
 from gwpdet.selection.reach import reach_table, share_beyond
-from gwpdet.selection.requests import EfficiencyRequest, Limits
+from gwpdet.selection.requests import Bins, EfficiencyRequest, Limits
 from gwpdet.selection.sampling import Sampler
 
 _LARGEST_LOG = 650  # exp of more overflows, or nearly
-_DOMAIN_POINTS = 1024
-_MUCH_UNSUPPORTED, _MUCH_TRUNCATED = 0.05, 0.01  # shares of the detections
 _FIXED_COST = 4096  # building one population's grids takes about as long as this many evaluations
+Mergers = tuple[float | None, float | None]  # a year: for a rate of 1 at z = 0, and for the rate that was given
 
 
 def efficiency(model: Observation, request: EfficiencyRequest, limits: Limits) -> Answer:
-    many = isinstance(request.described, list)
-    described = request.described if many else [request.described]
-    passes = sum(2 + NETWORK_PASSES + len(list(one.continuous())) if request.gradient else 1 for one in described)
-    limits.check("evaluations", len(model.runs) * passes * max(request.samples, _FIXED_COST), "n_samples")
+    rows = request.rows
+    if request.bins:
+        limits.check("cells", len(rows) * request.bins.cells, "bins")
+    limits.check("evaluations", len(model.runs) * sum(_cost(described, request) for described, _ in rows), "n_samples")
     sampler = Sampler.for_model(model, cosmology_for(request.cosmology), request.method)
+    return for_each_row(model, request, lambda row: _answer(model, sampler, *rows[row], request))
 
-    def answer(row: int) -> Answer:
+
+def for_each_row(model: Observation, request: Any, answer: Callable[[int], dict[str, Any]]) -> Answer:
+    """One answer, or `results` for a request that has a list."""
+
+    def numbered(row: int) -> Answer:
         try:
-            return Answer(_estimate(model, sampler, described[row], request), model=Answer(model.identity))
+            return Answer(answer(row), model=Answer(model.identity))
         except InvalidInputError as error:
-            raise error.from_faults(fault._replace(row=row if many else None) for fault in error.errors) from None
+            raise error.from_faults(f._replace(row=row if request.is_list else None) for f in error.errors) from None
 
-    results = parallel_map(answer, range(len(described)))
-    return Answer(results=results, model=Answer(model.identity)) if many else results[0]
+    results = parallel_map(numbered, range(len(request.rows)))
+    return Answer(results=results, model=Answer(model.identity)) if request.is_list else results[0]
 
 
-@dataclass
-class _Tally:
-    """Sums of weight × P over the samples."""
+def _cost(described: Described, request: EfficiencyRequest) -> int:
+    population = described.as_population()
+    grids = sum(evolving.ANCHORS // 2 if part.mass.lines() else 1 for _, part in population.components())
+    cost = grids * (
+        max(request.samples, _FIXED_COST) + (gradient_cost(described, request.cosmology) if request.gradient else 0)
+    )
+    return cost + sum(cells_cost(population, bins) for bins in (request.bins, request.mass_bins) if bins)
 
-    by_run: Array  # by run and scramble
-    squares: float = 0.0
-    outside: float = 0.0
-    unsupported: float = 0.0
 
-    def add(self, model: Observation, binaries: Binaries, terms_by_run: Array, scramble: Array) -> None:
-        terms = model.mean_over_runs(terms_by_run)
-        self.by_run += [np.bincount(scramble, own, SCRAMBLES) for own in terms_by_run]
-        self.squares += float(terms @ terms)
-        self.outside += float(terms @ ~model.contains(binaries))
-        self.unsupported += sum(
-            share * float(own @ rows)
-            for share, own, rows in zip(model.time_shares, terms_by_run, model.unsupported(binaries), strict=True)
+class _Estimate:
+    """Of one population that is no mixture. Each sum is of weight × P, over the number of samples."""
+
+    def __init__(self, model: Observation, sampler: Sampler, population: Population, seed: int, count: int) -> None:
+        self.by_run = np.zeros((len(model.runs), SCRAMBLES))
+        self.squares = self.outside = self.unsupported = 0.0
+        for block, (points, scramble) in enumerate(sobol_blocks(seed, count)):
+            binaries, weight = sampler.draw(np, population, points)
+            by_run = weight / count * model.by_run(sampler.graph, binaries)[:, 0]
+            terms = model.mean_over_runs(by_run)
+            self.by_run += [np.bincount(scramble, own, SCRAMBLES) for own in by_run]
+            self.squares += float(np.square(terms).sum())
+            self.outside += float(terms[~model.contains(binaries)].sum())
+            self.unsupported += model.mean_over_runs(
+                [own[rows].sum() for own, rows in zip(by_run, model.unsupported(binaries), strict=True)]
+            )
+            if not block:
+                typical = TypicalDetections(model, binaries, by_run)
+        self.total = float(model.mean_over_runs(self.by_run).sum())
+        self.n_effective = self.total**2 / self.squares if self.squares else 0.0
+        # The first is mostly the network's work and the second the interpreter's, so they overlap well.
+        jobs = (typical.model_errors, partial(self._find_strays, model, sampler, population, typical))
+        self.model_errors: Any = parallel_map(lambda job: job(), jobs)[0]
+
+    def _find_strays(
+        self, model: Observation, sampler: Sampler, population: Population, typical: TypicalDetections
+    ) -> None:
+        self.mergers_outside = share_outside(model, population, sampler.cosmology)
+        farthest = max(1.5 * population.z_max, *(run.domain.redshift_max for run in model.runs))
+        table = reach_table(model, sampler.cosmology)
+        self.beyond = self.total * share_beyond(
+            table, population.redshift, sampler.cosmology, typical.binaries, farthest
         )
 
 
-def _estimate(
-    model: Observation, sampler: Sampler, described: Hyperparameters | Population, request: EfficiencyRequest
+def _answer(
+    model: Observation, sampler: Sampler, described: Described, rate: Rate | None, request: EfficiencyRequest
 ) -> dict[str, Any]:
-    population, count = described.as_population(), request.samples
-    tally, typical = _Tally(np.zeros((len(model.runs), SCRAMBLES))), None
-    gradient: dict[Path, float] = {}
-    by_mass: list[Array] = []
-    for points, scramble in sobol_blocks(request.seed, count):
-        binaries, weight = sampler.draw(np, population, points)
-        terms_by_run = weight * model.by_run(sampler.graph, binaries)[:, 0]
-        tally.add(model, binaries, terms_by_run, scramble)
-        typical = typical or TypicalDetections(model, binaries, terms_by_run)
-        if request.mass_1_bins:
-            terms = model.mean_over_runs(terms_by_run)
-            by_mass.append(np.histogram(binaries.mass_1_source, request.mass_1_bins, weights=terms)[0])
-        if request.gradient:
-            for path, value in gradient_sums(model, sampler, described, points).items():
-                gradient[path] = gradient.get(path, 0.0) + value / count
+    population, cosmology = described.as_population(), sampler.cosmology
+    mergers, shares = _mergers_a_year(population, cosmology, rate), merger_shares(np, population, cosmology)
+    parts = [_Estimate(model, sampler, part, request.seed, request.samples) for _, part in population.components()]
 
-    assert typical is not None
-    mergers = _mergers_a_year(population, sampler.cosmology, request.rate)
-    runs = [
-        _figures(run, sums / count, error, mergers)
-        for run, sums, error in zip(model.runs, tally.by_run, typical.model_errors(), strict=True)
+    def summed(name: str, power: int = 1) -> Any:
+        return sum(share**power * getattr(part, name) for share, part in zip(shares, parts, strict=True))
+
+    by_run, total = summed("by_run"), float(summed("total"))
+    seen = [share * part.by_run.sum(axis=1) for share, part in zip(shares, parts, strict=True)]
+    errors = [
+        mean_error([part.model_errors[run] for part in parts], [own[run] for own in seen]) for run in range(len(by_run))
     ]
-    exposures = [run.observing_time_yr * figures.efficiency for run, figures in zip(model.runs, runs, strict=True)]
-    sums = model.mean_over_runs(tally.by_run)
-    total = float(sums.sum())
     result: dict[str, Any] = {
-        **_figures(model, sums / count, mean_error([run.model_error for run in runs], exposures), mergers),
-        "n_effective": total**2 / tally.squares if tally.squares else 0.0,
-        "n_samples": count,
-        "z_max": population.redshift.z_max,
-        "out_of_domain_fraction": _share_outside(model, population, sampler.cosmology),
-        "out_of_domain_detected_fraction": min(tally.outside / total, 1.0) if total else 0.0,
+        **_figures(model, by_run, errors, mergers),
+        "n_effective": float(total**2 / summed("squares", 2)) if summed("squares", 2) else 0.0,
+        "n_samples": request.samples,
+        "z_max": population.z_max,
+        "out_of_domain_fraction": min(float(summed("mergers_outside")), 1.0),
+        "out_of_domain_detected_fraction": min(float(summed("outside")) / (total or 1), 1.0),
     }
+    fractions = (float(summed(name)) / (total or 1) for name in ("unsupported", "beyond"))
+    notes = [*model.notes, *population.notes(), *cautions(result | {"parts": parts}, *fractions)]
     if model.is_sum:
-        result["by_run"] = Answer({run.name: figures for run, figures in zip(model.runs, runs, strict=True)})
+        runs = zip(model.runs, by_run, errors, strict=True)
+        result["by_run"] = Answer({run.name: _figures(run, own[None], [error], mergers) for run, own, error in runs})
+    if isinstance(population, Mixture):
+        result["by_component"] = [
+            _figures(
+                model,
+                part.by_run,
+                part.model_errors,
+                (_mergers_a_year(own, cosmology, None)[0], mergers[1] and share * mergers[1]),
+            )
+            for own, share, part in zip(population.mixture, shares, parts, strict=True)
+        ]
     if request.gradient:
-        result["gradient"] = _nested(gradient)
-    if request.mass_1_bins:
-        after = np.maximum(np.sum(by_mass, axis=0), 0) / (total or 1)
-        before = np.maximum(np.diff(population.mass.primary_cdf(np.array(request.mass_1_bins))), 0)
-        result["mass_1_shares"] = Answer(population=before.tolist(), detected=after.tolist())
-    notes = [*model.notes, *population.notes(), *_cautions(result)]
-    if total:
-        notes += _coverage_notes(model, population, sampler.cosmology, typical.binaries, tally.unsupported / total)
+        derivatives = gradient(model, sampler, described, request.cosmology, request.seed)
+        result["gradient"] = _nested({path: derivative.value for path, derivative in derivatives.items()})
+        if noisy := [".".join(map(str, path)) for path, derivative in derivatives.items() if not derivative.is_certain]:
+            notes.append(
+                note("gradient_uncertain", f"These derivatives may be off by more than 2%: {', '.join(noisy[:20])}.")
+            )
+    if request.mass_bins:
+        result["mass_1_shares"] = _mass_shares(model, population, cosmology, request.mass_bins, request.seed, total)
+    if request.bins:
+        result["binned"], rough = _binned(model, population, cosmology, request.bins, request.seed, mergers[0])
+        notes += [note("rough_cells", f"{rough} cells are known to worse than 1%; see their error.")] if rough else []
     return result | {"notes": distinct(notes)}
 
 
-def _figures(
-    model: Observation, sums: Array, model_error: float | None, mergers: tuple[float | None, float | None]
-) -> Answer:
-    """Of one run or of their sum, from each scramble's part of ξ."""
+def _figures(model: Observation, by_run: Array, model_errors: list[float | None], mergers: Mergers) -> Answer:
+    """Of one run or of their sum, from each run's and scramble's part of ξ."""
+    sums = model.mean_over_runs(by_run)
     xi = min(float(sums.sum()), model.ceiling)
-    volume, count = (None if yearly is None else xi * model.observing_time_yr * yearly for yearly in mergers)
-    error = float(sums.std(ddof=1)) * math.sqrt(SCRAMBLES)
-    return Answer(efficiency=xi, error=error, model_error=model_error, sensitive_vt=volume, expected_detections=count)
+    volume, count = (None if yearly is None else float(xi * model.observing_time_yr * yearly) for yearly in mergers)
+    return Answer(
+        efficiency=xi,
+        error=float(sums.std(ddof=1)) * math.sqrt(SCRAMBLES),
+        model_error=mean_error(model_errors, model.time_shares * by_run.sum(axis=1)),
+        sensitive_vt=volume,
+        expected_detections=count,
+    )
 
 
-def _coverage_notes(
-    model: Observation, population: Population, cosmology: Cosmology, detected: Binaries, unsupported: float
-) -> list[Answer]:
-    notes = []
-    if unsupported > _MUCH_UNSUPPORTED:
-        message = f"{unsupported:.0%} of the detections lie where no real injection supports the model."
-        notes.append(note("simulation_only", message))
-    z_max = population.redshift.z_max
-    farthest = max(1.5 * z_max, *(run.domain.redshift_max for run in model.runs))
-    beyond = share_beyond(reach_table(model, cosmology), population.redshift, cosmology, detected, farthest)
-    if beyond > _MUCH_TRUNCATED:
-        message = (
-            f"If the population went on past z_max = {z_max:g}, roughly {beyond:.0%} of its detections would lie there."
-        )
-        notes.append(note("z_max_truncates", message))
-    return notes
-
-
-def _share_outside(model: Observation, population: Population, cosmology: Cosmology) -> float:
-    domain = model.domain
-    # Most populations lie wholly inside, which their extremes show at a fraction of the cost.
-    heaviest, lightest, _ = population.mass.draw(np, np.array([EDGE, 1 - EDGE, 0.5]), np.array([EDGE, EDGE, 1 - EDGE]))
-    any_spin = domain.spin_max == 1 and lightest.min() >= max(domain.light_mass, domain.mass_min)
-    if any_spin and heaviest.max() <= domain.mass_max and population.redshift.z_max <= domain.redshift_max:
-        return 0.0
-    binaries, _ = Sampler(cosmology, graph="averaged").draw(np, population, sobol_points(0, _DOMAIN_POINTS, 1))
-    return 1 - float(model.contains(binaries).mean())
-
-
-def _mergers_a_year(
-    population: Population, cosmology: Cosmology, rate: Rate | None
-) -> tuple[float | None, float | None]:
-    """For a rate of 1 at z = 0, and for the rate that was given."""
+def _mergers_a_year(population: AnyPopulation, cosmology: Cosmology, rate: Rate | None) -> Mergers:
     log_volume = float(log_mergers_per_unit_rate(np, population, cosmology))
     volume = math.exp(log_volume) if log_volume < _LARGEST_LOG else None
     if rate is None:
         return volume, None
 
-    if rate.mass_1 is not None and not population.mass.has_density:
+    if rate.mass_1 is not None and "mass_1_source" not in population.variables:
         raise InvalidInputError("a single mass has no rate per solar mass; leave mass_1 out", field="rate.mass_1")
     for mass_1 in (None,) if rate.mass_1 is None else (None, rate.mass_1):
         field = "redshift" if mass_1 is None else "mass_1"
@@ -174,27 +181,37 @@ def _mergers_a_year(
     return volume, rate.value * math.exp(log_mergers)
 
 
-def _cautions(result: dict[str, Any]) -> list[Answer]:
-    notes = []
-    if max(result["out_of_domain_fraction"], result["out_of_domain_detected_fraction"]) > 1e-3:
-        message = (
-            f"{result['out_of_domain_fraction']:.1%} of the population, and "
-            f"{result['out_of_domain_detected_fraction']:.1%} of its detections, lie outside the model's domain."
-        )
-        notes.append(note("out_of_domain", message))
-    if result["n_effective"] < 100:
-        message = "Fewer than 100 samples count, so neither the efficiency nor its error is reliable; raise n_samples."
-        notes.append(note("few_effective_samples", message))
-    if result["sensitive_vt"] is None:
-        notes.append(note("no_local_rate", "The rate is zero at z = 0, which sensitive_vt is relative to."))
-    return notes
+def _binned(
+    model: Observation, population: AnyPopulation, cosmology: Cosmology, bins: Bins, seed: int, mergers: float | None
+) -> tuple[Answer, int]:
+    cells, shape = in_cells(model, population, cosmology, bins, seed), [len(edges) - 1 for edges in bins.axes.values()]
+    exposure = np.nan if mergers is None else mergers * model.observing_time_yr
+    arrays = {
+        "sensitive_vt": exposure * cells.efficiency,
+        "error": exposure * cells.error,
+        "model_error": cells.model_error,
+    }
+    lists = {name: np.where(np.isnan(a), None, a).reshape(shape).tolist() for name, a in arrays.items()}  # type: ignore[call-overload]
+    return Answer(axes=Answer(bins.axes), **lists), int(cells.is_rough.sum())
 
 
-def _nested(values: dict[Path, float]) -> Answer:
-    tree = Answer()
-    for (*branches, leaf), value in values.items():
-        node = tree
-        for branch in branches:
-            node = node.setdefault(branch, Answer())
-        node[leaf] = value
-    return tree
+def _mass_shares(
+    model: Observation, population: AnyPopulation, cosmology: Cosmology, bins: Bins, seed: int, total: float
+) -> Answer:
+    cells, below = in_cells(model, population, cosmology, bins, seed), 0.0
+    for share, (_, part) in zip(merger_shares(np, population, cosmology), population.components(), strict=True):
+        redshifts = part.redshift.distribution(np, cosmology)
+        for span, mass in evolving.slabs(part.mass, part.z_max, 0, part.z_max):
+            below += share * np.diff(redshifts.cdf(np.array(span))) * mass.primary_cdf(np.array(bins.mass_1_source))
+    detected, error = (np.ravel(values / (total or 1)).tolist() for values in (cells.efficiency, cells.error))
+    return Answer(population=np.maximum(np.diff(below), 0).tolist(), detected=detected, detected_error=error)
+
+
+def _nested(values: dict[Path, float]) -> Any:
+    branches: dict[Any, dict[Path, float]] = {}
+    for path, value in values.items():
+        if not path:
+            return value
+        branches.setdefault(path[0], {})[path[1:]] = value
+    nested = {key: _nested(branch) for key, branch in branches.items()}
+    return list(nested.values()) if 0 in nested else Answer(nested)

@@ -15,11 +15,15 @@ from gwpdet.selection.sampling import Sampler
 
 def injections(model: Observation, request: EfficiencyRequest) -> dict[str, Any]:
     """Under gwpopulation's names, so masses are in the source frame. `prior` is the draw density over P."""
-    if isinstance(request.described, list):
+    if request.is_list:
         raise InvalidInputError("give one population to draw from, not a list", field="population")
     population, cosmology = request.described.as_population(), cosmology_for(request.cosmology)
-    if not population.mass.has_density:
+    if "mass_1_source" not in population.variables:
         raise InvalidInputError("a single mass cannot be reweighted; give it a width", field="population.mass")
+    if any(part.variables != population.variables for _, part in population.components()):
+        raise InvalidInputError(
+            "the parts must all vary the same spins, or they have no one density", field="population"
+        )
     sampler = Sampler.for_model(model, cosmology, request.method)
     blocks = []
     for points, _ in sobol_blocks(request.seed, request.samples):
@@ -32,4 +36,7 @@ def injections(model: Observation, request: EfficiencyRequest) -> dict[str, Any]
         columns |= {name: getattr(binaries, name) for name in ("mass_ratio", "redshift", *SPINS)}
         blocks.append(columns | {"prior": density[kept] / detected[kept]})
     joined = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-    return joined | {"total_generated": request.samples, "analysis_time": model.observing_time_yr}
+    return joined | {
+        "total_generated": request.samples * len(list(population.components())),
+        "analysis_time": model.observing_time_yr,
+    }

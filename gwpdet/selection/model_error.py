@@ -12,7 +12,7 @@ from gwpdet.arrays import TINY, Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.observation import Observation
 
-_PARTS, _EACH = 4, 32  # ranges of mass, and the detections that stand for each
+_PARTS, _EACH = 3, 16  # ranges of mass, and the detections that stand for each
 
 
 def scatter(by_draw: Array, run: Observation) -> Array:
@@ -43,12 +43,12 @@ class TypicalDetections:
 
     def __init__(self, model: Observation, binaries: Binaries, terms_by_run: Array) -> None:
         terms = model.mean_over_runs(terms_by_run) + 1e-300
-        many = _evenly(terms, 8 * _PARTS * _EACH)
+        many = evenly(terms, 16 * _PARTS * _EACH)
         # Rounded, so that a population of one mass is not sorted by rounding errors that follow distance.
         heavy = np.round(np.log(binaries.mass_1_source[many] * binaries.mass_2_source[many]), 6)
         parts = many[np.argsort(heavy, kind="stable")].reshape(_PARTS, -1)
         by_distance = np.take_along_axis(parts, np.argsort(binaries.redshift[parts], axis=1), axis=1)
-        chosen = by_distance[:, 4::8].ravel()
+        chosen = by_distance[:, 8::16].ravel()
         self.binaries, self._model = binaries[chosen], model
         self._shares = (terms_by_run[:, chosen] / terms[chosen]).reshape(-1, _PARTS, _EACH) + TINY
 
@@ -63,7 +63,7 @@ class TypicalDetections:
         return errors
 
 
-def _evenly(weights: Array, count: int) -> Array:
+def evenly(weights: Array, count: int) -> Array:
     """Places, each as often as its weight asks."""
     cumulative = np.cumsum(weights)
     return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])

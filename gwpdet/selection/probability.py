@@ -7,12 +7,13 @@ import numpy as np
 from gwpdet.answers import Answer, distinct, note
 from gwpdet.arrays import Array, parallel_map
 from gwpdet.binaries.columns import Columns
+from gwpdet.binaries.histories import Column
 from gwpdet.binaries.isotropy import draw_missing
-from gwpdet.binaries.names import resolve
-from gwpdet.binaries.table import ANGLES, Binaries
+from gwpdet.binaries.names import passed_over, resolve
+from gwpdet.binaries.table import ANGLES
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import cosmology_for
-from gwpdet.errors import InvalidInputError
+from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError
 from gwpdet.network.averaging import Plan, angle_names, missing_angles
 from gwpdet.network.observation import Observation
 from gwpdet.selection.requests import Limits, PdetOptions, TableOptions
@@ -25,13 +26,17 @@ class _Block:
     plan: Plan
     in_domain: Array
     notes: list[Answer]
+    absent: Array
+
+    def run(self) -> Array:
+        return self.plan.run() if self.absent is None else np.where(self.absent, 0.0, self.plan.run())
 
 
 def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> Answer:
     limits.check("binaries", columns.rows, "binaries")
     blocks = parallel_map(lambda start: _prepare(model, columns, options, start), range(0, columns.rows, _BLOCK))
     limits.check("evaluations", sum(block.plan.evaluations for block in blocks), "binaries")
-    probabilities = parallel_map(lambda block: block.plan.run(), blocks)
+    probabilities = parallel_map(_Block.run, blocks)
     return Answer(
         pdet=np.concatenate([np.empty(0), *probabilities]),
         in_domain=np.concatenate([np.empty(0, dtype=bool), *(block.in_domain for block in blocks)]),
@@ -40,30 +45,48 @@ def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits:
     )
 
 
-def checked_rows(
-    model: Observation, columns: Columns, options: TableOptions, start: int
-) -> tuple[Binaries, Array, Array, list[Answer]]:
-    """The binaries, which of them are valid, which are in the domain, and notes. `start` numbers the first row."""
-    layout = resolve(tuple(columns.values), options.convention)
-    try:
-        checked = validate(columns, layout, cosmology_for(options.cosmology))
-        if checked.faults and options.on_invalid == "error":
-            raise InvalidInputError.from_faults(checked.faults)
-    except InvalidInputError as error:
-        raise error.shifted(start) from None
+class CheckedRows:
+    """Validated binaries, and what is to be said of them. `start` is the first row's number."""
 
-    binaries, notes, valid = checked.binaries, [*layout.notes, *checked.notes], ~checked.invalid
-    if checked.faults:
-        notes.append(
-            note("invalid_rows", "Invalid rows have no probability. Without on_invalid, the error names them.")
-        )
-    in_domain = model.contains(binaries)
-    if np.count_nonzero(valid & ~in_domain):
-        notes.append(note("out_of_domain", "Some binaries lie outside what the model was trained on; see in_domain."))
-    for run, unsupported in zip(model.runs, model.unsupported(binaries), strict=True):
-        if np.count_nonzero(valid & unsupported):
-            notes.append(note("simulation_only", f"Some binaries lie where no real injection supports {run.name}."))
-    return binaries, valid, in_domain & valid, notes
+    def __init__(self, model: Observation, columns: Columns, options: TableOptions, start: int) -> None:
+        self._model, self._start, self._lenient = model, start, options.on_invalid == "null"
+        layout = resolve(tuple(columns.values), options.convention)
+        self.histories = columns.histories() if len(layout.columns) < len(columns.values) else None
+        try:
+            checked = validate(columns, layout, cosmology_for(options.cosmology), self.histories)
+        except InvalidInputError as error:
+            raise error.shifted(start) from None
+        self.binaries, self._notes, self._faults = checked.binaries, [*layout.notes, *checked.notes], checked.faults
+        self.absent = checked.absent
+        self.wanted = ~checked.invalid if self.absent is None else ~(checked.invalid | self.absent)
+
+    def require(self, holds: Array, column: Column, message: str) -> None:
+        """Of the rows that are still wanted."""
+        bad = self.wanted & ~holds
+        for row in np.flatnonzero(bad)[:MAX_FAULTS]:
+            value = column.values[row]
+            self._faults.append(
+                Fault(" + ".join(column.names), int(row), f"{message}{f', not {value:g}' * bool(np.isfinite(value))}")
+            )
+        self.wanted = self.wanted & holds
+
+    def finish(self) -> tuple[Array, list[Answer]]:
+        """Which rows are in the domain, and the notes. Faults are raised here, unless they are to give null."""
+        model, notes = self._model, self._notes
+        if self._faults and not self._lenient:
+            raise InvalidInputError.from_faults(sorted(self._faults, key=lambda f: f.row or 0)).shifted(self._start)
+        if self._faults:
+            notes.append(note("invalid_rows", "Invalid rows have no answer. Without on_invalid, the error names them."))
+        in_domain = model.contains(self.binaries) & self.wanted
+        if np.count_nonzero(in_domain) < np.count_nonzero(self.wanted):
+            notes.append(
+                note("out_of_domain", "Some binaries lie outside what the model was trained on; see in_domain.")
+            )
+        for run, unsupported in zip(model.runs, model.unsupported(self.binaries), strict=True):
+            if np.count_nonzero(self.wanted & unsupported):
+                notes.append(note("simulation_only", f"Some binaries lie where no real injection supports {run.name}."))
+        notes += passed_over(self.histories.unused) if self.histories else []
+        return in_domain if self.absent is None else in_domain | self.absent, notes
 
 
 def fill_notes(bits: Array, fill: str = "average") -> list[Answer]:
@@ -71,12 +94,13 @@ def fill_notes(bits: Array, fill: str = "average") -> list[Answer]:
 
 
 def _prepare(model: Observation, columns: Columns, options: PdetOptions, start: int) -> _Block:
-    binaries, valid, in_domain, notes = checked_rows(model, columns.part(start, start + _BLOCK), options, start)
+    rows = CheckedRows(model, columns.part(start, start + _BLOCK), options, start)
+    (in_domain, notes), binaries, valid = rows.finish(), rows.binaries, rows.wanted
     bits = missing_angles(binaries)
     notes += fill_notes(bits * valid, options.fill)
     if options.fill == "draw":
         binaries, bits = draw_missing(binaries, options.seed, options.first_row + start), np.zeros_like(bits)
-    return _Block(Plan(model, binaries, bits, valid), in_domain, notes)
+    return _Block(Plan(model, binaries, bits, valid), in_domain, notes, rows.absent)
 
 
 _FILL_NOTES = {

@@ -11,6 +11,7 @@ from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.network.observation import Observation
 from gwpdet.populations.distributions import Gridded
 from gwpdet.populations.redshift import RedshiftModel
+from gwpdet.selection.points import sobol_points
 
 _LOG_MASS = np.linspace(np.log(0.3), np.log(3000), 40)
 _LOG_RATIO = np.linspace(np.log(0.005), 0, 10)
@@ -21,6 +22,8 @@ _LOG_DISTANCE = np.linspace(np.log(1e-3), np.log(1e3), 76)  # Gpc
 _CHI_EFF = np.linspace(-1, 1, 5)
 _FLOOR = 1e-12  # so that every mass and redshift can be drawn
 _UNSEEN, _HORIZON_MARGIN = 1e-7, 1.25
+_PILOT = 256
+_DETECTED_CHI_EFF = 0.3  # selection favours aligned spins, and too high a guess is the safer
 _BEYOND = 2.5  # too few draws far out would cost more than too few nearby
 
 
@@ -78,6 +81,11 @@ def _in_source_frame(model: Observation, cosmology: Cosmology) -> Array:
     return np.minimum.accumulate(lighter * (1 - part) + heavier * part, axis=-1) + _FLOOR
 
 
+def table_edges(xp: Namespace, made_for: Cosmology, cosmology: Cosmology) -> Array:
+    """The redshifts at which another cosmology puts a table's distances."""
+    return cosmology.redshift(made_for.luminosity_distance(_Z_EDGES), xp)
+
+
 def _place(x: Array, axis: Array, xp: Namespace = np) -> tuple[Array, Array]:
     return locate(xp, x, axis[0], axis[1] - axis[0], len(axis))
 
@@ -100,18 +108,22 @@ def share_beyond(
 class Reach:
     """The table folded with one population's redshifts."""
 
-    def __init__(self, xp: Namespace, table: Array, redshifts: Gridded) -> None:
-        cumulative = redshifts.cdf(xp.asarray(_Z_EDGES))
+    def __init__(self, xp: Namespace, table: Array, redshifts: Gridded, edges: Array = None) -> None:
+        self.pilot = sobol_points(0, _PILOT, 1)
+        cumulative = redshifts.cdf(xp.asarray(_Z_EDGES if edges is None else edges))
         shares = xp.maximum(xp.diff(cumulative), 0)
         log_quantile = xp.log(xp.maximum((cumulative[1:] + cumulative[:-1]) / 2, 1e-20))
         flat = table.reshape(-1, len(shares))
-        efficiency = (flat @ shares).reshape(table.shape[:-1])
+        efficiency = (flat @ shares).reshape(table.shape[:-1]) + _FLOOR**2
         self._xp = xp
         self._log_efficiency = xp.log(efficiency)
         self._log_quantile = (flat @ (shares * log_quantile)).reshape(efficiency.shape) / efficiency
 
     def log_efficiency(self, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:
         return _read(self._xp, self._log_efficiency, mass_1, mass_2, chi_eff)
+
+    def mass_boost(self, mass_1: Array, mass_2: Array) -> Array:
+        return self.log_efficiency(mass_1, mass_2, _DETECTED_CHI_EFF)
 
     def typical_quantile(self, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:
         """The share of the population that is nearer than a typical detection of such a binary."""
@@ -127,12 +139,16 @@ class Reach:
         return centre * u / rest, centre * (1 + centre) / rest**2
 
 
-def horizon(table: Array, binaries: Binaries) -> Array:
+@lru_cache(maxsize=32)
+def _log_last_seen(model: Observation, cosmology: Cosmology) -> Array:
+    return np.log(_Z_EDGES[np.maximum((reach_table(model, cosmology) > _UNSEEN).sum(axis=-1), 1)])
+
+
+def horizon(xp: Namespace, model: Observation, cosmology: Cosmology, binaries: Binaries) -> Array:
     """A redshift past which each binary is not seen, whatever its tilts, the threshold or the draw."""
-    last_seen = _Z_EDGES[np.maximum((table > _UNSEEN).sum(axis=-1), 1)]
-    most_aligned = binaries.replace(cos_tilt_1=1.0, cos_tilt_2=1.0).chi_eff
-    log_horizon = _read(np, np.log(last_seen), binaries.mass_1_source, binaries.mass_2_source, most_aligned)
-    return _HORIZON_MARGIN * np.exp(log_horizon)
+    table = xp.asarray(_log_last_seen(model.stored, cosmology))
+    most_aligned = xp.abs(binaries.replace(cos_tilt_1=1.0, cos_tilt_2=1.0).chi_eff)
+    return _HORIZON_MARGIN * xp.exp(_read(xp, table, binaries.mass_1_source, binaries.mass_2_source, most_aligned))
 
 
 def _read(xp: Namespace, table: Array, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:

@@ -1,23 +1,30 @@
 """What can be asked, in process and over HTTP alike."""
 
+import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from gwpdet.arrays import LOG_ZERO
 from gwpdet.binaries.fields import Convention
 from gwpdet.cosmology import CosmologyChoice
 from gwpdet.errors import LimitError
 from gwpdet.network.card import DRAWS, NAME_PATTERN, THRESHOLD_LIMITS
 from gwpdet.network.observation import Observation, Variant
 from gwpdet.network.store import ModelStore
-from gwpdet.populations.parameters import Mass, require
-from gwpdet.populations.population import Hyperparameters, Population
+from gwpdet.populations.metallicity import Metallicity
+from gwpdet.populations.mixture import AnyPopulation, Mixture
+from gwpdet.populations.parameters import Fraction, Mass, Number, require
+from gwpdet.populations.population import AnyRedshift, Hyperparameters, Population
 from gwpdet.populations.rate import Rate
-from gwpdet.schema import Schema
+from gwpdet.populations.reference import REFERENCE_POPULATIONS
+from gwpdet.populations.samples import MOST_ROWS, as_rows
+from gwpdet.schema import Schema, as_given
 from gwpdet.selection.points import SCRAMBLES
 from gwpdet.selection.sampling import Method
 
@@ -33,8 +40,9 @@ class Limits:
     binaries: int = 2**62
     detections: int = 10**8
     evaluations: int = 2**62
+    cells: int = 10**5
 
-    def check(self, what: Literal["binaries", "detections", "evaluations"], count: float, field: str) -> None:
+    def check(self, what: Literal["binaries", "detections", "evaluations", "cells"], count: float, field: str) -> None:
         if count > getattr(self, what):
             noun = "network evaluations" if what == "evaluations" else what
             message = f"needs {count:,.0f} {noun}, and the limit is {getattr(self, what):,}; ask for less at a time"
@@ -86,8 +94,27 @@ class TableOptions(CommonOptions):
     on_invalid: Literal["error", "null"] = Field("error", description='With "null", bad rows get null')
 
 
+def _ending_at(z_max: float) -> Any:
+    return BeforeValidator(lambda value: {"z_max": z_max} | value if isinstance(value, dict) else value)
+
+
 class VtOptions(TableOptions):
-    pass
+    evolution: Annotated[AnyRedshift, _ending_at(100)] | None = Field(
+        None, description="The merger rate's shape, which is 1 at z = 0. It has no z_max unless one is given"
+    )
+    formation: Annotated[AnyRedshift, _ending_at(20)] | None = Field(
+        None,
+        description="The rate of formation, read at each binary's birth. Its z_max is the first birth, by default 20",
+    )
+    metallicity: Metallicity | None = Field(None, description="Beside formation: the metallicities that stars had")
+
+    @model_validator(mode="after")
+    def _one_history(self) -> Self:
+        require(self.evolution is None or self.formation is None, "give evolution or formation, and not both")
+        require(self.metallicity is None or self.formation is not None, "metallicity needs formation beside it")
+        has_local_rate = self.evolution is None or self.evolution.log_rate(np, np.zeros(1))[0] > LOG_ZERO / 2
+        require(has_local_rate, "evolution is relative to the rate at z = 0, which must be positive")
+        return self
 
 
 class PdetOptions(TableOptions):
@@ -96,47 +123,112 @@ class PdetOptions(TableOptions):
     )
     first_row: int = Field(0, ge=0, le=2**62, description="The first row's number, for a table drawn in parts")
 
-    def for_vt(self) -> VtOptions:
-        """The options that /vt shares."""
-        return VtOptions(**{name: getattr(self, name) for name in self.model_fields_set & set(VtOptions.model_fields)})
+    def for_vt(self, **history: Any) -> VtOptions:
+        """The options that /vt shares, with any of its own."""
+        return VtOptions.parse(
+            {name: v for name, v in as_given(self).items() if name in VtOptions.model_fields} | history
+        )
 
 
 def _one_or_many(value: Any) -> str:
     return "<many>" if isinstance(value, list) else "<one>"
 
 
-_MANY = Field(max_length=10_000)
-OneOrManyHyperparameters = Annotated[
-    Annotated[Hyperparameters, Tag("<one>")] | Annotated[list[Hyperparameters], _MANY, Tag("<many>")],
-    Discriminator(_one_or_many),
-]
-OneOrManyPopulations = Annotated[
-    Annotated[Population, Tag("<one>")] | Annotated[list[Population], _MANY, Tag("<many>")],
-    Discriminator(_one_or_many),
-]
+def _parts_or_mixture(value: Any) -> str:
+    return "<mixture>" if isinstance(value, Mixture) or (isinstance(value, dict) and "mixture" in value) else "<parts>"
+
+
+def _by_name(value: Any) -> Any:
+    if isinstance(value, str):
+        require(value in REFERENCE_POPULATIONS, f"must be an object, or one of {list(REFERENCE_POPULATIONS)}")
+        return REFERENCE_POPULATIONS[value]
+    return value
+
+
+def _one_or_a_list(kind: Any) -> Any:
+    many = Annotated[list[kind], Field(max_length=MOST_ROWS), Tag("<many>")]
+    return Annotated[Annotated[kind, Tag("<one>")] | many, Discriminator(_one_or_many), BeforeValidator(as_rows)]
+
+
+if TYPE_CHECKING:
+    OneOrManyHyperparameters = Hyperparameters | list[Hyperparameters]
+    OneOrManyPopulations = AnyPopulation | list[AnyPopulation]
+    OneOrManyRates = Rate | list[Rate]
+else:
+    _Population = Annotated[
+        Annotated[Population, Tag("<parts>")] | Annotated[Mixture, Tag("<mixture>")],
+        Discriminator(_parts_or_mixture),
+        BeforeValidator(_by_name),
+    ]
+    OneOrManyHyperparameters, OneOrManyPopulations, OneOrManyRates = map(
+        _one_or_a_list, (Hyperparameters, _Population, Rate)
+    )
 
 
 class _PopulationRequest(CommonOptions):
-    hyperparameters: Any = None
-    population: Any = None
-    rate: Rate | None = None
+    hyperparameters: OneOrManyHyperparameters | None = None
+    population: OneOrManyPopulations | None = None
+    rate: OneOrManyRates | None = None
 
     @model_validator(mode="after")
     def _one_description(self) -> Self:
         given_one = (self.hyperparameters is None) != (self.population is None)
         require(given_one, "give either hyperparameters or population, and not both")
+        lengths = [len(given) for given in (self.described, self.rate) if isinstance(given, list)]
+        require(len(set(lengths)) < 2, f"the lists of populations and of rates must be equally long, not {lengths}")
         return self
 
     @property
     def described(self) -> Any:
         return self.population if self.hyperparameters is None else self.hyperparameters
 
+    @property
+    def is_list(self) -> bool:
+        return isinstance(self.described, list) or isinstance(self.rate, list)
+
+    @property
+    def rows(self) -> list[tuple[Any, Any]]:
+        """Each population with its rate. One of either serves a list of the other."""
+        count = next((len(given) for given in (self.described, self.rate) if isinstance(given, list)), 1)
+        return list(zip(*(x if isinstance(x, list) else [x] * count for x in (self.described, self.rate)), strict=True))
+
+
+def _rising(edges: list[float]) -> list[float]:
+    require(all(a < b for a, b in pairwise(edges)), "the edges must increase")
+    return edges
+
+
+_EDGES = (Field(min_length=2, max_length=1001), AfterValidator(_rising))
+_MassEdges = Annotated[list[Annotated[Number, Field(ge=0, le=1e5)]], *_EDGES]
+
+
+class Bins(Schema):
+    """The edges of cells, which nest in this order. Any axis may be left out."""
+
+    mass_1_source: _MassEdges | None = None
+    mass_2_source: _MassEdges | None = None
+    mass_ratio: Annotated[list[Fraction], *_EDGES] | None = None
+    redshift: Annotated[list[Annotated[Number, Field(ge=0, le=100)]], *_EDGES] | None = None
+    chi_eff: Annotated[list[Annotated[Number, Field(ge=-1, le=1)]], *_EDGES] | None = None
+
+    @model_validator(mode="after")
+    def _has_axes(self) -> Self:
+        require(bool(self.axes), "give the edges of at least one axis")
+        require(not (self.mass_2_source and self.mass_ratio), "give mass_2_source or mass_ratio, and not both")
+        return self
+
+    @property
+    def axes(self) -> dict[str, list[float]]:
+        return {name: edges for name, edges in self if edges}
+
+    @property
+    def cells(self) -> int:
+        return math.prod(len(edges) - 1 for edges in self.axes.values())
+
 
 class EfficiencyRequest(_PopulationRequest):
     """A population, or a list of them, as the paper's hyperparameters or built from parts."""
 
-    hyperparameters: OneOrManyHyperparameters | None = None
-    population: OneOrManyPopulations | None = None
     method: Method = "importance"
     n_samples: int | None = Field(
         None,
@@ -145,27 +237,24 @@ class EfficiencyRequest(_PopulationRequest):
         description=f"Rounded up to a multiple of {SCRAMBLES}; powers of two do best. By default {_DEFAULT_SAMPLES}",
     )
     gradient: bool = Field(False, description="Add the derivative of the efficiency by each hyperparameter")
-    mass_1_bins: list[Mass] | None = Field(
-        None, min_length=2, max_length=201, description="Bin edges; adds each bin's share before and after selection"
+    mass_1_bins: Annotated[list[Mass], Field(min_length=2, max_length=201), AfterValidator(_rising)] | None = Field(
+        None, description="Bin edges; adds each bin's share before and after selection"
     )
-
-    @field_validator("mass_1_bins")
-    @classmethod
-    def _rising(cls, edges: list[float] | None) -> list[float] | None:
-        require(all(a < b for a, b in pairwise(edges or ())), "the edges must increase")
-        return edges
+    bins: Bins | None = Field(None, description="Adds the part of VT that lies in each cell")
 
     @property
     def samples(self) -> int:
         count = self.n_samples or _DEFAULT_SAMPLES[self.method]
         return count + -count % SCRAMBLES
 
+    @property
+    def mass_bins(self) -> Bins | None:
+        return Bins(mass_1_source=self.mass_1_bins) if self.mass_1_bins else None
+
 
 class DetectionsRequest(_PopulationRequest):
-    """A population, and either a number of detections or a rate, for a Poisson count."""
+    """A population or a list of them, and either a number of detections or a rate, for a Poisson count."""
 
-    hyperparameters: Hyperparameters | None = None
-    population: Population | None = None
     n_detections: int | None = Field(None, ge=0, le=2**62)
 
     @model_validator(mode="after")

@@ -4,7 +4,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from gwpdet.arrays import TINY, Array
+from gwpdet.arrays import TINY, Array, Namespace
 from gwpdet.cosmology import Cosmology
 
 SHELLS = 192
@@ -25,11 +25,17 @@ class Shells:
         self.edges, self.middles = (self.horizons[:, None] * roots**2 for roots in (_EDGES, _MIDDLES))
         ends = cosmology.volume_element(self.edges) / (1 + self.edges)
         middles = cosmology.volume_element(self.middles) / (1 + self.middles)
-        self.volumes = np.diff(self.edges) * (ends[:, 1:] + 4 * middles + ends[:, :-1]) / 6  # ∫ dV_c / (1 + z)
+        volumes = np.diff(self.edges) * (ends[:, 1:] + 4 * middles + ends[:, :-1]) / 6  # ∫ dV_c / (1 + z)
+        self.times = cosmology.lookback(self.edges)
+        self.volumes, self.volumes_a_gyr = (
+            volumes.astype(np.float32),
+            (volumes / np.diff(self.times)).astype(np.float32),
+        )
+        self.middles = self.middles.astype(np.float32)
 
-    def steps_for(self, horizon: Array) -> Array:
-        steps = np.log(self.farthest / np.maximum(horizon, TINY)) / _HORIZON_STEP
-        return np.clip(steps, 0, _HORIZONS - 1).astype(int)
+    def steps_for(self, xp: Namespace, horizon: Array) -> Array:
+        steps = xp.log(self.farthest / xp.maximum(horizon, TINY)) / _HORIZON_STEP
+        return xp.clip(steps, 0, _HORIZONS - 1).astype(int)
 
 
 @lru_cache(maxsize=4)
@@ -47,12 +53,12 @@ def _spline_weights(count: int) -> Array:
     from scipy.interpolate import CubicSpline  # slow to import
 
     roots = np.sqrt(node_fractions(count))
-    return CubicSpline(roots, np.eye(count))(np.maximum(_MIDDLES, roots[0])).T.astype(np.float32)
+    return CubicSpline(roots, np.eye(count))(np.maximum(_MIDDLES, roots[0])).T.astype(np.float32, order="C")
 
 
-def in_shells(at_nodes: Array, ceiling: float) -> Array:
+def in_shells(xp: Namespace, at_nodes: Array, ceiling: float) -> Array:
     """From P by binary and node. ln(−ln P) is what is interpolated: far away, it is nearly straight."""
-    depth = np.log(_BELOW_CEILING - np.log(np.maximum(np.float32(at_nodes / ceiling), TINY)))
+    depth = xp.log(_BELOW_CEILING - xp.log(xp.maximum((at_nodes / ceiling).astype(np.float32), TINY)))
     # einsum, unlike a matrix product, adds in the same order however many rows there are.
-    between = np.einsum("bn,ns->bs", depth, _spline_weights(at_nodes.shape[1]))
-    return ceiling * np.exp(_BELOW_CEILING - np.exp(np.minimum(between, 4.3)))
+    between = xp.einsum("bn,ns->bs", depth, _spline_weights(at_nodes.shape[1]))
+    return ceiling * xp.exp(_BELOW_CEILING - xp.exp(xp.minimum(between, 3.7)))

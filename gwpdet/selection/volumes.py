@@ -1,36 +1,33 @@
 """Each binary's sensitive volume: VT = Σ_runs T ∫ P (dV_c/dz) ψ(z) / (1 + z) dz, to the end of each run's domain."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gwpdet.answers import Answer, distinct, note
-from gwpdet.arrays import Array, parallel_map
+from gwpdet.arrays import Array, Namespace, parallel_map
 from gwpdet.binaries.columns import Columns
-from gwpdet.binaries.names import resolve
+from gwpdet.binaries.fields import Convention
+from gwpdet.binaries.names import is_distance, normalise, resolve
+from gwpdet.binaries.reading import LARGEST_BARE_DISTANCE
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, TILTS, Binaries
+from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.averaging import Plan, missing_angles
 from gwpdet.network.observation import Observation
+from gwpdet.selection.history import Births, History
 from gwpdet.selection.model_error import draw_ratios, mean_error, scatter
-from gwpdet.selection.probability import checked_rows, fill_notes
-from gwpdet.selection.reach import horizon, reach_table
+from gwpdet.selection.probability import CheckedRows, fill_notes
+from gwpdet.selection.reach import horizon
 from gwpdet.selection.requests import Limits, VtOptions
 from gwpdet.selection.shells import in_shells, node_fractions, shells_for
 
 _BLOCK = 1000  # rows at once, which keeps their shells in cache
 _NODES, _NODES_WITHOUT_FALL = 32, 160  # a network with no built-in fall has no horizon to scale the nodes to
 _STILL_SEEN = 1e-3
-_ANY_REDSHIFT = 1e-3
-
-
-@dataclass(frozen=True)
-class _Rows:
-    binaries: Binaries
-    missing: Array  # the bits of `missing_angles`
-    valid: Array
+ANY_REDSHIFT = 1e-3
+_ROUNDING = 1e-3
 
 
 class _Volumes(NamedTuple):
@@ -43,54 +40,119 @@ class _Volumes(NamedTuple):
 
 def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limits: Limits) -> Answer:
     limits.check("binaries", columns.rows, "binaries")
-    cosmology, notes = cosmology_for(options.cosmology), [*columns.notes, *model.notes]
+    cosmology = cosmology_for(options.cosmology)
+    history = History(options, cosmology)
     volume, error, in_domain = (
         np.full(columns.rows, np.nan),
         np.full(columns.rows, np.nan),
         np.zeros(columns.rows, bool),
     )
+    notes = [*columns.notes, *model.notes, *history.notes]
     if columns.rows:
-        binaries, valid, in_domain, row_notes = checked_rows(model, _without_distance(columns, options), options, 0)
-        rows = _Rows(binaries, missing_angles(binaries), valid)
-        notes += [*row_notes, *fill_notes(rows.missing * valid)]
+        rows = CheckedRows(model, _without_distance(columns, options), options, 0)
+        births, binaries = _births(rows, history, notes), rows.binaries
+        if rows.histories and (weight := rows.histories.weight()):
+            rows.require(np.isfinite(weight.values), weight, "must be a finite number")
+        in_domain, row_notes = rows.finish()
+        missing = missing_angles(binaries)
+        notes += [*row_notes, *fill_notes(missing * rows.wanted)]
         cost = sum(
-            _nodes(family) * Plan(family, binaries, rows.missing, valid).evaluations for family in model.families
+            nodes_for(family) * Plan(family, binaries, missing, rows.wanted).evaluations for family in model.families
         )
         limits.check("evaluations", cost, "binaries")
 
         def fill(chosen: Array) -> list[Answer]:
-            volume[chosen], error[chosen], block_notes = _block(model, rows, chosen, cosmology)
+            own = Births(*(column if column is None else column[chosen] for column in births))
+            volume[chosen], error[chosen], block_notes = _block(
+                model, binaries[chosen], missing[chosen], own, history, cosmology
+            )
             return block_notes
 
-        wanted = np.flatnonzero(valid)
+        wanted = np.flatnonzero(rows.wanted)
         blocks = [wanted[start : start + _BLOCK] for start in range(0, len(wanted), _BLOCK)]
         notes += [one for block_notes in parallel_map(fill, blocks) for one in block_notes]
-    return Answer(
+        if rows.absent is not None:
+            volume[rows.absent], error[rows.absent] = 0, 0 if model.card.draws else np.nan
+    answer = Answer(
         sensitive_vt=volume, model_error=error, in_domain=in_domain, notes=distinct(notes), model=Answer(model.identity)
     )
+    return with_total(answer, columns)
+
+
+def with_total(answer: Answer, columns: Columns) -> Answer:
+    """If the rows have weights. Invalid rows count for nothing."""
+    weight = columns.histories().weight()
+    if weight is None:
+        return answer
+    valid = ~np.isnan(answer.sensitive_vt)
+    terms = weight.values[valid] * answer.sensitive_vt[valid]
+    error = None
+    if valid.any() and not np.isnan(answer.model_error[valid]).any():
+        error = float(np.average(answer.model_error[valid], weights=np.abs(terms) + 1e-300))
+    return Answer(answer, total=float(terms.sum()), total_model_error=error)
+
+
+def _births(rows: CheckedRows, history: History, notes: list[Answer]) -> Births:
+    histories = rows.histories
+    if not history.is_of_births:
+        if histories and histories.has_times:
+            notes.append(note("delay_times_ignored", "The delay times were passed over. Give formation to use them."))
+        return Births()
+    delay = histories and histories.delay_gyr(rows.binaries.mass_1_source, rows.binaries.mass_2_source)
+    if not (histories and delay):
+        message = (
+            "missing; formation needs it, or delay_time_gyr, or a code's own times, such as Time and Coalescence_Time"
+        )
+        raise InvalidInputError(message, field="delay_time_myr", fault="missing")
+    rows.require(delay.values >= 0, delay, "must be a time of 0 or more")
+    if delay.names[0].lower()[:5] != "delay":
+        notes.append(note("delay_from_code", f"The delay times are from {' and '.join(delay.names)}."))
+    if history.metallicity is None:
+        return Births(delay.values)
+    if not (metallicity := histories.metallicity()):
+        raise InvalidInputError(
+            "missing; the option metallicity needs this column", field="metallicity", fault="missing"
+        )
+    low, high = history.metallicity.sampled
+    is_within = (metallicity.values >= low * (1 - _ROUNDING)) & (metallicity.values <= high * (1 + _ROUNDING))
+    rows.require(is_within, metallicity, f"must be a mass fraction within the sampled limits, {low:g} to {high:g}")
+    return Births(delay.values, np.log(np.where(is_within, metallicity.values, low)))
 
 
 def _without_distance(columns: Columns, options: VtOptions) -> Columns:
     """The columns that tie a binary to one distance give way to a redshift that stands for all."""
-    values = {name: column for name, column in columns.values.items() if name not in columns.distance_names()}
-    sources = resolve((*values, "redshift"), options.convention).sources
+    values = {name: column for name, column in columns.values.items() if not is_distance(name)}
+    if distances := columns.distance_names():  # a distance in Mpc shows that bare masses are not the paper's
+        first = columns.part(0, _BLOCK)
+        if any(
+            normalise(name).endswith("distance") and np.any(first.values[name] > LARGEST_BARE_DISTANCE)
+            for name in distances
+        ):
+            validate(first, resolve(tuple(first.values), options.convention), cosmology_for(options.cosmology))
+    redshifted = require_source_frame(tuple(values), options.convention)
+    kept = {name: column for name, column in values.items() if name not in redshifted}
+    return Columns(kept | {"redshift": np.full(columns.rows, ANY_REDSHIFT)}, columns.rows, columns.notes)
+
+
+def require_source_frame(names: tuple[str, ...], convention: Convention | None) -> list[str]:
+    """Returns the columns that repeat the masses in the detector frame."""
+    sources = resolve((*names, "redshift"), convention).sources
     redshifted = [s.column for quantity, group in sources.items() if quantity.endswith("_detector") for s in group]
     if redshifted and not any(quantity.endswith("_source") for quantity in sources):
         raise InvalidInputError("is in the detector frame, and VT needs source-frame masses", field=redshifted[0])
-    kept = {name: column for name, column in values.items() if name not in redshifted}
-    return Columns(kept | {"redshift": np.full(columns.rows, _ANY_REDSHIFT)}, columns.rows, columns.notes)
+    return redshifted
 
 
-def _nodes(family: Observation) -> int:
+def nodes_for(family: Observation) -> int:
     return _NODES if family.has_average else _NODES_WITHOUT_FALL
 
 
-def _block(model: Observation, rows: _Rows, chosen: Array, cosmology: Cosmology) -> tuple[Array, Array, list[Answer]]:
+def _block(
+    model: Observation, binaries: Binaries, missing: Array, births: Births, history: History, cosmology: Cosmology
+) -> tuple[Array, Array, list[Answer]]:
     runs: dict[Observation, _Volumes] = {}
     for family in model.families:
-        runs |= dict(
-            zip(family.runs, _family(family, rows.binaries[chosen], rows.missing[chosen], cosmology), strict=True)
-        )
+        runs |= dict(zip(family.runs, _family(family, binaries, missing, births, history, cosmology), strict=True))
     notes = [
         note("vt_truncated", f"Some binaries are still seen at redshift {run.domain.redshift_max:g}, where VT stops.")
         for run, part in runs.items()
@@ -101,30 +163,32 @@ def _block(model: Observation, rows: _Rows, chosen: Array, cosmology: Cosmology)
     return sum(volumes), np.nan if error is None else error, notes
 
 
-def _family(family: Observation, binaries: Binaries, missing: Array, cosmology: Cosmology) -> list[_Volumes]:
-    shells, nodes = shells_for(cosmology, family.domain.redshift_max), _nodes(family)
-    steps = shells.steps_for(horizon(reach_table(family, cosmology), binaries))
-    placed = _placed(binaries, shells.horizons[steps, None] * node_fractions(nodes), cosmology)
-    by_run = Plan(family, placed, np.repeat(missing, nodes), np.ones(len(placed), dtype=bool)).by_run()
-    mergers, z = np.float32(shells.volumes[steps]), np.float32(shells.middles[steps])
+def _family(
+    family: Observation, binaries: Binaries, missing: Array, births: Births, history: History, cosmology: Cosmology
+) -> list[_Volumes]:
+    shells, nodes = shells_for(cosmology, family.domain.redshift_max), nodes_for(family)
+    steps = shells.steps_for(np, np.minimum(horizon(np, family, cosmology, binaries), history.farthest(np, births)))
+    at_nodes = placed(np, binaries, shells.horizons[steps, None] * node_fractions(nodes), cosmology)
+    by_run = Plan(family, at_nodes, np.repeat(missing, nodes), np.ones(len(at_nodes), dtype=bool)).by_run()
+    mergers, z = history.mergers(np, shells, steps, births), shells.middles[steps]
     parts = []
     for run, probability in zip(family.runs, by_run.reshape(-1, len(binaries), nodes), strict=True):
-        detections = in_shells(probability, run.ceiling) * mergers
+        detections = in_shells(np, probability, run.ceiling) * mergers
         volume = run.observing_time_yr * detections.sum(axis=1, dtype=float)
         error = _model_error(run, binaries, detections, z, cosmology) if run.card.draws else None
         parts.append(_Volumes(volume, error, bool((probability[steps == 0, -1] > _STILL_SEEN).any())))
     return parts
 
 
-def _placed(binaries: Binaries, z: Array, cosmology: Cosmology) -> Binaries:
+def placed(xp: Namespace, binaries: Binaries, z: Array, cosmology: Cosmology) -> Binaries:
     """Each binary at each redshift of its row."""
-    columns = {name: np.repeat(column, z.shape[1]) for name, column in binaries.source_frame_columns().items()}
-    return Binaries.from_source_frame(np, cosmology, **columns | {"redshift": z.ravel()})
+    columns = {name: xp.repeat(column, z.shape[1]) for name, column in binaries.source_frame_columns().items()}
+    return Binaries.from_source_frame(xp, cosmology, **columns | {"redshift": z.ravel()})
 
 
 def _model_error(run: Observation, binaries: Binaries, detections: Array, z: Array, cosmology: Cosmology) -> Array:
     """Two redshifts with the mean, spread and skew of a binary's detections stand for all of them."""
-    shares = detections + np.float32(1e-35)
+    shares = detections / (detections.max(axis=1, keepdims=True) + np.float32(1e-30)) + np.float32(1e-12)
     shares /= shares.sum(axis=1, keepdims=True)
     mean = np.einsum("bs,bs->b", shares, z)
     offsets = z - mean[:, None]
@@ -137,7 +201,7 @@ def _model_error(run: Observation, binaries: Binaries, detections: Array, z: Arr
     angles = {name: getattr(binaries, name) for name in TILTS}
     settled = {name: np.zeros(len(binaries)) if tilt is None else np.nan_to_num(tilt) for name, tilt in angles.items()}
     typical = binaries.replace(**settled, **dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12")))
-    (ratios,) = draw_ratios(run, _placed(typical, pair, cosmology))
+    (ratios,) = draw_ratios(run, placed(np, typical, pair, cosmology))
     assert ratios is not None
     nearer = (1 + lean / half_gap) / 2
     return scatter(nearer * ratios[:, ::2] + (1 - nearer) * ratios[:, 1::2], run)

@@ -1,5 +1,6 @@
 """Arrow tables as binaries, and the Arrow streams that the client and the service exchange."""
 
+import json
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,14 +8,19 @@ import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gwpdet.answers import Answer, as_answer
+from gwpdet.answers import Answer, as_answer, note
 from gwpdet.arrays import Array
-from gwpdet.binaries.columns import Columns, as_floats
-from gwpdet.binaries.names import ignored_note, is_known
+from gwpdet.binaries import histories
+from gwpdet.binaries.columns import Columns, as_floats, conversion
+from gwpdet.binaries.names import ignored_note, is_history, is_read
 from gwpdet.errors import InvalidInputError, excerpt
+from gwpdet.tables.units import as_astropy
 
 MEDIA_TYPE = "application/vnd.apache.arrow.stream"
 _ANSWER_COLUMNS = ("pdet", "sensitive_vt", "model_error", "in_domain")
+OPTION = "gwpdet."  # in a request's metadata, the start of an option's name
+UNIT = b"gwpdet.unit"  # in a field's metadata
+_NUMERIC = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null)
 _MISSING_TEXT = ("", "nan", "null", "none", "na", "n/a", "#n/a", "--")
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 
@@ -36,7 +42,26 @@ def text_as_numbers(column: pa.ChunkedArray) -> tuple[Array, Array]:
     return numbers, ~pc.or_(readable, pc.is_in(text, pa.array(_MISSING_TEXT))).to_numpy()
 
 
+def as_strings(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Any column as text. Lists and structures become JSON."""
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowException:
+        cells = (
+            c if c is None else str(c) if isinstance(c, bytes) else json.dumps(c, default=str)
+            for c in column.to_pylist()
+        )
+        return pa.chunked_array([list(cells)], pa.string())
+
+
 def floats(name: str, column: pa.ChunkedArray, *, lenient: bool = False) -> Array:
+    if pa.types.is_dictionary(column.type):
+        # Its values are read once each: a long text that many rows share would otherwise be copied for each.
+        values = (floats(name, pa.chunked_array([part.dictionary]), lenient=True) for part in column.chunks)
+        parts = [pa.array(numbers).take(part.indices) for numbers, part in zip(values, column.chunks, strict=True)]
+        return pa.chunked_array(parts, pa.float64()).to_numpy()
+    if is_history(name):
+        return _history_floats(name, column)
     if is_text(column):
         numbers, unreadable = text_as_numbers(column)
         if unreadable.any() and not lenient:
@@ -45,20 +70,39 @@ def floats(name: str, column: pa.ChunkedArray, *, lenient: bool = False) -> Arra
             hint = "; use a decimal point and no thousands separator" if "," in cell else ""
             raise InvalidInputError(f"must be a number, not {excerpt(cell)}{hint}", field=name, row=row)
         return np.where(unreadable, np.inf, numbers) if unreadable.any() else numbers
-    numeric = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null)
-    if not any(test(column.type) for test in numeric):
+    if not any(test(column.type) for test in _NUMERIC):
         raise InvalidInputError(f"must hold numbers, not {excerpt(str(column.type))}", field=name)
     return as_floats(name, column.cast(pa.float64(), safe=False).to_numpy())
 
 
+def _history_floats(name: str, column: pa.ChunkedArray) -> Array:
+    if pa.types.is_boolean(column.type) or any(test(column.type) for test in _NUMERIC):
+        return column.cast(pa.float64(), safe=False).to_numpy()
+    if not is_text(column):
+        return np.full(len(column), histories.UNREADABLE)
+    numbers, unreadable = text_as_numbers(column)
+    if not unreadable.any():
+        return numbers
+    words = pc.dictionary_encode(column.cast(pa.string()).filter(pa.array(unreadable)).combine_chunks())
+    numbers = numbers.copy()
+    numbers[unreadable] = as_floats(name, words.dictionary.to_pylist())[words.indices.to_numpy()]
+    return numbers
+
+
 def table_columns(table: pa.Table, *, lenient: bool = False) -> Columns:
-    values = {}
-    for name, column in zip(table.column_names, table.columns, strict=True):
+    values, notes = {}, ignored_note(table.column_names)
+    for field, column in zip(table.schema, table.columns, strict=True):
+        if not is_read(name := field.name):
+            continue
+        numbers = floats(name, column, lenient=lenient)
+        if unit := (field.metadata or {}).get(UNIT):
+            name, factor = conversion(name, as_astropy(unit.decode()))
+            numbers = numbers * factor
+            notes.append(note("units_row", "The row under the header was read as the columns' units."))
         if name in values:
             raise InvalidInputError("appears twice; keep one of the two", field=name)
-        if is_known(name):
-            values[name] = floats(name, column, lenient=lenient)
-    return Columns(values, table.num_rows, ignored_note(table.column_names))
+        values[name] = numbers
+    return Columns(values, table.num_rows, notes)
 
 
 def answer_columns(answer: Answer) -> dict[str, pa.Array]:
@@ -66,7 +110,7 @@ def answer_columns(answer: Answer) -> dict[str, pa.Array]:
     return {name: pa.array(answer[name], from_pandas=True) for name in _ANSWER_COLUMNS if name in answer}
 
 
-def write_stream(columns: Mapping[str, Array], metadata: Mapping[str, bytes] | None = None) -> bytes:
+def write_stream(columns: Mapping[str, Array], metadata: Mapping[str, bytes | str] | None = None) -> bytes:
     table = pa.table(dict(columns), metadata=metadata)
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:

@@ -4,7 +4,10 @@ import struct
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
+from flatbuffers.number_types import Int64Flags
+from flatbuffers.table import Table
 
 from gwpdet.errors import InvalidInputError, LimitError, excerpt
 from gwpdet.tables.dialect import MOST_COLUMNS
@@ -19,55 +22,46 @@ class Sizes(NamedTuple):
     names: list[str]
 
 
-class _Flatbuffer:
+class _Header:
     """A table in a message's header, which pyarrow does not expose. Slots are those of Arrow's Message.fbs."""
 
-    def __init__(self, content: bytes, pointer: int = 0) -> None:
-        self._content = content
-        self._start = pointer + self._read("<I", pointer)
+    def __init__(self, content: bytes, position: int | None = None) -> None:
+        self._table = Table(content, Table(content, 0).Indirect(0) if position is None else position)
 
-    def _read(self, kind: str, position: int) -> int:
-        if position < 0:
-            raise ValueError("a header points outside itself")
-        return struct.unpack_from(kind, self._content, position)[0]
-
-    def position(self, slot: int) -> int | None:
-        layout = self._start - self._read("<i", self._start)
-        offset = self._read("<H", layout + 4 + 2 * slot) if 4 + 2 * slot < self._read("<H", layout) else 0
-        return self._start + offset if offset else None
+    def offset(self, slot: int) -> int:
+        """Zero if the slot is empty."""
+        return self._table.Offset(4 + 2 * slot)
 
     def integer(self, slot: int) -> int:
-        position = self.position(slot)
-        return 0 if position is None else self._read("<q", position)
+        return self._table.GetSlot(4 + 2 * slot, 0, Int64Flags)
 
-    def table(self, slot: int) -> "_Flatbuffer":
-        position = self.position(slot)
-        if position is None:
+    def table(self, slot: int) -> "_Header":
+        if not self.offset(slot):
             raise ValueError("a header is incomplete")
-        return _Flatbuffer(self._content, position)
+        return _Header(self._table.Bytes, self._table.Indirect(self._table.Pos + self.offset(slot)))
 
     def pairs(self, slot: int) -> list[tuple[int, int]]:
-        position = self.position(slot)
-        if position is None:
+        if not (offset := self.offset(slot)):
             return []
-        vector = position + self._read("<I", position)
-        return list(struct.iter_unpack("<qq", self._content[vector + 4 : vector + 4 + 16 * self._read("<I", vector)]))
+        start = self._table.Vector(offset)
+        return list(struct.iter_unpack("<qq", self._table.Bytes[start : start + 16 * self._table.VectorLen(offset)]))
 
 
 def _measure(body: pa.Buffer) -> Sizes:
     rows, size, buffers, names = 0, 0, 0, []
-    for message in pa.ipc.MessageReader.open_stream(body):
+    source = pa.BufferReader(body)
+    for message in pa.ipc.MessageReader.open_stream(source):
         if message.metadata.size > _LARGEST_HEADER:
             raise LimitError(f"the Arrow stream has too many columns; at most {MOST_COLUMNS:,} are read")
         if message.type == "schema":
             names = pa.ipc.read_schema(message).names
             continue
-        header = _Flatbuffer(message.metadata.to_pybytes())
+        header = _Header(message.metadata.to_pybytes())
         batch = header.table(2).table(1) if message.type == "dictionary" else header.table(2)
         rows += max(batch.integer(0), 0) * (message.type != "dictionary")
-        if header.position(4) is not None and b"ARROW:experimental_compression" in message.metadata.to_pybytes():
+        if header.offset(4) and b"ARROW:experimental_compression" in message.metadata.to_pybytes():
             raise ValueError("it is compressed in a way that Arrow 1.0 replaced")
-        spans, compressed = batch.pairs(2), batch.position(3) is not None
+        spans, compressed = batch.pairs(2), bool(batch.offset(3))
         buffers += len(spans) + 10
         if buffers > _MOST_BUFFERS:
             raise LimitError("the Arrow stream has too many batches; send fewer and larger ones")
@@ -76,7 +70,19 @@ def _measure(body: pa.Buffer) -> Sizes:
                 raise ValueError("a buffer lies outside its batch")
             # A compressed buffer starts with its decoded length.
             size += max(length, struct.unpack_from("<q", message.body, offset)[0] if compressed and length else 0)
+    if source.tell() < body.size:
+        raise InvalidInputError("the body goes on after its Arrow stream has ended; send all the rows as one stream")
     return Sizes(rows, size, names)
+
+
+def _viewed_bytes(array: pa.Array) -> int:
+    """Cells of a view type may all point at the same bytes, so they can hold far more than their buffers do."""
+    kind = array.type
+    if kind in (pa.string_view(), pa.binary_view()):
+        return int(np.abs(np.frombuffer(array.buffers()[1] or b"", np.int32, 4 * len(array))[::4].astype(int)).sum())
+    if pa.types.is_dictionary(kind):
+        return _viewed_bytes(array.dictionary)
+    return 0
 
 
 def read_stream(body: bytes | bytearray, check: Callable[[Sizes], None]) -> pa.Table:
@@ -85,9 +91,14 @@ def read_stream(body: bytes | bytearray, check: Callable[[Sizes], None]) -> pa.T
         raise InvalidInputError("this is an Arrow file; send the stream format, as pyarrow.ipc.new_stream writes it")
     buffer = pa.py_buffer(body)
     try:
-        check(_measure(buffer))
+        check(sizes := _measure(buffer))
         table = pa.ipc.open_stream(buffer, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
-        table.validate(full=True)
+        table.validate()
+        if viewed := sum(_viewed_bytes(chunk) for column in table.columns for chunk in column.chunks):
+            check(sizes._replace(decoded_bytes=sizes.decoded_bytes + viewed))
+        for column in table.columns:
+            if not column.type.num_fields and not hasattr(column.type, "storage_type"):  # nested ones are never read
+                column.validate(full=True)
     except InvalidInputError:
         raise
     except (pa.ArrowException, OSError, ValueError, TypeError, struct.error) as error:

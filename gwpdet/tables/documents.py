@@ -5,31 +5,62 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from gwpdet.errors import InvalidInputError
+from gwpdet.populations.mixture import Mixture
 from gwpdet.populations.population import Hyperparameters, Population
+from gwpdet.tables.arrow import floats
 from gwpdet.tables.dialect import encoding_of
 from gwpdet.tables.json import parse_document
+from gwpdet.tables.reading import open_table
+
+
+def _document(path: Path) -> Any:
+    content = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
+    text = content.decode(encoding_of(content), errors="replace")
+    if path.suffix.lower() == ".json" or (path.suffix.lower() != ".toml" and text.lstrip().startswith("{")):
+        return parse_document(content)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        if text.lstrip().startswith("[") and path.suffix.lower() != ".toml":
+            return parse_document(content)
+        raise InvalidInputError(f"{path.name} is not valid TOML: {error}") from None
+
+
+def read_option(path: Path, name: str) -> dict[str, Any]:
+    """The option's fields alone, or under its name, so that one file can hold several options."""
+    data = _document(path)
+    data = data.get(name, data) if isinstance(data, dict) else data
+    if not isinstance(data, dict):
+        raise InvalidInputError(f"{path.name} must hold an object of fields", field=f"--{name}")
+    return data
 
 
 def read_request(path: Path) -> dict[str, Any]:
     """The file is a whole request body, or the hyperparameters or population alone. `-` is standard input."""
-    content = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
-    text = content.decode(encoding_of(content), errors="replace")
-    if path.suffix.lower() == ".json" or (path.suffix.lower() != ".toml" and text.lstrip().startswith(("{", "["))):
-        data = parse_document(content)
-    else:
-        try:
-            data = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise InvalidInputError(f"{path.name} is not valid TOML: {error}") from None
-
+    if path.suffix.lower() in (".csv", ".tsv", ".parquet"):
+        return _samples(path)
+    data = _document(path)
     first = data[0] if isinstance(data, list) and data else data
     if not isinstance(first, dict):
         raise InvalidInputError(f"{path.name} must hold hyperparameters or a population, as an object of fields")
     if isinstance(data, dict) and data.keys() & {"hyperparameters", "population"}:
         return data
-    field, schema = ("population", Population) if "mass" in first else ("hyperparameters", Hyperparameters)
+    field, schema = (
+        ("population", Mixture if "mixture" in first else Population)
+        if first.keys() & {"mass", "mixture"}
+        else ("hyperparameters", Hyperparameters)
+    )
     if isinstance(data, list):
         return {field: data}
     options = {name: value for name, value in data.items() if name not in schema.model_fields}
     return options | {field: {name: value for name, value in data.items() if name not in options}}
+
+
+def _samples(path: Path) -> dict[str, Any]:
+    """A column for each hyperparameter, and perhaps one named rate, for the rate at z = 0."""
+    table = pa.concat_tables(open_table(path, lambda name: True, None).tables())
+    columns = {name.strip(): floats(name, table[name]).tolist() for name in table.column_names if name.strip()}
+    return ({"rate": {"value": columns.pop("rate")}} if "rate" in columns else {}) | {"hyperparameters": columns}

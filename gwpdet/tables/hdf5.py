@@ -1,4 +1,4 @@
-"""Tables in HDF5: a group of columns, or a compound dataset."""
+"""Finding the table in an HDF5 file, and reading it in chunks."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,107 +11,129 @@ import pyarrow as pa
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.tables.dialect import IsWanted
+from gwpdet.tables.hdf5_layouts import Column, as_text, columns_of
+from gwpdet.tables.hdf5_writer import Hdf5Writer
+from gwpdet.tables.notices import Notices
 
-_COMPAS = "/BSE_Double_Compact_Objects"  # its other groups have masses too, of stars
+__all__ = ["Hdf5Writer", "count_rows", "read_hdf5"]
+
+_COMPAS_SYSTEMS, _COMPAS_METALLICITY = "BSE_System_Parameters", "Metallicity@ZAMS(1)"
+# Other groups of these files have masses too: of stars, of the prior, or of the sampler's own points.
+_PREFERRED = ("BSE_Double_Compact_Objects", "posterior", "posterior_samples")
 
 
-def _names(node: Any) -> list[str]:
-    if isinstance(node, h5py.Dataset):
-        return list(node.dtype.names or ()) if node.ndim == 1 else []
-    return [name for name, item in node.items() if isinstance(item, h5py.Dataset)]
+def _nodes(file: h5py.File) -> list[Any]:
+    nodes = [file]
+    file.visititems(lambda _, node: nodes.append(node) if isinstance(node, h5py.Dataset | h5py.Group) else None)
+    return nodes
 
 
 def _find(file: h5py.File, group: str | None, is_wanted: IsWanted) -> Any:
-    nodes = [file]
-    file.visititems(lambda _, node: nodes.append(node) if isinstance(node, h5py.Dataset | h5py.Group) else None)
-    tables = {node.name: node for node in nodes if sum(map(is_wanted, _names(node))) > 1}
-    choices = ", ".join(map(excerpt, list(tables)[:20]))
+    nodes = [node for node in _nodes(file) if "pandas_type" not in node.parent.attrs or node == file]
+    tables = {as_text(node.name): node for node in nodes if sum(is_wanted(c.name) for c in columns_of(node)) > 1}
     if group is not None:
-        if group not in file:
-            raise InvalidInputError(f"there is no {excerpt(group)} in the file; its tables are {choices or 'none'}")
-        return file[group]
-    if _COMPAS in tables or len(tables) == 1:
-        return tables.get(_COMPAS, next(iter(tables.values())))
-    if tables:
-        raise InvalidInputError(f"the file holds several tables; choose one with --group, from {choices}")
-    if any("pandas_type" in node.attrs for node in nodes):
-        raise InvalidInputError("this is pandas' own HDF5 layout; convert it with pandas.read_hdf(...).to_parquet(...)")
-    raise InvalidInputError(
-        "no group or compound dataset has columns that we know, such as mass_1_source; --column ours=theirs maps others"
+        if not group.strip() or group not in file:
+            raise InvalidInputError(
+                f"there is no {excerpt(group)} in the file; its tables are {_listed(tables) or 'none'}"
+            )
+        name = as_text(file[group].name)
+        tables = {path: node for path, node in tables.items() if path.startswith(f"{name}/")}
+        if (columns_of(file[group]) and not any(path.endswith(_PREFERRED) for path in tables)) or not tables:
+            return file[group]
+    tables = {path: node for path, node in tables.items() if path.rpartition("/")[2] in _PREFERRED} or tables
+    if len(tables) > 1:
+        raise InvalidInputError(f"the file holds several tables; choose one with --group, from {_listed(tables)}")
+    if not tables:
+        raise InvalidInputError(
+            "no group or compound dataset has columns that we know, such as mass_1_source; --column ours=theirs maps others"
+        )
+    return next(iter(tables.values()))
+
+
+def _listed(names: Any) -> str:
+    return ", ".join(map(excerpt, list(names)[:20]))
+
+
+def _table(file: h5py.File, group: str | None, is_wanted: IsWanted, notices: Notices) -> tuple[list[Column], int]:
+    """The columns that have one value a row, or one for all, and the number of rows."""
+    node = _find(file, group, is_wanted)
+    columns = columns_of(node)
+    ordered = sorted(columns, key=lambda column: not is_wanted(column.name))
+    rows = next((column.shape[0] for column in ordered if column.shape), int(bool(columns)))
+    for column in columns:
+        if is_wanted(column.name) and column.shape not in ((), (rows,)):
+            shape = "is pickled, and only numbers are read" if column.shape == (-1,) else f"has shape {column.shape}"
+            raise InvalidInputError(f"{shape}, and a column needs {(rows,)}", field=column.name)
+    kept = [column for column in columns if column.shape[:1] in ((), (rows,))]
+    if left_out := [column.name for column in columns if column.shape[:1] not in ((), (rows,))]:
+        notices.note("columns_left_out", f"Pickled, or not one value a row, and left out: {_listed(left_out)}.")
+    nodes = _nodes(file)
+    if (
+        node != file
+        or len(nodes) != 1 + len(kept)
+        or any(len(one.attrs) for one in nodes)
+        or any(not c.shape for c in kept)
+    ):
+        notices.not_kept.add("other groups, datasets or attributes")
+    if any(not isinstance(file.get(name, getlink=True), h5py.HardLink) for name in file):
+        notices.not_kept.add("links")
+    return kept + _compas_metallicity(file, node, kept), rows
+
+
+def _compas_metallicity(file: h5py.File, node: Any, columns: list[Column]) -> list[Column]:
+    """COMPAS may keep it with the systems, which are joined to the mergers by their seeds."""
+    systems, names = file.get(_COMPAS_SYSTEMS, {}), {column.name: column for column in columns}
+    if (
+        systems == node
+        or _COMPAS_METALLICITY in names
+        or not ("SEED" in names and "SEED" in systems and _COMPAS_METALLICITY in systems)
+    ):
+        return []
+    seeds, metallicities = systems["SEED"][()], systems[_COMPAS_METALLICITY][()]
+    if not len(seeds) or seeds.shape != metallicities.shape:
+        return []
+    order = np.argsort(seeds)
+    seeds, metallicities = seeds[order], metallicities[order].astype(float)
+    # Joined runs may reuse a seed, and its metallicity is then unknown.
+    metallicities[np.isin(seeds, seeds[1:][(seeds[1:] == seeds[:-1]) & (metallicities[1:] != metallicities[:-1])])] = (
+        np.nan
     )
 
+    def read(rows: slice) -> Array:
+        wanted = names["SEED"].read(rows)
+        places = np.minimum(np.searchsorted(seeds, wanted), len(seeds) - 1)
+        return np.where(seeds[places] == wanted, metallicities[places], np.nan)
 
-def _columns(node: Any, is_wanted: IsWanted) -> tuple[list[str], int]:
-    """The names of what has one value a row, or one for all, and the number of rows."""
-    names = _names(node)
-    if isinstance(node, h5py.Dataset):
-        return [name for name in names if not node.dtype[name].shape], len(node) if names else 0
-    shapes = {name: node[name].shape for name in names}
-    shape = next((shapes[name] for name in names if is_wanted(name) and shapes[name]), (1,))
-    for name in filter(is_wanted, names):
-        if shapes[name] not in ((), shape[:1]):
-            raise InvalidInputError(f"has shape {shapes[name]}, and a column needs {shape[:1]}", field=name)
-    return [name for name in names if shapes[name] in ((), shape) and not node[name].dtype.names], shape[0]
+    return [Column(_COMPAS_METALLICITY, names["SEED"].shape, read)]
 
 
 def _as_arrow(values: Array) -> pa.Array:
+    if values.ndim > 1:
+        return pa.FixedSizeListArray.from_arrays(_as_arrow(values.reshape(-1, *values.shape[2:])), values.shape[1])
+    if values.dtype.names:
+        return pa.StructArray.from_arrays([_as_arrow(values[name]) for name in values.dtype.names], values.dtype.names)
     if values.dtype.kind in "fiub":
         native = np.float64 if values.dtype.itemsize > 8 else values.dtype.newbyteorder("=")
         return pa.array(np.ascontiguousarray(values, dtype=native))
-    cells = [
-        cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell) for cell in values.tolist()
-    ]
-    return pa.array(cells, pa.string())
+    inner = h5py.check_vlen_dtype(values.dtype)
+    if isinstance(inner, np.dtype) and inner.kind in "fiub":
+        return pa.array([cell.tolist() for cell in values], pa.list_(pa.from_numpy_dtype(inner.newbyteorder("="))))
+    return pa.array([as_text(cell) for cell in values.tolist()], pa.string())
 
 
 def count_rows(path: Path, group: str | None, is_wanted: IsWanted) -> int:
     with h5py.File(path) as file:
-        return _columns(_find(file, group, is_wanted), is_wanted)[1]
+        return _table(file, group, is_wanted, Notices())[1]
 
 
-def read_hdf5(path: Path, group: str | None, is_wanted: IsWanted, cells: int) -> Iterator[pa.Table]:
-    with h5py.File(path) as file:
-        node = _find(file, group, is_wanted)
-        names, rows = _columns(node, is_wanted)
-        step = max(1, cells // max(len(names), 8))
+def read_hdf5(
+    path: Path, group: str | None, is_wanted: IsWanted, cells: int, notices: Notices | None = None
+) -> Iterator[pa.Table]:
+    # With no cache of chunks, memory does not grow with the number of columns.
+    with h5py.File(path, rdcc_nbytes=0) as file:
+        columns, rows = _table(file, group, is_wanted, notices or Notices())
+        step = max(1, cells // max(sum(int(np.prod(column.shape[1:])) for column in columns), 8))
         for start in range(0, max(rows, 1), step):
             part = slice(start, min(start + step, rows))
-            if isinstance(node, h5py.Dataset):
-                block = node[part]
-                columns = [block[name] for name in names]
-            else:
-                columns = [node[n][part] if node[n].shape else np.full(part.stop - start, node[n][()]) for n in names]
-            yield pa.table([_as_arrow(column) for column in columns], names)
-
-
-class Hdf5Writer:
-    """One dataset a column, at the root. Missing numbers become NaN, and anything but a number becomes text."""
-
-    def __init__(self, path: Path) -> None:
-        self._file = h5py.File(path, "w", track_order=True)
-
-    def write(self, table: pa.Table) -> None:
-        for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
-            key = name.replace("/", "_") if name.strip(".") else f"column_{index}"
-            values = _as_numpy(column)
-            if len(self._file) == index:
-                if key in self._file:
-                    raise InvalidInputError("appears twice, which HDF5 cannot hold; write CSV or Parquet", field=name)
-                kind = h5py.string_dtype() if values.dtype == object else values.dtype
-                self._file.create_dataset(key, (0,), kind, maxshape=(None,), chunks=(8192,))
-            dataset = self._file[key]
-            if column.null_count and dataset.dtype.kind in "iub":
-                raise InvalidInputError("has empty cells, which HDF5 integers cannot; write CSV or Parquet", field=name)
-            dataset.resize(len(dataset) + len(values), axis=0)
-            dataset[len(dataset) - len(values) :] = values
-
-    def close(self) -> None:
-        self._file.close()
-
-
-def _as_numpy(column: pa.ChunkedArray) -> Array:
-    if pa.types.is_boolean(column.type) and column.null_count:
-        column = column.cast(pa.float64())
-    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
-        return column.to_numpy()
-    return np.array(["" if cell is None else str(cell) for cell in column.to_pylist()], dtype=object)
+            values = (c.read(part) if c.shape else np.broadcast_to(c.read(part), part.stop - start) for c in columns)
+            yield pa.table(list(map(_as_arrow, values)), [column.name for column in columns])

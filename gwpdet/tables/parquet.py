@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from gwpdet.errors import InvalidInputError
+
+_SUFFIXES = (".parquet", ".parq", ".pq", "")
 
 
 class Piece(NamedTuple):
@@ -29,11 +33,17 @@ class ParquetSet:
 
     def __init__(self, path: Path) -> None:
         self.root = path.resolve()
+        found = [Path(file) for file in ds.dataset(self.root, format="parquet", schema=pa.schema([])).files]
         self.files = (
-            [self.root] if path.is_file() else sorted(filter(self._is_part, self.root.rglob("*")), key=_natural)
+            [self.root]
+            if path.is_file()
+            else sorted((file for file in found if file.suffix.lower() in _SUFFIXES), key=_natural)
         )
         if not self.files:
             raise InvalidInputError("the folder holds no Parquet files")
+        keys = [list(_folder_values(file, self.root)) for file in self.files]
+        if any(own != keys[0] for own in keys):
+            raise InvalidInputError("the files lie in key=value folders with different keys")
         self._row_groups: list[list[int]] = []
         schema = None
         for file in self.files:
@@ -43,10 +53,6 @@ class ParquetSet:
                     raise InvalidInputError(f"{file.name} has other columns or types than {self.files[0].name}")
                 self._row_groups.append([reader.metadata.row_group(g).num_rows for g in range(reader.num_row_groups)])
         self.rows = sum(map(sum, self._row_groups))
-
-    def _is_part(self, file: Path) -> bool:
-        hidden = any(part.startswith((".", "_")) for part in file.relative_to(self.root).parts)
-        return file.is_file() and not hidden and file.suffix.lower() in (".parquet", ".parq", ".pq", "")
 
     def empty(self) -> pa.Table:
         with _open(self.files[0]) as reader:
@@ -86,11 +92,19 @@ def _natural(file: Path) -> list[tuple[int, str]]:
     return [(len(part), part) for part in file.parts]
 
 
+def _folder_values(file: Path, root: Path) -> dict[str, str | None]:
+    """As text, so that 007 stays as it is."""
+    folders = file.relative_to(root).parts[:-1]
+    keys = dict.fromkeys(unquote(folder.partition("=")[0]) for folder in folders if "=" in folder)
+    partitioning = ds.partitioning(pa.schema((key, pa.string()) for key in keys), flavor="hive")
+    values = ds.get_partition_keys(partitioning.parse("/".join((*folders, "file")))) if keys else {}
+    return {key: values.get(key) for key in keys}
+
+
 def _labelled(table: pa.Table, file: Path, root: Path) -> pa.Table:
-    for folder in file.relative_to(root).parts[:-1]:
-        key, equals, value = folder.partition("=")
-        if equals and key not in table.column_names:
-            table = table.append_column(key, pa.repeat(value, table.num_rows))
+    for key, value in _folder_values(file, root).items():
+        if key not in table.column_names:
+            table = table.append_column(key, pa.repeat(pa.scalar(value, pa.string()), table.num_rows))
     return table
 
 

@@ -3,9 +3,10 @@
 import gzip
 import io
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ import pyarrow as pa
 from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.tables import hdf5
 from gwpdet.tables.dialect import IsWanted, encoding_of
-from gwpdet.tables.json import read_json
+from gwpdet.tables.json import JsonTable
+from gwpdet.tables.notices import Notices
 from gwpdet.tables.parquet import ParquetSet
 from gwpdet.tables.text import read_text
 
@@ -31,6 +33,7 @@ class TableFile:
     rows: int | None = None
     is_text: bool = False
     parquet: ParquetSet | None = None
+    notices: Notices = field(default_factory=Notices)  # complete once the tables have been read
 
 
 @contextmanager
@@ -39,7 +42,7 @@ def _blaming(path: Path) -> Iterator[None]:
         yield
     except GwpdetError:
         raise
-    except (pa.ArrowException, OSError, EOFError, UnicodeError) as error:
+    except (pa.ArrowException, OSError, EOFError, zlib.error, ValueError, KeyError, RuntimeError) as error:
         raise InvalidInputError(f"{path.name} cannot be read, and may be truncated or damaged: {error}") from None
 
 
@@ -54,37 +57,38 @@ def open_table(path: Path, is_wanted: IsWanted, group: str | None = None) -> Tab
         with _blaming(path):
             yield from source.tables()
 
-    return TableFile(tables, source.rows, source.is_text, source.parquet)
+    return replace(source, tables=tables)
 
 
 def _open(path: Path, is_wanted: IsWanted, group: str | None) -> TableFile:
     if str(path) == "-" or path.is_fifo():
         content = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
-        return _open_text(lambda: io.BytesIO(content), is_wanted)
+        return _open_text(lambda: io.BytesIO(content), is_wanted, group)
     start = b""
     if not path.is_dir():
         with path.open("rb") as file:
             start = file.read(8)
     if path.is_dir() or start.startswith(b"PAR1"):
         parquet = ParquetSet(path)
-        return TableFile(lambda: parquet.tables(_CELLS), parquet.rows, parquet=parquet)
+        notices = Notices(not_kept={"other files"} if path.is_dir() else set())
+        return TableFile(lambda: parquet.tables(_CELLS), parquet.rows, parquet=parquet, notices=notices)
     if h5py.is_hdf5(path):
-        rows = hdf5.count_rows(path, group, is_wanted)
-        return TableFile(lambda: hdf5.read_hdf5(path, group, is_wanted, _CELLS), rows)
+        rows, notices = hdf5.count_rows(path, group, is_wanted), Notices()
+        return TableFile(lambda: hdf5.read_hdf5(path, group, is_wanted, _CELLS, notices), rows, notices=notices)
     if start.startswith(_SPREADSHEETS):
         raise InvalidInputError(f"{path.name} is a spreadsheet or an archive; save the table as CSV")
-    return _open_text(lambda: gzip.open(path) if start.startswith(b"\x1f\x8b") else path.open("rb"), is_wanted)
+    return _open_text(lambda: gzip.open(path) if start.startswith(b"\x1f\x8b") else path.open("rb"), is_wanted, group)
 
 
-def _open_text(opener: Callable[[], Any], is_wanted: IsWanted) -> TableFile:
+def _open_text(opener: Callable[[], Any], is_wanted: IsWanted, group: str | None) -> TableFile:
     with opener() as stream:
         start = stream.read(4096)
-        if start.decode(encoding_of(start), errors="ignore").lstrip().startswith(("{", "[")):
-            table = read_json(start + stream.read())
-            return TableFile(lambda: iter([table]), table.num_rows)
+    if start.decode(encoding_of(start), errors="ignore").lstrip().startswith(("{", "[")):
+        return TableFile(JsonTable(opener, group).tables, notices=Notices(not_kept={"its JSON"}))
+    notices = Notices()
 
     def tables() -> Iterator[pa.Table]:
         with opener() as stream:
-            yield from read_text(stream, is_wanted)
+            yield from read_text(stream, is_wanted, notices)
 
-    return TableFile(tables, is_text=True)
+    return TableFile(tables, is_text=True, notices=notices)

@@ -10,16 +10,21 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from gwpdet.errors import InvalidInputError, excerpt
+from gwpdet.tables.arrow import UNIT
 from gwpdet.tables.dialect import WHITESPACE, Dialect, IsWanted, detect, encoding_of
+from gwpdet.tables.marks import DecimalMarks
+from gwpdet.tables.notices import Notices
 
 _SAMPLE = 1 << 20  # also the longest row
 _CHUNK = 1 << 22
+_NUMBER = re.compile(r"\s*[+\-−]?[.,]?\d")
+_SUMMARY = re.compile(r"(?i)\s*((grand )?totals?|sums?|mean|average)\s*:?\s*")
 _SPACES_OUTSIDE_QUOTES = re.compile(r'("[^"]*")|[ \t]+')
 
 
-def read_text(stream: BinaryIO, is_wanted: IsWanted) -> Iterator[pa.Table]:
+def read_text(stream: BinaryIO, is_wanted: IsWanted, notices: Notices | None = None) -> Iterator[pa.Table]:
     """At least one table, even if it has no rows. The stream must be able to seek."""
-    start = stream.read(_SAMPLE)
+    start, notices = stream.read(_SAMPLE), notices or Notices()
     stream.seek(0)
     encoding = encoding_of(start)
     text = io.TextIOWrapper(stream, encoding=encoding, newline=None)
@@ -29,19 +34,57 @@ def read_text(stream: BinaryIO, is_wanted: IsWanted) -> Iterator[pa.Table]:
             raise InvalidInputError("this is not a text table, and no other format that we read")
         lines = sample.split("\n")
         dialect = detect(lines[:-1] if len(sample) == _SAMPLE and len(lines) > 1 else lines, is_wanted)
-        yield pa.table([pa.array([], pa.string())] * len(dialect.names), dialect.names).slice(0, 0)
-        rows = 0
+        notices.not_kept |= {"titles, comments or units"} if dialect.has_extras else set()
+        units = [
+            {UNIT: dialect.units[place]} if place in dialect.units else None for place in range(len(dialect.names))
+        ]
+        schema = pa.schema(
+            pa.field(name, pa.string(), metadata=unit) for name, unit in zip(dialect.names, units, strict=True)
+        )
+        yield (last := schema.empty_table())
+        wanted = [is_wanted(name) or is_wanted(str(place)) for place, name in enumerate(dialect.names, start=1)]
+        rows, line, marks = 0, dialect.header_line + 2, DecimalMarks(wanted)
         for chunk in _chunks(text, "\n".join(lines[dialect.header_line + 1 :])):
             try:
-                table = _parse(chunk, dialect, is_wanted)
+                _require_closed_quotes(chunk, dialect, line)
+                table = marks.with_points(
+                    pa.table(_parse(chunk, dialect, wanted[0], line, notices).columns, schema=schema)
+                )
             except InvalidInputError as error:
                 raise error.shifted(rows) from None
-            rows += table.num_rows
+            rows, line, last = rows + table.num_rows, line + chunk.count("\n"), table if table.num_rows else last
             yield table
+        _refuse_a_total(last, rows)
     except UnicodeError:
         raise InvalidInputError(f"the text starts as {encoding} but does not stay so; save it as UTF-8") from None
     finally:
         text.detach()
+
+
+def _refuse_a_total(table: pa.Table, rows: int) -> None:
+    """A spreadsheet's last row, of sums or means, would pass for a binary."""
+    for name, column in zip(table.column_names, table.columns, strict=True) if rows > 1 else ():
+        if _SUMMARY.fullmatch(label := column[-1].as_py()) and (len(column) < 2 or column[-2].as_py() != label):
+            raise InvalidInputError(
+                f"the last row is labelled {excerpt(label)}, so it is no binary; delete it", field=name, row=rows - 1
+            )
+
+
+def _require_closed_quotes(chunk: str, dialect: Dialect, first_line: int) -> None:
+    """A quote that is left open takes the rows after it into one cell."""
+    if '"' not in chunk:
+        return
+    mark = re.escape(dialect.delimiter) + ("\t" if dialect.delimiter == WHITESPACE else "")
+    for cell in re.finditer(rf'(?<![^{mark}\n])"((?:[^"]++|"")*+)(")?', chunk):
+        if cell[2] and "\n" not in cell[1]:
+            continue
+        inner = (re.split(f"[{mark}]+", line.strip()) for line in cell[1].split("\n")[1:])
+        holds_rows = any(
+            len(cells) >= len(dialect.names) and sum(map(bool, map(_NUMBER.match, cells))) > 1 for cells in inner
+        )
+        if not cell[2] or holds_rows or not re.match(rf"\s*([{mark}\n]|$)", chunk[cell.end() : cell.end() + 80]):
+            line = first_line + chunk.count("\n", 0, cell.start())
+            raise InvalidInputError(f"line {line} opens a quote and does not close it, at {excerpt(cell[0])}")
 
 
 def _chunks(text: io.TextIOWrapper, pending: str) -> Iterator[str]:
@@ -70,17 +113,21 @@ def _single_spaced(chunk: str) -> str:
     return "\n".join([_SPACES_OUTSIDE_QUOTES.sub(lambda m: m[1] or " ", line.strip()) for line in chunk.split("\n")])
 
 
-def _parse(chunk: str, dialect: Dialect, is_wanted: IsWanted) -> pa.Table:
+def _parse(chunk: str, dialect: Dialect, starts_with_number: bool, first_line: int, notices: Notices) -> pa.Table:
     if dialect.delimiter == WHITESPACE:
         chunk = _single_spaced(chunk)
     keys = [str(index) for index in range(len(dialect.names) + dialect.trailing_delimiter)]
     misfits: list[str] = []
 
     def on_misfit(row: pyarrow.csv.InvalidRow) -> str:
-        if not row.text.strip(' \t,;|"\x1a') or row.text.lstrip().startswith("#"):
+        if not row.text.strip(' \t,;|"\x1a'):
             return "skip"
+        if row.text.lstrip().startswith("#"):
+            notices.not_kept.add("comments")
+            return "skip"
+        line = first_line + chunk.count("\n", 0, max(f"\n{chunk}\n".find(f"\n{row.text}\n"), 0))
         misfits.append(
-            f"the row {excerpt(row.text)} has {row.actual_columns} cells, and the header {len(dialect.names)}"
+            f"line {line}, {excerpt(row.text)}, has {row.actual_columns} cells, and the header {len(dialect.names)}"
         )
         return "error"
 
@@ -98,14 +145,10 @@ def _parse(chunk: str, dialect: Dialect, is_wanted: IsWanted) -> pa.Table:
         raise InvalidInputError(
             misfits[0] if misfits else f"the table cannot be parsed: {excerpt(str(error))}"
         ) from None
-    table = _without_blank_rows(table.select(keys[: len(dialect.names)]), is_wanted(dialect.names[0]))
-    columns = table.columns
-    if dialect.decimal_comma:
-        columns = [_with_points(n, c, is_wanted(n)) for n, c in zip(dialect.names, columns, strict=True)]
-    return pa.table(columns, dialect.names)
+    return _without_blank_rows(table.select(keys[: len(dialect.names)]), starts_with_number, notices)
 
 
-def _without_blank_rows(table: pa.Table, starts_with_number: bool) -> pa.Table:
+def _without_blank_rows(table: pa.Table, starts_with_number: bool, notices: Notices) -> pa.Table:
     """Drop rows of empty cells, and rows that were commented out."""
     first = pc.utf8_trim_whitespace(table.column(0))
     dropped = pc.equal(first, "")
@@ -113,14 +156,8 @@ def _without_blank_rows(table: pa.Table, starts_with_number: bool) -> pa.Table:
         for column in table.columns[1:]:
             dropped = pc.and_(dropped, pc.equal(pc.utf8_trim_whitespace(column), ""))
     if starts_with_number and pc.any(pc.starts_with(first, "#")).as_py():
+        notices.not_kept.add("comments")
         # Spreadsheets write errors as #N/A or #DIV/0!, and those rows are data.
         spreadsheet_error = pc.match_substring_regex(first, r"^#(N/A|[A-Z/0]+[!?]|#+)$")
         dropped = pc.or_(dropped, pc.and_not(pc.starts_with(first, "#"), spreadsheet_error))
     return table.filter(pc.invert(dropped)) if pc.any(dropped).as_py() else table
-
-
-def _with_points(name: str, column: pa.ChunkedArray, wanted: bool) -> pa.ChunkedArray:
-    if wanted and (row := pc.index(pc.match_substring(column, "."), True).as_py()) >= 0:
-        message = f"{excerpt(column[row].as_py())} has a point, in a table of decimal commas; use one mark throughout"
-        raise InvalidInputError(message, field=name, row=row)
-    return pc.replace_substring_regex(column, r"^(\s*[+\-−]?\d*),(\d+([eE][+-]?\d+)?\s*)$", r"\1.\2")

@@ -2,20 +2,22 @@
 
 import gzip
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gwpdet.errors import InvalidInputError
 from gwpdet.files import written_whole
-from gwpdet.tables.arrow import is_text, text_as_numbers
+from gwpdet.tables.arrow import UNIT, as_strings
 from gwpdet.tables.hdf5 import Hdf5Writer
 from gwpdet.tables.parquet import ParquetWriter
+from gwpdet.tables.passing import narrowest_types, with_types
+
+__all__ = ["csv_bytes", "is_typed", "narrowest_types", "table_writer", "with_types"]
 
 _TYPED = dict.fromkeys((".parquet", ".parq", ".pq"), ParquetWriter) | dict.fromkeys(
     (".h5", ".hdf5", ".hdf"), Hdf5Writer
@@ -25,15 +27,9 @@ _SIGNED_NUMBER = r"(?i)^[+-]((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity|nan|-
 
 
 def _cells(column: Any, delimiter: str) -> Any:
-    if is_text(column):
-        text = column.cast(pa.string())
-    else:
-        try:
-            text = column.cast(pa.string())
-        except pa.ArrowException:  # lists, structures and raw bytes
-            text = pa.chunked_array([[None if c is None else str(c) for c in column.to_pylist()]], pa.string())
-        if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
-            return pc.fill_null(text, "")
+    text = as_strings(column)
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
+        return pc.fill_null(text, "")
     text = pc.fill_null(text, "")
     # A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text.
     formula = pc.and_not(
@@ -54,6 +50,8 @@ def csv_bytes(table: pa.Table, *, header: bool = True, delimiter: str = ",") -> 
     if header:
         names = _cells(pa.chunked_array([table.column_names], pa.string()), delimiter).to_pylist()
         parts.append(delimiter.join(names).encode() + b"\n")
+        if any(units := [(field.metadata or {}).get(UNIT, b"") for field in table.schema]):
+            parts.append(delimiter.encode().join(units) + b"\n")
     if table.num_rows:
         rows = pc.binary_join_element_wise(*(_cells(column, delimiter) for column in table.columns), delimiter)
         for chunk in rows.chunks:
@@ -92,29 +90,9 @@ def table_writer(path: Path | None) -> Iterator[Callable[[pa.Table], None]]:
             with closing(_TYPED[suffix](draft)) as writer:
                 yield writer.write
         else:
-            with gzip.open(draft, "wb", 4) if path.suffix.lower() == ".gz" else draft.open("wb") as stream:
+            is_zipped = path.suffix.lower() == ".gz"
+            with (
+                draft.open("wb") as file,
+                gzip.GzipFile(path.name, "wb", 4, file) if is_zipped else nullcontext(file) as stream,
+            ):
                 yield _CsvWriter(stream, _DELIMITERS[suffix]).write
-
-
-def narrowest_types(tables: Iterable[pa.Table]) -> list[pa.DataType]:
-    """For text columns, the type that holds every cell of the whole file. 007 and very long numbers are labels."""
-    ladder = (pa.int64(), pa.float64(), pa.string())
-    steps: list[int] = []
-    for table in tables:
-        steps = steps or [0] * table.num_columns
-        for index, column in enumerate(table.columns):
-            if steps[index] < 2 and pc.any(pc.match_substring_regex(column, r"^(0\d+|-?\d{19,})$")).as_py():
-                steps[index] = 2
-            if steps[index] == 0 and pc.all(pc.match_substring_regex(column, r"^-?\d+$")).as_py() is False:
-                steps[index] = 1
-            if steps[index] == 1 and np.any(text_as_numbers(column)[1]):
-                steps[index] = 2
-    return [ladder[step] for step in steps]
-
-
-def with_types(table: pa.Table, types: list[pa.DataType]) -> pa.Table:
-    columns = [
-        pa.array(text_as_numbers(column)[0]) if kind == pa.float64() else column.cast(kind)
-        for column, kind in zip(table.columns, types, strict=True)
-    ]
-    return pa.table(columns, table.column_names)

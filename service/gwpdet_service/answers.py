@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from gwpdet.errors import FaultCode
 from gwpdet.network.card import Card
 from gwpdet.schema import Schema
 
@@ -41,6 +42,8 @@ class VtAnswer(Schema):
     sensitive_vt: list[Amount | None] = Field(description="Gpc³ yr; null for an invalid row under on_invalid")
     model_error: list[ModelError]
     in_domain: list[bool]
+    total: float | None = Field(None, description="With a column weight: Σ weight × sensitive_vt")
+    total_model_error: ModelError = None
     notes: list[Note]
     model: ModelIdentity
 
@@ -60,6 +63,16 @@ class MassShares(Schema):
 
     population: list[Amount]
     detected: list[Amount]
+    detected_error: list[Amount]
+
+
+class Binned(Schema):
+    """Lists nested in the order of the axes."""
+
+    axes: dict[str, list[float]]
+    sensitive_vt: list[Any] = Field(description="Gpc³ yr: the part of the population's that lies in each cell")
+    error: list[Any] = Field(description="Gpc³ yr")
+    model_error: list[Any]
 
 
 class EfficiencyAnswer(Schema):
@@ -75,6 +88,8 @@ class EfficiencyAnswer(Schema):
     out_of_domain_detected_fraction: Share = Field(description="The same, of the detections")
     gradient: dict[str, Any] = Field({}, description="If asked for: ∂efficiency/∂ each number, nested as the request")
     by_run: dict[str, Part] = Field({}, description="For a sum of runs")
+    by_component: list[Part] = Field([], description="For a mixture")
+    binned: Binned | None = None
     mass_1_shares: MassShares | None = None
     notes: list[Note]
     model: ModelIdentity
@@ -88,11 +103,17 @@ class EfficiencyAnswers(Schema):
 class DetectionsAnswer(Schema):
     binaries: dict[str, list[float]] = Field(description="Columns that /pdet accepts")
     run: list[str] = Field([], description="For a sum of runs: the one that saw each binary")
+    component: list[int] = Field([], description="For a mixture: each binary's part, from 0")
     n_detections: int
     efficiency: Share
     model_error: ModelError
     expected_detections: Amount | None
     notes: list[Note]
+    model: ModelIdentity
+
+
+class DetectionsAnswers(Schema):
+    results: list[DetectionsAnswer] = Field(description="In the order of the request's list")
     model: ModelIdentity
 
 
@@ -116,6 +137,7 @@ class Fault(Schema):
     field: str | None
     row: int | None = Field(description="Counted from zero")
     message: str
+    code: FaultCode = Field("invalid", description="What kind of fault it is; stable across releases")
 
 
 class Problem(Schema):

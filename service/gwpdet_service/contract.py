@@ -6,6 +6,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
+from gwpdet.binaries import histories
 from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, Kind
 from gwpdet.populations.reference import FIDUCIAL, REFERENCE_POPULATIONS
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions, VtOptions
@@ -23,7 +24,7 @@ _MODELS = (
     DetectionsRequest,
     answers.PdetAnswer,
     answers.EfficiencyAnswers,
-    answers.DetectionsAnswer,
+    answers.DetectionsAnswers,
     answers.ModelCards,
     answers.Health,
     answers.Problem,
@@ -78,6 +79,12 @@ def _binary_schemas() -> Json:
         cells[name] = {"type": ["number", "null"], "minimum": 0, "description": f"by convention: {meanings}"}
     cells["mass_0"] = cells["mass_1_source"] | {"description": "SEVN's first star; mass_1 is then the second"}
 
+    for name in histories.NAMES:
+        cells[name] = {
+            "type": ["number", "null"],
+            "description": "of a binary's past; see the manual's page on catalogues",
+        }
+
     def column(cell: Json) -> Json:
         number = {key: value for key, value in cell.items() if key != "description"}
         return {"description": cell["description"], "anyOf": [number, {"type": "array", "items": number}]}
@@ -125,7 +132,7 @@ EFFICIENCY = _computing(
 DETECTIONS = _computing(
     "detections",
     _json("DetectionsRequest", paper={"hyperparameters": FIDUCIAL, "n_detections": 10, "seed": 1}),
-    _json("DetectionsAnswer"),
+    _json({"anyOf": [_reference("DetectionsAnswer"), _reference("DetectionsAnswers")]}),
 )
 MODELS = _route("models", _json("ModelCards"))
 MODEL = _route("model", _json("ModelCard"), (404,))
@@ -152,14 +159,17 @@ def openapi(app: FastAPI) -> Json:
             "properties": fields,
         }
         document["paths"][route]["post"]["parameters"] = [
-            {"name": name, "in": "query", "description": "For CSV and Arrow bodies", "schema": _without_default(schema)}
-            for name, schema in (options["properties"] | {"cosmology": cosmology}).items()
+            _in_query(name, schema) for name, schema in (options["properties"] | {"cosmology": cosmology}).items()
         ]
     key = {"type": "http", "scheme": "bearer", "description": "Needed only if GWPDET_API_KEY is set"}
     document["components"] = {"schemas": dict(sorted(schemas.items())), "securitySchemes": {"key": key}}
     return document
 
 
-def _without_default(schema: Json) -> Json:
-    """Swagger UI would send a default, and an option may not be in both the query and the body."""
-    return {key: value for key, value in schema.get("anyOf", [schema])[0].items() if key != "default"}
+def _in_query(name: str, schema: Json) -> Json:
+    """With no default, which Swagger UI would send: an option may not be in both the query and the body."""
+    own = {key: value for key, value in schema.get("anyOf", [schema])[0].items() if key != "default"}
+    meaning = schema.get("description") or own.get("description", "")
+    if "type" not in own:
+        own, meaning = {"type": "string"}, f"{meaning}. In a query, as JSON"
+    return {"name": name, "in": "query", "description": meaning, "schema": own}

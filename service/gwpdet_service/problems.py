@@ -7,7 +7,7 @@ from typing import Any
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
-from gwpdet.errors import GwpdetError, InvalidInputError, LimitError, ServiceError
+from gwpdet.errors import GwpdetError, ServiceError
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -27,13 +27,7 @@ def busy(what: str) -> RefusalError:
 
 
 def problem_response(error: GwpdetError) -> Response:
-    if isinstance(error, RefusalError):
-        status, headers = error.status, error.headers
-    else:
-        status, headers = (
-            422 if isinstance(error, InvalidInputError) else 413 if isinstance(error, LimitError) else 500,
-            {},
-        )
+    status, headers = error.status, getattr(error, "headers", {})
     document = {
         "type": f"urn:gwpdet:{error.code}",
         "title": HTTPStatus(status).phrase,
@@ -50,5 +44,5 @@ async def handle(_: Any, error: Exception) -> Response:
         message = f"{error.detail}; /docs lists the routes"
         error = RefusalError(error.status_code, message, dict(error.headers or {}))
     if not isinstance(error, GwpdetError):
-        error = ServiceError("the service failed; its log has the cause, under this request's X-Request-ID")
+        error = RefusalError(500, "the service failed; its log has the cause, under this request's X-Request-ID")
     return problem_response(error)

@@ -18,6 +18,7 @@ class Settings(BaseSettings):
     max_json_depth: PositiveInt = Field(32, le=256)
     max_binaries: PositiveInt = 2_000_000
     max_evaluations: PositiveInt = 2**28
+    max_cells: PositiveInt = 100_000
     max_waiting_requests: PositiveInt = 64
     max_waiting_heavy_requests: PositiveInt = 16
     max_waiting_bytes: PositiveInt = 512 * MIB
@@ -26,7 +27,7 @@ class Settings(BaseSettings):
 
     @property
     def limits(self) -> Limits:
-        return Limits(self.max_binaries, self.max_binaries, self.max_evaluations)
+        return Limits(self.max_binaries, self.max_binaries, self.max_evaluations, self.max_cells)
 
 
 def read_settings() -> Settings:

@@ -21,6 +21,36 @@ GWTC4 = {
     "mmax": 300,
     "beta": 1.2,
 }
+DIP_BREAK = {
+    "A": 0.09,
+    "A2": 0.83,
+    "NSmin": 1.18,
+    "NSmax": 4.09,
+    "BHmin": 7.76,
+    "BHmax": 152,
+    "UPPERmin": 38.3,
+    "UPPERmax": 66.6,
+    "n0": 50,
+    "n1": 50,
+    "n2": 50,
+    "n3": 30,
+    "n4": 30,
+    "n5": 10,
+    "alpha_1": -4.5,
+    "alpha_dip": -1.68,
+    "alpha_2": -0.9,
+    "mu1": 37.8,
+    "sig1": 17.1,
+    "mix1": 735,
+    "mu2": 8.9,
+    "sig2": 1.04,
+    "mix2": 212,
+    "mbreak": 5,
+    "beta_pair_1": 0.96,
+    "beta_pair_2": 2.16,
+}
+CHI_EFF = {"model": "gaussian_chi_eff", "mu_chi_eff": 0.06, "sigma_chi_eff": 0.12}
+CHI_P = CHI_EFF | {"model": "gaussian_chi_eff_chi_p", "mu_chi_p": 0.2, "sigma_chi_p": 0.17, "spin_covariance": 0.4}
 POWER_LAW = {"model": "power_law", "alpha": -2.35, "m1_min": 5, "m1_max": 80, "beta_q": 1, "m2_min": 3}
 FALLING_MEAN = {"value": 0.2, "slope": -0.3, "of": "mass_ratio", "pivot": 1}
 BASE = {
@@ -43,6 +73,15 @@ PARTS = {
         "mass": {"model": "broken_power_law", "breaks": [3, 8, 50, 90], "slopes": [0, -2, -4], "beta_q": 1, "m2_min": 2}
     },
     "power_tilt": {"tilt": {"model": "isotropic_plus_power", "f_iso": 0.7, "power": 3}},
+    "dip_break": {
+        "mass": {"model": "power_law_dip_break", **DIP_BREAK},
+        "spin": {"model": "truncated_normal", "mu_chi": 0.1, "sigma_chi": 0.35, "a_max_neutron_star": 0.4},
+    },
+    "evolving": {
+        "mass": {"model": "gwtc3_power_law_peak", **GWTC3, "mpp": {"value": 30, "slope": 12, "of": "redshift"}}
+    },
+    "chi_eff": {"spin": CHI_EFF | {"mu_chi_eff": FALLING_MEAN}, "tilt": None},
+    "chi_p": {"spin": CHI_P, "tilt": None},
     "zero": {"spin": {"model": "zero"}},
     "truncated_normal": {"spin": {"model": "truncated_normal", "mu_chi": 0.2, "sigma_chi": 0.25}},
     "beta": {"spin": {"model": "beta", "alpha_chi": 1.6, "beta_chi": 4.1, "amax": 0.9}},
@@ -63,4 +102,4 @@ PARTS = {
     },
     "tabulated_redshift": {"redshift": {"model": "tabulated", "z": [0, 0.5, 1, 2], "rate": [2, 9, 5, 1]}},
 }
-POPULATIONS = {name: BASE | parts for name, parts in PARTS.items()}
+POPULATIONS = {name: {part: model for part, model in (BASE | parts).items() if model} for name, parts in PARTS.items()}

@@ -1,5 +1,7 @@
 """Each model against gwpopulation or its own formula, and its draws against its density."""
 
+from types import SimpleNamespace
+
 import astropy.cosmology
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from gwpdet.cosmology import FlatCosmology, cosmology_for
 from gwpdet.populations.population import MODELS, Population
 from gwpdet.selection.points import sobol_points
 from gwpdet.selection.sampling import Sampler
-from populations.cases import GWTC3, GWTC4, POPULATIONS
+from populations.cases import DIP_BREAK, GWTC3, GWTC4, POPULATIONS
 
 COSMOLOGY = cosmology_for("Planck15")
 RNG = np.random.default_rng(0)
@@ -44,7 +46,8 @@ def truncated(x, mean, width, low, high):
 
 def test_the_cases_cover_every_model_and_each_states_its_formula():
     for part, models in MODELS.items():
-        assert {population[part]["model"] for population in POPULATIONS.values()} == set(models)
+        shipped = {name for name, model in models.items() if model.__module__.startswith("gwpdet.")}
+        assert {population[part]["model"] for population in POPULATIONS.values() if part in population} == shipped
         for model in models.values():
             assert {"=", "∝", "~"} & set(model.model_json_schema()["description"])
 
@@ -140,11 +143,11 @@ def test_normal_spins_and_tilts_and_their_correlations():
         assert np.exp(built(name).tilt.log_density(np, *COSINES, CONTEXT)) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("name", [name for name in POPULATIONS if name not in ("zero", "aligned")])
+@pytest.mark.parametrize("name", [name for name in POPULATIONS if name not in ("zero", "aligned", "dip_break")])
 def test_draws_follow_the_density(name):
     """Moments of the draws, against those of uniform points weighted by the density."""
     population = built(name)
-    drawn, _ = Sampler(COSMOLOGY).draw(np, population, sobol_points(0, 2**16, 1))
+    drawn, draw_weights = Sampler(COSMOLOGY).draw(np, population, sobol_points(0, 2**16, 1))
     u = stats.qmc.Sobol(7, rng=0).random(2**20).T
     mass_1 = 3 * 100 ** u[0]
     spins = {"a_1": u[3], "a_2": u[4], "cos_tilt_1": 2 * u[5] - 1, "cos_tilt_2": 2 * u[6] - 1}
@@ -158,4 +161,35 @@ def test_draws_follow_the_density(name):
         return np.array([np.log(b.mass_1_source), b.mass_ratio, b.redshift, b.a_1, b.a_2, b.cos_tilt_1, *products])
 
     assert weights.mean() == pytest.approx(1, abs=0.01)
-    assert moments(drawn).mean(axis=1) == pytest.approx(moments(grid) @ weights / weights.sum(), abs=0.006)
+    assert moments(drawn) @ draw_weights / draw_weights.sum() == pytest.approx(
+        moments(grid) @ weights / weights.sum(), abs=0.006
+    )
+
+
+def test_the_joint_model_is_its_formula_and_its_draws_follow_it():
+    p = SimpleNamespace(**DIP_BREAK)
+
+    def single(m):
+        slope = np.where(m < p.NSmax, (m / p.NSmax) ** p.alpha_1, (np.minimum(m, p.BHmin) / p.NSmax) ** p.alpha_dip)
+        peaks = 1 + p.mix1 * truncated(m, p.mu1, p.sig1, 0.5, 350) + p.mix2 * truncated(m, p.mu2, p.sig2, 0.5, 350)
+        lower = 1 - p.A / (1 + (p.NSmax / m) ** p.n1) / (1 + (m / p.BHmin) ** p.n2)
+        upper = 1 - p.A2 / (1 + (p.UPPERmin / m) ** p.n3) / (1 + (m / p.UPPERmax) ** p.n4)
+        ends = (1 + (p.NSmin / m) ** p.n0) * (1 + (m / p.BHmax) ** p.n5)
+        return slope * np.maximum(m / p.BHmin, 1) ** p.alpha_2 * peaks * lower * upper / ends
+
+    m = 0.5 * 700 ** ((np.arange(2000) + 0.5) / 2000)
+    m1, m2, step = m[:, None], m[None], np.log(700) / 2000
+    formula = (
+        single(m1) * single(m2) * (m2 / m1) ** np.where(m2 < 5, 0.96, 2.16) * (m2 <= m1) * ((m1 <= 60) | (m2 >= 3))
+    )
+    shares = formula * m1 * m2 * np.where(m1 == m2, 0.5, 1)
+    model = built("dip_break").mass
+    ours = np.exp(model.log_density(np, m1, m2 / m1)) / m1
+    assert np.allclose(ours[m2 < m1], (formula / shares.sum() / step**2)[m2 < m1], rtol=2e-3, atol=1e-20)
+    points = sobol_points(0, 2**16, 1)
+    one, two, _ = model.draw(np, points["mass_1"], points["mass_2"])
+    edges = [0.5, 1.3, 2.5, 5, 12, 60, 350]
+    exact = np.histogram2d(
+        *(np.broadcast_to(x, shares.shape).ravel() for x in (m1, m2)), edges, weights=shares.ravel()
+    )[0]
+    assert np.histogram2d(one, two, edges)[0] / 2**16 == pytest.approx(exact / shares.sum(), abs=0.003)

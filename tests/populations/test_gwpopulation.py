@@ -1,20 +1,25 @@
 """With the real package, and against its own reweighting of the real injections."""
 
 import json
+import pickle
+import sys
+from copy import deepcopy
 
+import astropy.cosmology
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 from gwpopulation.conversions import convert_to_beta_parameters
+from gwpopulation.experimental.cosmo_models import CosmoModel
 from gwpopulation.hyperpe import HyperparameterLikelihood, Model, RateLikelihood
 from gwpopulation.models import mass, redshift, spin
 from gwpopulation.vt import ResamplingVT
 
-from gwpdet import InvalidInputError
+from gwpdet import AssumptionWarning, InvalidInputError
 from gwpdet.integrations.gwpopulation import SelectionFunction, gwtc3_population
 from populations.cases import GWTC3, POWER_LAW
-from support import run
+from support import ROOT, run
 
 PARAMETERS = GWTC3 | {
     "alpha_chi": 1.6,
@@ -90,3 +95,118 @@ def test_written_injections_serve_resampling_vt(o3, tmp_path):
         )
     assert efficiency == pytest.approx(o3.efficiency(population=gwtc3_population(PARAMETERS, 1.9)).efficiency, rel=0.01)
     assert variance**0.5 < 0.01 * efficiency
+
+
+@pytest.fixture(scope="module")
+def found(real_vt):
+    """The real injections, with a prior in χ_eff, or in χ_eff and χ_p, from a histogram of isotropic spins."""
+    rows = {name: np.asarray(column) for name, column in real_vt.data.items()}
+
+    def effective(spins, q):
+        planes = [spins[f"a_{n}"] * np.sqrt(1 - spins[f"cos_tilt_{n}"] ** 2) for n in (1, 2)]
+        chi_eff = (spins["a_1"] * spins["cos_tilt_1"] + q * spins["a_2"] * spins["cos_tilt_2"]) / (1 + q)
+        return chi_eff, np.maximum(planes[0], q * (3 + 4 * q) / (4 + 3 * q) * planes[1])
+
+    rows["chi_eff"], rows["chi_p"] = effective(rows, rows["mass_ratio"])
+    draws = np.random.default_rng(0).uniform([[0], [0], [-1], [-1]], 1, (4, 2_000_000))
+    isotropic = dict(zip(("a_1", "a_2", "cos_tilt_1", "cos_tilt_2"), draws, strict=True))
+    rows["p_chi_eff"], rows["p_both"] = np.ones((2, len(rows["prior"])))
+    for step in range(1, 21):
+        counts = np.histogram2d(*effective(isotropic, (step - 0.5) / 20), [80, 40], [(-1, 1), (0, 1)], density=True)[0]
+        near = np.ceil(20 * rows["mass_ratio"]) == step
+        i, j = (40 * (rows["chi_eff"][near] + 1)).astype(int), (40 * rows["chi_p"][near]).astype(int)
+        rows["p_chi_eff"][near], rows["p_both"][near] = counts.mean(axis=1)[i], counts[i, j] + 1e-9
+    return rows
+
+
+@pytest.mark.parametrize("with_chi_p", [False, True])
+def test_the_chi_eff_models_are_gwpopulations_on_real_injections(real_vt, found, with_chi_p):
+    parameters = GWTC3 | {"lamb": 2.7, "mu_chi_eff": 0.15, "sigma_chi_eff": 0.15}
+    parameters |= {"mu_chi_p": 0.35, "sigma_chi_p": 0.2, "spin_covariance": 0.5} if with_chi_p else {}
+    spins = spin.GaussianChiEffChiP() if with_chi_p else spin.gaussian_chi_eff
+    model = Model([mass.SinglePeakSmoothedMassDistribution(), spins, redshift.PowerLawRedshift(z_max=1.9)])
+    data = found | {"prior": found["prior"] * 4 * found["p_both" if with_chi_p else "p_chi_eff"]}
+    theirs, variance = ResamplingVT(model, data | {"total_generated": real_vt.total_injections}, n_events=3)(parameters)
+    ours = SelectionFunction(z_max=1.9).answer(parameters)
+    assert abs(ours.efficiency - theirs) < 3 * np.hypot(np.sqrt(variance), ours.model_error * theirs)
+    assert np.sqrt(variance) < 0.02 * theirs
+
+
+@pytest.mark.parametrize("universe", [{"H0": 40, "Om0": 0.3075, "w0": -1}, {"H0": 90, "Om0": 0.5, "w0": -0.7}])
+def test_a_sampled_cosmology_is_gwpopulations_on_real_injections(real_vt, found, universe):
+    z, made = found["redshift"], astropy.cosmology.FlatLambdaCDM(67.9, 0.3065)
+    distance = made.luminosity_distance(z).value
+    slope = distance / (1 + z) + (1 + z) * made.hubble_distance.value * made.inv_efunc(z)
+    data = {name: found[name] for name in ("mass_ratio", "a_1", "a_2", "cos_tilt_1", "cos_tilt_2")}
+    data |= {
+        "mass_1_detector": found["mass_1"] * (1 + z),
+        "luminosity_distance": distance,
+        "prior": found["prior"] / slope / (1 + z),
+    }
+    parts = [
+        mass.SinglePeakSmoothedMassDistribution(),
+        spin.iid_spin_magnitude_beta,
+        spin.iid_spin_orientation_gaussian_isotropic,
+    ]
+    model = CosmoModel([*parts, redshift.PowerLawRedshift(z_max=1.9, cosmo_model="FlatwCDM")], cosmo_model="FlatwCDM")
+    theirs, variance = ResamplingVT(model, data | {"total_generated": real_vt.total_injections}, n_events=3)(
+        PARAMETERS | universe
+    )
+    ours = SelectionFunction(z_max=1.9).answer(PARAMETERS | universe)
+    assert abs(ours.efficiency - theirs) < 3 * np.hypot(np.sqrt(variance), ours.model_error * theirs)
+
+
+def test_nothing_is_ignored_without_a_word():
+    with pytest.warns(AssumptionWarning, match="does not depend on my_slope"):
+        SelectionFunction()(PARAMETERS | {"my_slope": 1, "rate": 3})
+    with pytest.warns(AssumptionWarning, match="does not depend on lamb"):
+        SelectionFunction(population=lambda _: "gwtc3_bbh")({"lamb": 1})
+    with pytest.raises(InvalidInputError, match="fmass3: is of a model that is not translated"):
+        SelectionFunction()(PARAMETERS | {"fmass3": 0.1})
+    with pytest.raises(InvalidInputError, match="n_samples"):
+        SelectionFunction(n_samples=8)
+
+
+def test_gwtc4s_spins_once_told(o3):
+    parameters = GWTC3 | {"lamb": 2.7, "mu_chi": 0.1, "sigma_chi": 0.35}
+    with pytest.raises(InvalidInputError, match="spin_magnitudes"):
+        SelectionFunction()(parameters)
+    population = gwtc3_population(GWTC3 | {"lamb": 2.7}) | {
+        "spin": {"model": "truncated_normal", "mu_chi": 0.1, "sigma_chi": 0.35}
+    }
+    told = SelectionFunction(spin_magnitudes="truncated_normal", cosmology="Planck15")
+    assert told(parameters)[0] == o3.efficiency(population=population).efficiency
+
+
+@pytest.mark.parametrize(
+    "copy", [deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))], ids=["deepcopy", "pickle"]
+)
+def test_copies_work(door, copy):
+    selection = SelectionFunction(door, model="gwtc3")
+    assert copy(selection)(PARAMETERS) == selection(PARAMETERS)
+
+
+def test_jax_can_trace_it(door):
+    import jax
+
+    selection, parameters = SelectionFunction(door, n_samples=2048), PARAMETERS | {"H0": 60.0}
+    traced = jax.jit(selection)
+    assert float(traced(parameters)[0]) == pytest.approx(selection(parameters)[0], rel=0.005)
+    assert float(traced(parameters | {"mmax": 3})[0]) == np.inf
+
+
+def test_the_jitted_likelihood_in_a_pool(data):
+    printed = run(sys.executable, ROOT / "examples/gwpopulation_pool.py", "--data", data, "--steps", 3).stdout
+    assert 10 < float(printed.split()[-1]) < 140
+
+
+def test_draws_with_no_spins_reweight_to_a_model_with_none(o3, tmp_path):
+    broad = {"mass": POWER_LAW | {"m1_max": 100}, "redshift": {"model": "power_law", "kappa": 2}}
+    (tmp_path / "broad.json").write_text(json.dumps(broad))
+    draws = {
+        name: np.asarray(value)
+        for name, value in json.loads(run("gwpdet", "injections", tmp_path / "broad.json").stdout).items()
+    }
+    model = Model([mass.SinglePeakSmoothedMassDistribution(), redshift.PowerLawRedshift(z_max=1.9)])
+    expected = o3.efficiency(population=gwtc3_population(GWTC3 | {"lamb": 2.7}, 1.9) | {"spin": {"model": "zero"}})
+    assert ResamplingVT(model, draws, n_events=3)(PARAMETERS)[0] == pytest.approx(expected.efficiency, rel=0.01)

@@ -1,9 +1,10 @@
+import astropy.cosmology
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gwpdet import Emulator, InvalidInputError
+from gwpdet import AssumptionWarning, Emulator, InvalidInputError
 from gwpdet.integrations.jax import HierarchicalLikelihood, JaxEmulator, ReweightedInjections
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import FIDUCIAL
@@ -129,3 +130,159 @@ def test_the_likelihood_is_the_papers(o3):
     flat = {name: column.ravel() for name, column in samples.items()}
     reweighted = likelihood(ReweightedInjections(flat, 1000, 0.911019))
     assert float(reweighted.expected_detections) == pytest.approx(weights.sum() / 1000, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "binary",
+    [
+        {"chirp_mass_source": 20.0, "mass_ratio": 0.5, "z": 0.3, "chi_eff": -0.4},
+        {
+            "mass_1_detector": 40.0,
+            "mass_2_detector": 9.0,
+            "comoving_distance_mpc": 700.0,
+            "spin1z": 0.5,
+            "theta_jn": 0.4,
+        },
+        ONE | {"spin_1x": 0.3, "spin_1y": 0.2, "spin_1z": -0.1, "spin_2x": 0.6, "spin_2z": 0.1},
+        ONE | {"a_1": 0.5, "tilt_1": 1.0, "inclination": 2.0, "ra": 1.0, "dec": 0.3, "psi": 0.2},
+    ],
+)
+def test_the_names_are_the_emulators(o3, binary):
+    options = {"model": "gwtc4", "far_threshold": 0.1, "model_draw": 5}
+    assert float(jax.jit(JaxEmulator(**options).predict)(binary)) == pytest.approx(
+        o3.predict(binary, **options)[0], abs=2e-5
+    )
+    with pytest.raises(InvalidInputError, match="repeats"):
+        JaxEmulator().predict(ONE | {"mass_ratio": 0.8})
+
+
+def test_broken_relations_give_nan():
+    efficiency = jax.jit(
+        lambda mass: JaxEmulator(n_samples=64).efficiency(
+            population=BASE | {"mass": POPULATIONS["gwtc4"]["mass"] | mass}
+        )
+    )
+    values = [
+        efficiency({"lam_0": one, "lam_1": two, "mmax": most})
+        for one, two, most in ((0.4, 0.5, 90.0), (0.9, 0.9, 90.0), (0.4, 0.5, 20.0))
+    ]
+    assert np.isnan(values).tolist() == [False, True, True]
+
+
+def test_mixtures_evolving_masses_and_runs(o3):
+    def population(x):
+        evolving = BASE["mass"] | {"alpha": {"value": -2.35, "slope": x["slope"], "of": "redshift"}}
+        spins = POPULATIONS["chi_p"]["spin"] | {"mu_chi_eff": x["mean"]}
+        return {
+            "mixture": [
+                BASE | {"mass": evolving, "weight": x["weight"]},
+                POPULATIONS["chi_p"] | {"spin": spins, "weight": 1},
+            ]
+        }
+
+    x, emulator = {"slope": 0.5, "mean": 0.1, "weight": 2.0}, JaxEmulator("o3+o4a")
+    answer = emulator.answer(population=population(x), gradient=True)
+    value, gradient = jax.jit(jax.value_and_grad(lambda x: emulator.efficiency(population=population(x))))(x)
+    first, second = answer.gradient.mixture
+    assert float(value) == pytest.approx(answer.efficiency, rel=1e-4)
+    assert jax.tree.map(float, gradient) == pytest.approx(
+        {"slope": first.mass.alpha.slope, "mean": second.spin.mu_chi_eff, "weight": first.weight}, rel=0.02
+    )
+    assert float(emulator.by_run(FIDUCIAL)["o4a"]) == pytest.approx(
+        emulator.answer(FIDUCIAL).by_run.o4a.efficiency, rel=1e-4
+    )
+
+
+def test_a_traced_cosmology(o3):
+    efficiency = jax.jit(jax.value_and_grad(lambda universe: JaxEmulator().efficiency(FIDUCIAL, cosmology=universe)))
+    for hubble in (25.0, 135.0):
+        universe = {"H0": hubble, "Om0": 0.25, "w0": -0.8, "Xi0": 1.5, "n": 1.5}
+        (value, gradient), answer = (
+            efficiency(universe),
+            o3.efficiency(hyperparameters=FIDUCIAL, cosmology=universe, gradient=True),
+        )
+        assert float(value) == pytest.approx(answer.efficiency, rel=0.004)
+        assert jax.tree.map(float, gradient) == pytest.approx(answer.gradient.cosmology, rel=0.02)
+    assert np.isnan(efficiency(universe | {"Xi0": 0.02, "n": 8.0})[0])
+
+
+def events(lengths, spins=True):
+    rng = np.random.default_rng(0)
+    ranges = {"mass_1_source": (20, 60), "mass_ratio": (0.5, 1), "redshift": (0.1, 1.2), "prior": (1, 2)}
+    ranges |= {"a_1": (0, 0.9), "a_2": (0, 0.6), "cos_tilt_1": (-1, 1), "cos_tilt_2": (-1, 1)} if spins else {}
+    return [{name: rng.uniform(*ends, length) for name, ends in ranges.items()} for length in lengths]
+
+
+def test_uneven_events_a_marginalised_rate_and_the_variance(o3):
+    samples, emulator = events([30, 70, 50]), JaxEmulator()
+    result = jax.jit(lambda: HierarchicalLikelihood(samples, emulator)(population=BASE))()
+    total, _, _, effective = result
+    alone = [HierarchicalLikelihood([event], emulator)(population=BASE) for event in samples]
+    assert float(total) == pytest.approx(sum(float(one.log_likelihood) for one in alone))
+    answer = o3.efficiency(population=BASE)
+    assert float(result.selection_variance) == pytest.approx((3 * answer.error / answer.efficiency) ** 2, rel=0.02)
+    assert float(result.events_variance) == pytest.approx(
+        np.sum(1 / np.asarray(effective) - 1 / np.array([30, 70, 50]))
+    )
+
+    rates = np.geomspace(0.01, 100, 60)
+    at_rates = jax.vmap(lambda rate: HierarchicalLikelihood(samples, emulator)(population=BASE, rate={"value": rate}))(
+        rates
+    )
+    marginal = np.log(np.trapezoid(np.exp(at_rates.log_likelihood - total), np.log(rates)))
+    assert marginal == pytest.approx(np.log(2), abs=1e-3)  # Γ(3)
+
+
+def test_a_free_cosmology_applies_the_jacobian():
+    def detector_frame(event, universe):
+        z = event["redshift"]
+        distance = universe.luminosity_distance(z).value
+        slope = distance / (1 + z) + (1 + z) * universe.hubble_distance.value * universe.inv_efunc(z)
+        rest = {name: column for name, column in event.items() if name not in ("mass_1_source", "redshift")}
+        return rest | {
+            "mass_1_detector": event["mass_1_source"] * (1 + z),
+            "luminosity_distance_mpc": distance,
+            "prior": event["prior"] / slope / (1 + z),
+        }
+
+    numbers, samples = {"H0": 100.0, "Om0": 0.25}, events([40, 40])
+    fixed = HierarchicalLikelihood(samples, JaxEmulator(cosmology=numbers))(population=BASE)
+    seen = [detector_frame(event, astropy.cosmology.FlatLambdaCDM(**numbers)) for event in samples]
+    for likelihood in (
+        HierarchicalLikelihood(seen, JaxEmulator()),
+        HierarchicalLikelihood(samples, JaxEmulator(), samples_cosmology=numbers),
+    ):
+        free = jax.jit(lambda universe, likelihood=likelihood: likelihood(population=BASE, cosmology=universe))
+        assert float(free(numbers).log_likelihood) == pytest.approx(float(fixed.log_likelihood), abs=0.01)
+    edge = astropy.cosmology.FlatLambdaCDM(190, 0.25).luminosity_distance(1.5).value
+    assert np.asarray(free(numbers | {"H0": 190.0}).share_past_z_max) == pytest.approx(
+        [np.mean(e["luminosity_distance_mpc"] > edge) for e in seen]
+    )
+    with pytest.raises(InvalidInputError, match="samples_cosmology"):
+        HierarchicalLikelihood(samples, JaxEmulator())(population=BASE, cosmology=numbers)
+
+
+def test_a_density_that_lacks_a_variable_is_refused_and_no_spins_warn():
+    samples, no_spins = events([40]), {part: BASE[part] for part in ("mass", "redshift")}
+    aligned = POPULATIONS["aligned"]
+    with pytest.raises(InvalidInputError, match="cos_tilt_1, cos_tilt_2 at one value"):
+        HierarchicalLikelihood(samples, JaxEmulator())(population=aligned)
+    for population in (aligned, no_spins):
+        with pytest.raises(InvalidInputError, match="injections vary"):
+            ReweightedInjections(samples[0], 100, 1).selection(Population.parse(population))
+    with pytest.warns(AssumptionWarning, match="zero spins"):
+        assert np.isfinite(
+            HierarchicalLikelihood(events([40], spins=False), JaxEmulator())(population=no_spins).log_likelihood
+        )
+
+
+def test_the_likelihoods_derivative_where_a_peak_has_no_weight():
+    likelihood = HierarchicalLikelihood(events([200, 200]), JaxEmulator())
+    step = jax.jit(
+        jax.value_and_grad(
+            lambda lam: (
+                likelihood(population=BASE | {"mass": POPULATIONS["gwtc3"]["mass"] | {"lam": lam}}).log_likelihood
+            )
+        )
+    )
+    assert float(step(0.0)[1]) == pytest.approx(float(step(1e-6)[0] - step(0.0)[0]) / 1e-6, rel=0.02)

@@ -1,6 +1,7 @@
 """From Keras to checked ONNX graphs, and from those to a model in a store."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,15 @@ from gwpdet.network.model import Model
 
 _OPSET = 17
 TOLERANCE = 1e-5
+_STAGE_TOLERANCE = 1e-4  # the trunk's outputs, and the sharp edge of an SNR cut, magnify float32's rounding
 
 
 def to_onnx(function: Callable[[Any], Any], features: Array) -> bytes:
     """Convert a function of (features, ..., binaries) arrays, and check the graph against it on `features`."""
     signature = [tf.TensorSpec((len(features), *[None] * (features.ndim - 1)), tf.float32, name="features")]
-    return _checked(lambda features: {"pdet": function(features)}, signature, {"features": np.float32(features)})
+    return _checked(
+        lambda features: {"pdet": function(features)}, signature, {"features": np.float32(features)}, TOLERANCE
+    )
 
 
 def convert(function: Callable[..., Tensors], examples: Tensors) -> bytes:
@@ -32,16 +36,16 @@ def convert(function: Callable[..., Tensors], examples: Tensors) -> bytes:
         tf.TensorSpec((None, example.shape[1], None) if example.ndim else (), example.dtype, name=name)
         for name, example in examples.items()
     ]
-    return _checked(function, signature, examples)
+    return _checked(function, signature, examples, _STAGE_TOLERANCE)
 
 
-def _checked(function: Callable[..., Tensors], signature: list[Any], examples: Tensors) -> bytes:
+def _checked(function: Callable[..., Tensors], signature: list[Any], examples: Tensors, allowed: float) -> bytes:
     def by_position(*tensors: Any) -> Tensors:
         return function(**dict(zip(examples, tensors, strict=True)))
 
     traced = tf.function(by_position, input_signature=signature, autograph=False)
     proto, _ = tf2onnx.convert.from_function(traced, input_signature=signature, opset=_OPSET)
-    graph = proto.SerializeToString()
+    graph = _with_clips(proto).SerializeToString()
     try:
         # tf2onnx says nothing of an operator that it cannot convert.
         served = LoadedGraph(graph)(examples)
@@ -49,10 +53,22 @@ def _checked(function: Callable[..., Tensors], signature: list[Any], examples: T
         raise ModelError(f"the exported graph does not run: {error}") from None
     for name, wanted in by_position(*map(tf.constant, examples.values())).items():
         gap = np.max(np.abs(served[name].ravel() - np.ravel(wanted)) / np.maximum(np.abs(np.ravel(wanted)), 1))
-        allowed = TOLERANCE if name == "pdet" else 10 * TOLERANCE
         if not gap <= allowed:
             raise ModelError(f"the exported graph differs from Keras by {gap:.2g}, and {allowed} is allowed")
     return graph
+
+
+def _with_clips(proto: Any) -> Any:
+    """tf2onnx writes a clip as a minimum and then a maximum, which is two passes."""
+    nodes, scalars = proto.graph.node, {tensor.name for tensor in proto.graph.initializer if not tensor.dims}
+    uses = Counter(name for node in nodes for name in node.input)
+    minima = {n.output[0]: n for n in nodes if n.op_type == "Min" and n.input[1] in scalars and uses[n.output[0]] == 1}
+    for node in list(nodes):
+        if node.op_type == "Max" and node.input[0] in minima and node.input[1] in scalars:
+            first = minima[node.input[0]]
+            node.op_type, node.input[:] = "Clip", [first.input[0], node.input[1], first.input[1]]
+            nodes.remove(first)
+    return proto
 
 
 def assemble(

@@ -1,6 +1,8 @@
 """A model's own ONNX file, features and samplers, run by JAX."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,28 +12,38 @@ import numpy as np
 
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array
+from gwpdet.binaries.fields import Convention
 from gwpdet.binaries.table import ANGLES, TILTS, Binaries
-from gwpdet.cosmology import cosmology_for
+from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.emulator import Emulator
 from gwpdet.integrations.jax.graph import JAX
-from gwpdet.integrations.jax.inputs import as_binaries, as_population
+from gwpdet.integrations.jax.inputs import as_binaries, as_cosmology, as_population, is_traced
+from gwpdet.integrations.jax.likelihood import Estimate
+from gwpdet.integrations.jax.volumes import traced_volumes
 from gwpdet.interface import warn_of
 from gwpdet.network.averaging import TILT_ORDERS, graph_and_rule, tilt_tier
 from gwpdet.network.observation import Observation
-from gwpdet.populations.population import Population
+from gwpdet.network.store import ModelStore
+from gwpdet.populations.mixture import AnyPopulation
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.selection.points import sobol_blocks
-from gwpdet.selection.requests import EfficiencyRequest
+from gwpdet.schema import as_given
+from gwpdet.selection.history import History
+from gwpdet.selection.points import SCRAMBLES, sobol_blocks
+from gwpdet.selection.reach import table_edges
+from gwpdet.selection.requests import EfficiencyRequest, VtOptions
 from gwpdet.selection.sampling import Sampler
 
 
 class JaxEmulator:
     """The options are those of /efficiency, such as `cosmology`, `n_samples`, `far_threshold` and `model_draw`.
 
-    A traced number cannot raise an error, so one outside its range gives NaN.
+    A traced number cannot raise an error, so an impossible one gives NaN. Each method takes a `cosmology` too, whose
+    numbers may be traced.
     """
 
-    def __init__(self, model: str = "o3", *, model_store: Path | str | None = None, **options: Any) -> None:
+    def __init__(
+        self, model: str = "o3", *, model_store: Path | str | ModelStore | None = None, **options: Any
+    ) -> None:
         settings = EfficiencyRequest.parse({"hyperparameters": FIDUCIAL, "model": model, **options})
         self._emulator, self._options = Emulator(model, model_store=model_store), options
         self._model = settings.observation(self._emulator.store)
@@ -40,25 +52,45 @@ class JaxEmulator:
         self.observing_time_yr = self._model.observing_time_yr
         self._sampler = Sampler.for_model(self._model, self.cosmology, settings.method)
         blocks = [points for points, _ in sobol_blocks(settings.seed, settings.samples)]
-        self._points = {name: jnp.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        self._points = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
-    def predict(self, binaries: Mapping[str, Array]) -> Array:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), self._emulator.model, model_store=self._emulator.store, **self._options), ()
+
+    def predict(
+        self, binaries: Mapping[str, Array], *, cosmology: Any = None, convention: Convention | None = None
+    ) -> Array:
         """P(det | θ), averaged over the angles that are left out. The columns broadcast to any shape."""
-        table, possible = as_binaries(binaries, self.cosmology)
-        settled = {tilt: jnp.zeros(len(table)) for tilt in TILTS if f"a_{tilt[-1]}" not in binaries}
-        if settled:  # with a spin of zero, its angles do not matter
-            settled["phi_12"] = jnp.zeros(len(table))
-        table = table.replace(**settled)
-        if all(getattr(table, tilt) is not None for tilt in TILTS):
-            mean = self._mean(table.heavier_first(jnp))
-        else:  # the rule for a tilt depends on which body has it, so both orders are run
-            swap = table.mass_2_detector > table.mass_1_detector
-            mean = jnp.where(swap, self._mean(table.swapped()), self._mean(table))
-        return jnp.where(possible, mean.reshape(possible.shape), jnp.nan)
+        universe, is_a_universe = as_cosmology(cosmology, self.cosmology)
+        table, possible = as_binaries(binaries, universe, convention)
+        return jnp.where(possible & is_a_universe, self._probability(table).reshape(possible.shape), jnp.nan)
 
-    def _mean(self, table: Binaries) -> Array:
-        parts = (family.observing_time_yr * self._family_mean(family, table) for family in self._model.families)
-        return sum(parts) / self.observing_time_yr
+    def sensitive_vt(
+        self, binaries: Mapping[str, Array], *, convention: Convention | None = None, **history: Any
+    ) -> Answer:
+        """`sensitive_vt` of each binary, with /vt's `evolution`, `formation` and `metallicity`, which cannot be traced.
+
+        For plain numbers it is the whole answer of /vt.
+        """
+        options = {name: value for name, value in self._options.items() if name in VtOptions.model_fields} | history
+        if not is_traced(dict(binaries)):
+            return self._emulator.sensitive_vt(
+                {n: np.asarray(c) for n, c in binaries.items()}, convention=convention, **options
+            )
+        past = History(VtOptions.parse(as_given(options)), self.cosmology)
+        volume = traced_volumes(self._model, binaries, past, self.cosmology, convention, self._probability)
+        return Answer(sensitive_vt=volume)
+
+    def _probability(self, table: Binaries, model: Observation | None = None) -> Array:
+        mean = partial(self._mean, model or self._model)
+        if all(getattr(table, tilt) is not None for tilt in TILTS):
+            return mean(table.heavier_first(jnp))
+        # The rule for a tilt depends on which body has it, so both orders are run.
+        return jnp.where(table.mass_2_detector > table.mass_1_detector, mean(table.swapped()), mean(table))
+
+    def _mean(self, model: Observation, table: Binaries) -> Array:
+        parts = (family.observing_time_yr * self._family_mean(family, table) for family in model.families)
+        return sum(parts) / model.observing_time_yr
 
     def _family_mean(self, family: Observation, table: Binaries) -> Array:
         missing = tuple(angle for angle in ANGLES if getattr(table, angle) is None)
@@ -72,7 +104,11 @@ class JaxEmulator:
             """By node and tier. Shapes cannot depend on values, so every row runs the longest rule."""
             return np.transpose([np.pad(column, (0, most - len(column))) for column in columns]).astype(float)
 
-        tier = tilt_tier(jnp, table, family.tilt_rule) if len(tiers) > 1 else 0
+        tier = (
+            tilt_tier(jnp, table.replace(a_1=jnp.abs(table.a_1), a_2=jnp.abs(table.a_2)), family.tilt_rule)
+            if len(tiers) > 1
+            else 0
+        )
         nodes = {angle: padded([rule.nodes[angle] for rule in rules]) for angle in rules[0].nodes}
 
         def term(node: tuple[Array, dict[str, Array]]) -> Array:
@@ -82,25 +118,45 @@ class JaxEmulator:
 
         return jax.lax.map(jax.checkpoint(term), (padded([rule.weights for rule in rules]), nodes)).sum(axis=0)
 
-    def efficiency(self, hyperparameters: Any = None, *, population: Any = None) -> Array:
+    def efficiency(self, hyperparameters: Any = None, *, population: Any = None, cosmology: Any = None) -> Array:
         """ξ(Λ), from the same points at every call, so that it is smooth."""
-        built, possible = as_population(hyperparameters, population)
-        return jnp.where(possible, self.selection(built)[0], jnp.nan)
+        return self._model.mean_over_runs(
+            list(self.by_run(hyperparameters, population=population, cosmology=cosmology).values())
+        )
 
-    def by_run(self, hyperparameters: Any = None, *, population: Any = None) -> dict[str, Array]:
+    def by_run(self, hyperparameters: Any = None, *, population: Any = None, cosmology: Any = None) -> dict[str, Array]:
         """Each run's ξ(Λ)."""
         built, possible = as_population(hyperparameters, population)
-        binaries, weight = self._sampler.draw(jnp, built, self._points)
-        means = jnp.mean(weight * self._model.by_run(self._sampler.graph, binaries, JAX)[:, 0], axis=1)
-        return {run.name: jnp.where(possible, xi, jnp.nan) for run, xi in zip(self._model.runs, means, strict=True)}
+        universe, is_a_universe = as_cosmology(cosmology, self.cosmology)
+        means = jnp.where(possible & is_a_universe, self._terms(built, universe).mean(axis=1), jnp.nan)
+        return {run.name: mean for run, mean in zip(self._model.runs, means, strict=True)}
+
+    def _terms(self, population: AnyPopulation, cosmology: Cosmology) -> Array:
+        sampler = self._sampler
+        if cosmology is not self.cosmology:
+            sampler = replace(sampler, cosmology=cosmology, table_edges=table_edges(jnp, self.cosmology, cosmology))
+        binaries, weight = sampler.draw(jnp, population, {name: jnp.asarray(u) for name, u in self._points.items()})
+        return weight * self._model.by_run(sampler.graph, binaries, JAX)[:, 0]
 
     def answer(self, hyperparameters: Any = None, **request: Any) -> Answer:
         """The whole answer of /efficiency, with `model_error`, `by_run` and the notes. It cannot be traced."""
         return self._emulator.efficiency(hyperparameters=hyperparameters, **self._options | request)
 
-    def selection(self, population: Population) -> tuple[Array, Array]:
+    def selection(self, population: AnyPopulation) -> tuple[Array, Array]:
         """ξ, and the effective number of samples behind it."""
-        binaries, weight = self._sampler.draw(jnp, population, self._points)
-        terms = weight * self._model.run(self._sampler.graph, binaries, engine=JAX)
+        return self.estimate(population, self.cosmology)[:2]
+
+    def estimate(self, population: AnyPopulation, cosmology: Cosmology) -> Estimate:
+        """The variance is from the scatter of the scrambles, and is far less than the effective number implies."""
+        terms = self._model.mean_over_runs(self._terms(population, cosmology))
         efficiency = jnp.mean(terms)
-        return efficiency, len(terms) / jnp.mean((terms / efficiency) ** 2)
+        by_scramble = terms.reshape(-1, SCRAMBLES, len(self._points["redshift"]) // SCRAMBLES).mean(axis=(0, 2))
+        effective = len(terms) / jnp.mean((terms / efficiency) ** 2)
+        return Estimate(efficiency, effective, jnp.var(by_scramble, ddof=1) / SCRAMBLES)
+
+
+jax.tree_util.register_pytree_node(
+    Answer,
+    lambda answer: (list(answer.values()), tuple(answer)),
+    lambda keys, values: Answer(zip(keys, values, strict=True)),
+)

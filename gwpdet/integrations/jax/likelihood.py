@@ -1,59 +1,46 @@
 """The hierarchical likelihood of Callister, Essick & Holz, for N(Λ) mergers in all:
 
 ln L = −N(Λ) ξ(Λ) + Σ_events ln ⟨N(Λ) p(θ | Λ) / prior(θ)⟩, where the mean is over an event's posterior samples.
+
+With the rate marginalised under a log-uniform prior, it is Σ_events ln (⟨p(θ | Λ) / prior(θ)⟩ / ξ(Λ)), less a constant.
 """
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 
 from gwpdet.arrays import Array
-from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
-from gwpdet.integrations.jax.inputs import as_population
-from gwpdet.populations.population import Population
+from gwpdet.integrations.jax.inputs import as_cosmology, as_population
+from gwpdet.integrations.jax.samples import Samples, by_event
+from gwpdet.populations.mixture import AnyPopulation
 from gwpdet.populations.rate import log_mergers_per_unit_rate
-from gwpdet.selection.requests import CommonOptions
 
-_COLUMNS = ("mass_1_source", "mass_ratio", "redshift", "a_1", "a_2", "cos_tilt_1", "cos_tilt_2", "prior")
+
+class Estimate(NamedTuple):
+    efficiency: Array
+    effective_count: Array
+    variance: Array
 
 
 class Selection(Protocol):
+    """One that also has `estimate(population, cosmology)` gives its true variance, and lets the cosmology vary."""
+
     cosmology: Cosmology
     observing_time_yr: float
 
-    def selection(self, population: Population) -> tuple[Array, Array]: ...
-
-
-class _Samples:
-    """Columns of any one shape, with `prior` their density in the other seven."""
-
-    def __init__(self, given: Mapping[str, Array], cosmology: Cosmology) -> None:
-        if missing := [name for name in _COLUMNS if name not in given]:
-            raise InvalidInputError(f"missing; the samples need {', '.join(_COLUMNS)}", field=missing[0])
-        columns = {name: np.asarray(given[name], dtype=float) for name in _COLUMNS}
-        for name, column in columns.items():
-            if column.shape != columns["prior"].shape or not np.isfinite(column).all():
-                raise InvalidInputError("must be finite, and of the same shape as prior", field=name)
-        if not (columns["prior"] > 0).all():
-            raise InvalidInputError("must be a positive density", field="prior")
-        self.shape = columns["prior"].shape
-        self._log_prior = jnp.asarray(np.log(columns.pop("prior")))
-        columns["mass_2_source"] = columns["mass_1_source"] * columns.pop("mass_ratio")
-        self._binaries = Binaries.from_source_frame(np, cosmology, **columns)
-        self._cosmology = cosmology
-
-    def log_weights(self, population: Population) -> Array:
-        return population.log_density(jnp, self._cosmology, self._binaries) - self._log_prior
+    def selection(self, population: AnyPopulation) -> tuple[Array, Array]: ...
 
 
 def _log_sum_and_effective_count(log_weights: Array) -> tuple[Array, Array]:
-    log_sum = logsumexp(log_weights, axis=-1)
-    return log_sum, jnp.exp(2 * log_sum - logsumexp(2 * log_weights, axis=-1))
+    peak = jax.lax.stop_gradient(log_weights.max(axis=-1))
+    weights = jnp.exp(log_weights - peak[..., None])
+    total = weights.sum(axis=-1)
+    return peak + jnp.log(total), total**2 / jnp.square(weights).sum(axis=-1)
 
 
 class ReweightedInjections:
@@ -62,41 +49,108 @@ class ReweightedInjections:
     def __init__(
         self, found: Mapping[str, Array], total_generated: float, observing_time_yr: float, cosmology: Any = "Planck15"
     ) -> None:
-        self.cosmology = cosmology_for(CommonOptions.parse({"cosmology": cosmology}).cosmology)
-        self.observing_time_yr = observing_time_yr
-        self._found, self._generated = _Samples(found, self.cosmology), float(total_generated)
+        self.cosmology, _ = as_cosmology(cosmology, cosmology_for("Planck15"))
+        self.observing_time_yr, self._generated = observing_time_yr, float(total_generated)
+        self._found = Samples({name: [found[name]] for name in found}, self.cosmology)
 
-    def selection(self, population: Population) -> tuple[Array, Array]:
-        log_sum, effective = _log_sum_and_effective_count(self._found.log_weights(population))
-        return jnp.exp(log_sum) / self._generated, effective
+    def selection(self, population: AnyPopulation) -> tuple[Array, Array]:
+        return self.estimate(population, self.cosmology)[:2]
+
+    def estimate(self, population: AnyPopulation, cosmology: Cosmology) -> Estimate:
+        self._found.require_variables(population, "injections")
+        log_sum, effective = _log_sum_and_effective_count(self._found.log_weights(population, cosmology)[0])
+        efficiency = jnp.exp(log_sum) / self._generated
+        return Estimate(efficiency, effective, efficiency**2 * (1 / effective - 1 / self._generated))
 
 
-class Likelihood(NamedTuple):
+class _Four(NamedTuple):
     log_likelihood: Array
     expected_detections: Array
     effective_injections: Array
     effective_samples: Array  # for each event
 
 
+class Likelihood(_Four):
+    """It unpacks into its first four. The rest are attributes."""
+
+    events_variance: Array = None  # of ln L, from the events' finite samples
+    selection_variance: Array = None  # of ln L, from the sampling error of ξ
+    share_past_z_max: Array = None  # of each event's samples
+
+    @property
+    def variance(self) -> Array:
+        """Of ln L. The LVK keeps the samples where it is below 1."""
+        return self.events_variance + self.selection_variance
+
+
+def _likelihood(_: Any, values: Any) -> Likelihood:
+    result = Likelihood(*values[:4])
+    result.events_variance, result.selection_variance, result.share_past_z_max = values[4:]
+    return result
+
+
+jax.tree_util.register_pytree_node(
+    Likelihood, lambda r: ((*r, r.events_variance, r.selection_variance, r.share_past_z_max), None), _likelihood
+)
+
+
 class HierarchicalLikelihood:
-    """`posteriors` holds arrays of shape (events, samples). `selection` is a JaxEmulator or ReweightedInjections."""
+    """`posteriors` has a column for each quantity, of shape (events, samples) or a list by event; or is a list of events.
 
-    def __init__(self, posteriors: Mapping[str, Array], selection: Selection) -> None:
+    The quantities are `mass_1_source`, `mass_ratio` and `redshift`; or `mass_1_detector`, `mass_ratio` and
+    `luminosity_distance_mpc` or `_gpc`; then perhaps `a_1`, `a_2`, `cos_tilt_1` and `cos_tilt_2`; and `prior`, their density.
+    `samples_cosmology` is the one that made source-frame samples. `selection` is a JaxEmulator or ReweightedInjections.
+    """
+
+    def __init__(self, posteriors: Any, selection: Selection, *, samples_cosmology: Any = None) -> None:
         self._selection = selection
-        self._events = _Samples(posteriors, selection.cosmology)
-        if len(self._events.shape) != 2:
-            raise InvalidInputError("must be of shape (events, samples)", field="prior")
+        self._events = Samples(by_event(posteriors), as_cosmology(samples_cosmology, selection.cosmology)[0])
+        self._knows_detector_frame = self._events.is_detector_frame or samples_cosmology is not None
 
-    def __call__(self, hyperparameters: Any = None, *, population: Any = None, rate: Mapping[str, Array]) -> Likelihood:
+    def __call__(
+        self,
+        hyperparameters: Any = None,
+        *,
+        population: Any = None,
+        rate: Mapping[str, Array] | None = None,
+        cosmology: Any = None,
+    ) -> Likelihood:
         """`rate` is as in /efficiency: a `value`, at a `redshift` and perhaps per solar mass at `mass_1`."""
-        if "value" not in rate or rate.keys() - {"value", "redshift", "mass_1"}:
+        if rate is not None and ("value" not in rate or rate.keys() - {"value", "redshift", "mass_1"}):
             raise InvalidInputError("needs value, and may have redshift and mass_1", field="rate")
+        if cosmology is not None and not self._knows_detector_frame:
+            raise InvalidInputError("name the one that made these source-frame samples", field="samples_cosmology")
         built, possible = as_population(hyperparameters, population)
-        where = (rate.get("redshift", 0.0), rate.get("mass_1"))
-        log_mergers = log_mergers_per_unit_rate(jnp, built, self._selection.cosmology, *where)
-        log_mergers += jnp.log(rate["value"] * self._selection.observing_time_yr)
-        efficiency, effective_injections = self._selection.selection(built)
-        log_sums, effective_samples = _log_sum_and_effective_count(self._events.log_weights(built))
-        expected = jnp.exp(log_mergers) * efficiency
-        total = jnp.sum(log_mergers + log_sums - np.log(self._events.shape[1])) - expected
-        return Likelihood(jnp.where(possible, total, -jnp.inf), expected, effective_injections, effective_samples)
+        universe, is_a_universe = as_cosmology(cosmology, self._selection.cosmology)
+        events, count = self._events, len(self._events.counts)
+        log_spins = events.log_flat_spins(built)
+        efficiency, effective_injections, variance = self._estimate(built, universe)
+        log_sums, effective_samples = _log_sum_and_effective_count(events.log_weights(built, universe))
+        total = jnp.sum(log_sums - np.log(events.counts) + log_spins)
+
+        if rate is None:
+            expected, total = jnp.asarray(float(count)), total - count * jnp.log(efficiency)
+        else:
+            log_mergers = log_mergers_per_unit_rate(jnp, built, universe, rate.get("redshift", 0.0), rate.get("mass_1"))
+            log_mergers += jnp.log(rate["value"] * self._selection.observing_time_yr)
+            expected = jnp.exp(log_mergers) * efficiency
+            total += count * log_mergers - expected
+        is_past = (events.placed(universe).redshift > built.z_max).reshape(events.is_real.shape) & events.is_real
+        values = (
+            jnp.where(possible & is_a_universe, total, -jnp.inf),
+            expected,
+            effective_injections,
+            effective_samples,
+            jnp.sum(1 / effective_samples - 1 / events.counts),
+            expected**2 * variance / efficiency**2,
+            is_past.sum(axis=1) / events.counts,
+        )
+        return _likelihood(None, values)
+
+    def _estimate(self, population: AnyPopulation, cosmology: Cosmology) -> Estimate:
+        if hasattr(self._selection, "estimate"):
+            return self._selection.estimate(population, cosmology)
+        if cosmology is not self._selection.cosmology:
+            raise InvalidInputError("cannot vary, as this selection has no `estimate` method", field="cosmology")
+        efficiency, effective = self._selection.selection(population)
+        return Estimate(efficiency, effective, efficiency**2 / effective)

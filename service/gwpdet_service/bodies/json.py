@@ -1,15 +1,21 @@
-"""JSON bodies. A large one is parsed in pieces: one call would stall every other thread, and use ten times its size."""
+"""JSON bodies. A large one is parsed in pieces: one call would stall every other thread, and use ten times its size.
+
+ijson would not stall, but is several times slower than the speed that /pdet must reach, and refuses NaN.
+"""
 
 import codecs
 import json
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import orjson
+import pyarrow as pa
+import pyarrow.csv
 
-from gwpdet.arrays import Array
+from gwpdet.arrays import Array, parallel_map
 from gwpdet.binaries.columns import Columns, as_columns, as_floats, transpose_rows
 from gwpdet.binaries.fields import KNOWN_NAMES
 from gwpdet.binaries.names import refuse_unknown
@@ -21,6 +27,13 @@ _SPACE = re.compile(rb"[ \t\r\n]{0,1000000}")
 _STRINGS = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _MOST_KEYS = 2 * len(KNOWN_NAMES)
+_CELL_DEPTH = 3  # the body, its binaries, and a column or a row
+_MARKS, _MASKS = b",[]{}", b"\1\2\3\4\5"
+_MASK, _UNMASK = np.frombuffer(bytes.maketrans(_MARKS, _MASKS), np.uint8), bytes.maketrans(_MASKS, _MARKS)
+_PLAIN, _NOT_MASKS = (bytes(set(range(256)) - set(marks)) for marks in (b'"[]{}' + _MASKS, _MASKS))
+_IS_MARK = np.isin(np.arange(256), list(b'"' + _MARKS))
+_DEPTH_STEP = np.isin(np.arange(256), list(b"[{")).astype(np.int8) - np.isin(np.arange(256), list(b"]}"))
+_NUMERIC, _ONE_A_LINE = b"0123456789.eE+-, \t\r\n", bytes.maketrans(b",\t\r\n", b"\n   ")
 
 CheckSize = Callable[[int, int], None]  # rows and columns
 
@@ -54,11 +67,56 @@ def load_object(content: bytes | bytearray, most_depth: int) -> dict[str, Any]:
     return value
 
 
+def _masked(body: bytes | bytearray, most_depth: int) -> bytearray:
+    """With the commas and brackets inside cells made control characters, so that any that is left is the table's own."""
+    body, depth, in_string = body if isinstance(body, bytearray) else bytearray(body), 0, False
+    start = 0
+    while start < len(body):
+        window = bytes(body[start : start + PIECE]).replace(b"\\\\", b"__")
+        window = window[:-1] if window.endswith(b"\\") and len(window) > 1 else window
+        start, first = start + len(window), start
+        rare = window.translate(None, _PLAIN)
+        if not (rare or in_string or depth > _CELL_DEPTH):
+            continue
+        if rare.translate(None, _NOT_MASKS):
+            raise InvalidInputError("the body is not valid JSON: it holds a control character")
+        codes = np.frombuffer(window.replace(b'\\"', b"__"), np.uint8)
+        places = np.flatnonzero(_IS_MARK[codes])
+        marks = codes[places]
+        is_text = (np.cumsum(marks == ord('"')) + in_string) % 2 == 1
+        steps = _DEPTH_STEP[marks] * ~is_text
+        depths = depth + np.cumsum(steps)
+        if depths.max(initial=0) > most_depth:
+            raise InvalidInputError(f"the JSON is nested more than {most_depth} deep")
+        hidden = places[is_text | (depths - np.minimum(steps, 0) > _CELL_DEPTH)] + first
+        view = np.frombuffer(body, np.uint8)
+        view[hidden] = _MASK[view[hidden]]
+        depth, in_string = (int(depths[-1]), bool(is_text[-1])) if len(places) else (depth, in_string)
+    return body
+
+
+def _numbers(cells: bytes | bytearray) -> Array | None:
+    """A list of plain numbers, which Arrow reads with no Python objects and without the interpreter lock."""
+    if cells.translate(None, _NUMERIC) or not cells.strip():
+        return None
+    lines = cells.translate(_ONE_A_LINE) + b"\n"
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(lines),
+            pyarrow.csv.ReadOptions(column_names=["x"], use_threads=False, block_size=len(lines) + 1),
+            pyarrow.csv.ParseOptions(ignore_empty_lines=False, quote_char=False),
+            pyarrow.csv.ConvertOptions(column_types={"x": pa.float64()}, null_values=[]),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return table["x"].to_numpy()
+
+
 class LargeRequest:
     """A /pdet body whose options have been parsed, and whose lists of binaries have only been found."""
 
     def __init__(self, body: bytes | bytearray, most_depth: int) -> None:
-        self._body, self._depth = body, most_depth
+        self._body, self._depth = _masked(body, most_depth), most_depth
         self._position = len(codecs.BOM_UTF8) * body.startswith(codecs.BOM_UTF8)
         self.fields = self._object(lambda key: self._binaries() if key == "binaries" else self._small_value())
         if self._peek():
@@ -96,11 +154,13 @@ class LargeRequest:
 
     def _small_value(self) -> Any:
         self._peek()
-        window = self._body[self._position : self._position + 4096]
-        try:
-            _, length = json.JSONDecoder().raw_decode(window.decode("latin-1"))
-        except (ValueError, RecursionError):
-            raise self._broken("a value of at most 4 KiB") from None
+        for size in (4096, PIECE):
+            window = self._body[self._position : self._position + size].translate(_UNMASK)
+            with suppress(ValueError, RecursionError):
+                _, length = json.JSONDecoder().raw_decode(window.decode("latin-1"))
+                break
+        else:
+            raise self._broken(f"a value of at most {PIECE // 1024} KiB")
         self._position += length
         return loads(window[:length], self._depth)
 
@@ -115,7 +175,7 @@ class LargeRequest:
         if end < 0:
             raise self._broken("a list that ends")
         if self._body.find(b"[", start, end) >= 0:
-            raise InvalidInputError("must hold columns or rows of numbers, with no lists inside", field="binaries")
+            raise InvalidInputError("a row must be an object of fields, not a list", field="binaries")
         self._position = end + 1
         return slice(start, end)
 
@@ -123,7 +183,7 @@ class LargeRequest:
         starts = range(span.start, span.stop, 8 * PIECE)
         return sum(self._body.count(mark, start, min(start + 8 * PIECE, span.stop)) for start in starts)
 
-    def _pieces(self, span: slice, *, of_rows: bool) -> Iterator[list[Any]]:
+    def _pieces(self, span: slice, *, of_rows: bool) -> Iterator[Any]:
         start = span.start
         while start <= span.stop:
             end = start + PIECE
@@ -132,8 +192,10 @@ class LargeRequest:
             end = self._body.find(b",", end, span.stop) % (span.stop + 1)
             if end - start > 4 * PIECE:
                 raise LimitError("one value or row is longer than a megabyte", field="binaries")
-            cells = loads(b"[" + self._body[start:end] + b"]", self._depth)
-            if not cells and (start, end) != (span.start, span.stop):
+            cells = None if of_rows else _numbers(self._body[start:end])
+            if cells is None:
+                cells = loads(b"[" + self._body[start:end].translate(_UNMASK) + b"]", self._depth)
+            if not len(cells) and (start, end) != (span.start, span.stop):
                 raise InvalidInputError(f"the body is not valid JSON: a list has a stray comma near byte {start}")
             yield cells
             start = end + 1
@@ -147,7 +209,8 @@ class LargeRequest:
             spans = {name: span for name, span in binaries.items() if isinstance(span, slice)}
             for span in spans.values():
                 check(self._count(b",", span) + 1, len(spans))
-            binaries = binaries | {name: self._column(name, span, lenient) for name, span in spans.items()}
+            columns = parallel_map(lambda name: self._column(name, spans[name], lenient), list(spans))
+            binaries = binaries | dict(zip(spans, columns, strict=True))
         return as_columns(binaries, lenient=lenient)
 
     def _column(self, name: str, span: slice, lenient: bool) -> Array:

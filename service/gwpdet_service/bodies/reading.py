@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gwpdet.binaries.columns import Columns, as_columns
-from gwpdet.binaries.names import is_known
+from gwpdet.binaries.names import is_known, is_read
 from gwpdet.cosmology import parse_cosmology
 from gwpdet.errors import InvalidInputError, LimitError, excerpt
 from gwpdet.schema import Schema
@@ -25,6 +25,7 @@ _Options = TypeVar("_Options", bound=TableOptions)
 JSON, CSV = "application/json", "text/csv"
 _JSON_TYPES = (JSON, "", "application/x-www-form-urlencoded", "text/plain")  # the last three are clients' defaults
 _TEXT_TYPES = (CSV, "text/tab-separated-values")
+_OBJECT_OPTIONS = ("evolution", "formation", "metallicity", "bins")  # in a query, they are JSON
 _CELLS_A_BINARY = 32
 _BYTES_A_BINARY = 4096
 
@@ -50,12 +51,18 @@ class Body:
         )
         if kind in _JSON_TYPES:
             return self._from_json(schema)
-        options = schema.parse(self._with_query({}))
-        lenient = options.on_invalid == "null"
         if kind in _TEXT_TYPES:
-            return self._from_text(lenient), options
+            options = schema.parse(self._with_query({}))
+            return self._from_text(options.on_invalid == "null"), options
         table = read_stream(self.content, self._check_arrow)
-        return _with_masses(arrow.table_columns(table, lenient=lenient)), options
+        metadata = {key.decode(errors="replace"): text for key, text in (table.schema.metadata or {}).items()}
+        fields = {
+            key.removeprefix(arrow.OPTION): json.loads(text, self.settings.max_json_depth)
+            for key, text in metadata.items()
+            if key.startswith(arrow.OPTION)
+        }
+        options = schema.parse(self._with_query(fields))
+        return _with_masses(arrow.table_columns(table, lenient=options.on_invalid == "null")), options
 
     def _require_type(self, accepted: tuple[str, ...], named: str) -> str:
         kind = self.content_type.partition(";")[0].strip().lower()
@@ -67,7 +74,10 @@ class Body:
         for name, text in self.query:
             if name in fields:
                 raise InvalidInputError("is given twice; put it once, in the body or the query", field=name[:80])
-            fields[name] = parse_cosmology(text) if name == "cosmology" else text
+            if name in _OBJECT_OPTIONS and text.lstrip().startswith("{"):
+                fields[name] = json.loads(text.encode(errors="replace"), self.settings.max_json_depth)
+            else:
+                fields[name] = parse_cosmology(text) if name == "cosmology" else text
         return fields
 
     def _check(self, rows: int, columns: int) -> None:
@@ -78,7 +88,7 @@ class Body:
     def _check_arrow(self, sizes: Sizes) -> None:
         if len(sizes.names) > MOST_COLUMNS:
             raise LimitError(f"the table has {len(sizes.names):,} columns; at most {MOST_COLUMNS:,} are read")
-        self._check(sizes.rows, sum(map(is_known, sizes.names)))
+        self._check(sizes.rows, sum(map(is_read, sizes.names)))
         limit = min(self.settings.max_body_bytes, _BYTES_A_BINARY * self.limits.binaries)
         if sizes.decoded_bytes > limit:
             raise LimitError(f"the body unpacks to {sizes.decoded_bytes:,} bytes, and the limit is {limit:,}")
@@ -100,7 +110,7 @@ class Body:
         parts: list[Columns] = []
         rows = 0
         for table in read_text(_Reader(self.content), is_known):  # type: ignore[arg-type]
-            self._check(rows + table.num_rows, sum(map(is_known, table.column_names)))
+            self._check(rows + table.num_rows, sum(map(is_read, table.column_names)))
             try:
                 parts.append(arrow.table_columns(table, lenient=lenient))
             except InvalidInputError as error:

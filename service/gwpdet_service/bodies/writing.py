@@ -49,6 +49,9 @@ def _header(content: Any) -> str:
 
 def detections_response(answer: Answer) -> Response:
     """A column at a time, so that other threads get their turn."""
+    if "results" in answer:
+        parts = b",".join(detections_response(one).body for one in answer.results)
+        return Response(b'{"results":[%s],"model":%s}' % (parts, orjson.dumps(answer.model)), media_type=JSON)
     body = bytearray(b'{"binaries":{')
     for name, column in answer.binaries.items():
         body += b'"%s":%s,' % (name.encode(), orjson.dumps(column, option=orjson.OPT_SERIALIZE_NUMPY))

@@ -6,9 +6,11 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
+from gwpdet.populations import evolving
+from gwpdet.populations.population import context_of
 from gwpdet.selection.points import sobol_points
 from gwpdet.selection.reach import Reach
-from gwpdet.selection.sampling import Sampler, draw_spins
+from gwpdet.selection.sampling import Sampler
 from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, Binned, Draws
 from gwpdet_training.evidence_recipe import Counts
 from gwpdet_training.injections.sources import Target
@@ -66,12 +68,12 @@ def _draw_class(counts: Counts, cosmology: Cosmology, reach: Array, seed: int) -
     mass_1 = low_1 * (high_1 / low_1) ** u["mass_1"]
     span_2 = np.minimum(mass_1, high_2) - low_2
     mass_2 = low_2 + span_2 * u["mass_2"]
-    density = np.exp(population.mass.log_density(np, mass_1, mass_2 / mass_1))  # in m1 and q
     redshifts = population.redshift.distribution(np, cosmology)
     quantile, weights = Reach(np, reach, redshifts).steered_quantile(u["redshift"], mass_1, mass_2, 0.1)
     z = redshifts.quantile(quantile)
-    spins = draw_spins(np, population, u, mass_1, mass_2, z)
+    density = np.exp(evolving.log_density(np, population.mass, population.z_max, context_of(mass_1, mass_2, z)))
+    spins, spin_weights = population.spins.draw(np, u, context_of(mass_1, mass_2, z))
     binaries = Binaries.from_source_frame(
         np, cosmology, mass_1_source=mass_1, mass_2_source=mass_2, redshift=z, **spins
     )
-    return binaries, weights * density * np.log(high_1 / low_1) * span_2
+    return binaries, weights * spin_weights * density * np.log(high_1 / low_1) * span_2

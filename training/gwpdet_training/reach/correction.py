@@ -18,15 +18,18 @@ import tensorflow as tf
 
 from gwpdet.arrays import Array
 from gwpdet_training.fitting import Tensor
-from gwpdet_training.reach.layers import stack_rows, sum_rows
+from gwpdet_training.reach.layers import stack_rows
 
 _STEPS = np.linspace(np.log(3), np.log(800), 14)  # in ln total mass, detector frame
 _STEP_WIDTH = 0.4
+_ANCHOR = np.log(40)  # the steps start from this total mass, so the prior is narrowest there
+# Searches lose short, heavy signals among glitches, so steps widen past this mass, up to this factor. Of the pairs that
+# were tried, this one has the best marginal likelihood.
+_SHORT_SIGNALS, _WIDEST = 80.0, 12.0
 _PIVOT = -0.3  # the x at which the typical detection lies
 _TYPICAL_BEND = 0.57  # the mean of √(u² + 1/4) over detections, where u = x − pivot
 _STEEPEST_CURVE = 0.14  # more could turn the threshold's effect back within a factor of 1,000
 
-# A control takes the first few of these.
 TERMS = ("level", "asymmetry", "chi_eff", "extreme_asymmetry", "chi_eff_squared", "in_plane", "unequal_chi_eff")
 # The prior of each row: the width of its mean over masses, and that of each step. The steps make a random walk, which
 # levels off past the data while its spread grows.
@@ -61,23 +64,27 @@ class Controls(NamedTuple):
 
 def prior_widths() -> Array:
     """The standard deviation of each coefficient."""
-    pairs = (_PRIOR_WIDTHS[control][term] for control, term in ROWS)
-    return np.array([[mean, *[step] * len(_STEPS)] for mean, step in pairs])
+    widening = np.minimum(1 + (np.exp(_STEPS) / _SHORT_SIGNALS) ** 2, _WIDEST)
+    widths = np.array([[mean, *[step] * len(_STEPS)] for mean, step in (_PRIOR_WIDTHS[c][term] for c, term in ROWS)])
+    widths[: rows_for("threshold_gain").start, 1:] *= widening
+    return widths
 
 
 def basis(log_total: Tensor) -> Tensor:
     """One, and then the steps. Far along a tanh, the first is one for any mass."""
     centres = np.array([-1e3, *_STEPS], np.float32)[:, None] / np.float32(_STEP_WIDTH)
-    return tf.tanh(log_total * (1 / _STEP_WIDTH) - centres)
+    at_anchor = np.array([0, *np.sign(_ANCHOR - _STEPS)], np.float32)[:, None]
+    return tf.tanh(log_total * (1 / _STEP_WIDTH) - centres) - at_anchor
 
 
 def terms(masses: Mapping[str, Tensor], spins: Mapping[str, Tensor]) -> Tensor:
-    """In the order of TERMS."""
+    """The term of each of the ROWS but the last, which is the same for every binary."""
     chi_eff = spins["chi_eff"]
     ones = chi_eff * 0 + 1
     asymmetry = masses["asymmetry_squared"] * ones
     rest = [asymmetry * asymmetry, chi_eff * chi_eff, spins["in_plane_squared"], chi_eff * asymmetry]
-    return stack_rows([ones, asymmetry, chi_eff, *rest])
+    by_name = dict(zip(TERMS, [ones, asymmetry, chi_eff, *rest], strict=True))
+    return stack_rows([by_name[term] for _, term in ROWS[:-1]])
 
 
 def rows_for(control: str) -> slice:
@@ -87,17 +94,9 @@ def rows_for(control: str) -> slice:
 
 def controls(coefficients: Tensor, mass_basis: Tensor, all_terms: Tensor) -> Controls:
     """The coefficients may have a leading axis of draws, which then takes the place of the nodes'."""
-
-    def control(name: str) -> Tensor:
-        own = coefficients[..., rows_for(name), :]
-        if name == "threshold_curve":
-            return own[..., :1]
-        by_term, count = tf.matmul(own, mass_basis), len(_PRIOR_WIDTHS[name])
-        if count == 1:
-            return by_term
-        return sum_rows(by_term * (all_terms if count == len(TERMS) else all_terms[..., :count, :]))
-
-    return Controls(*map(control, Controls._fields))
+    of_control = np.array([[control == name for control, _ in ROWS[:-1]] for name in Controls._fields[:-1]], np.float32)
+    by_control = tf.matmul(of_control, tf.matmul(coefficients[..., :-1, :], mass_basis) * all_terms)
+    return Controls(*tf.split(by_control, len(of_control), axis=-2), coefficients[..., -1:, :1])
 
 
 def corrected(x: Tensor, control: Controls, log_threshold: Tensor, shift_per_log: float) -> Tensor:

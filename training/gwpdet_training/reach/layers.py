@@ -26,6 +26,9 @@ def stack_rows(rows: Sequence[Tensor]) -> Tensor:
 
 
 def sum_rows(x: Tensor) -> Tensor:
+    """In an exported graph it is a product, which ONNX Runtime does faster than a sum over few rows."""
+    if len(x.shape) > 2 and x.shape[0] is None:
+        return tf.matmul(np.ones((1, x.shape[-2]), np.float32), x)
     return tf.reduce_sum(x, axis=-2, keepdims=True)
 
 

@@ -41,7 +41,8 @@ class Response:
             tape.watch(controls)
             probability = self._probability(controls)
         by_control, terms = tape.gradient(probability, controls), self._terms.numpy()
-        return [getattr(by_control, name).numpy()[0] * terms[correction.TERMS.index(t)] for name, t in correction.ROWS]
+        rows = zip(correction.ROWS, (*terms, 1), strict=True)
+        return [getattr(by_control, name).numpy()[0] * term for (name, _), term in rows]
 
     def jacobian(self, coefficients: Array) -> Array:
         """By binary and coefficient."""

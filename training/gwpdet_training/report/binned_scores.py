@@ -14,7 +14,7 @@ from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, TEST
 from gwpdet_training.evidence.counts import binned_counts
 from gwpdet_training.evidence.volumes import VolumeSource, binned_volumes
 from gwpdet_training.evidence_recipe import Counts
-from gwpdet_training.report.measures import comparison, pulls_of_sums, rounded
+from gwpdet_training.report.measures import comparison, pulls_along_each_axis, rounded
 
 _SEED = 1001  # of the integrals, and no fit's
 _WELL_KNOWN = 0.25
@@ -85,10 +85,7 @@ def score_volumes(runs: Mapping[str, Observation], source: VolumeSource) -> dict
     scores["sums"] = [row for label, chosen in groups.items() for row in summed(label, chosen)]
     scores["sums"] += [row for label, chosen in groups.items() for row in summed(label, chosen & is_aside, SET_ASIDE)]
     if all(runs[name].card.draws for name in names):
-        order = np.lexsort((table.layer[:, 0], table.mass_2[:, 0], table.mass_1[:, 0]))
-        cells = order[is_aside[order]]
-        errors = binned.model_errors(runs)
-        scores["pulls_of_set_aside_sums"] = pulls_of_sums(
-            table.vt[cells], table.sigma[cells] ** 2, expected[cells], errors[cells]
-        )
+        figures = np.array([table.vt, table.sigma**2, expected, binned.model_errors(runs)])[:, is_aside]
+        axes = np.array([table.mass_1, table.mass_2, table.layer])[:, is_aside, 0]
+        scores["pulls_of_set_aside_sums"] = pulls_along_each_axis(figures, axes)
     return scores

@@ -88,6 +88,11 @@ class Cells:
             cell = cell * parts + (getattr(binaries, name)[:, None] > edges[cell]).sum(axis=1)
         return cell
 
+    @property
+    def places(self) -> Array:
+        """By quantity and cell."""
+        return np.array(np.unravel_index(np.arange(self.count), [parts for _, parts in _CELL_CUTS]))
+
     def sums(self, binaries: Binaries, weights: Array) -> Array:
         return np.bincount(self._index(binaries), weights, self.count)
 
@@ -107,6 +112,12 @@ def comparison(label: str, model: float, real: float, noise: float, use: str) ->
     """`noise` is the real figure's relative error. `use` says whether it was fitted to."""
     ratio = rounded(model / real, 4) if real else None
     return {"bin": label, "model_over_real": ratio, "noise": rounded(noise, 2), "use": str(use)}
+
+
+def pulls_along_each_axis(figures: Array, places: Array) -> list[float]:
+    """`pulls_of_sums` with the bins sorted by each quantity in turn. So the same bins are used once for each."""
+    orders = (np.lexsort(np.roll(places, -axis, axis=0)[::-1]) for axis in range(len(places)))
+    return [pull for order in orders for pull in pulls_of_sums(*figures[:, order])]
 
 
 def pulls_of_sums(real: Array, variance: Array, expected: Array, model_errors: Array) -> list[float]:

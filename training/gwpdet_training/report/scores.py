@@ -14,7 +14,7 @@ from gwpdet.populations.reference import draw_from_priors
 from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, TEST
 from gwpdet_training.injections.sources import Source, Target
 from gwpdet_training.injections.table import Reweighted
-from gwpdet_training.report.measures import Cells, Measurer, comparison, ks_p_values, pulls_of_sums, rounded
+from gwpdet_training.report.measures import Cells, Measurer, comparison, ks_p_values, pulls_along_each_axis, rounded
 
 _POPULATIONS = 40
 _MOST_TRIES = 3000
@@ -93,7 +93,9 @@ def _score_source(measurer: Measurer, source: Source, population: Population) ->
     scores["both_masses_within"] = _by_masses(measurer, source, population)
     if measurer.model.card.draws:
         real_sums, errors = cells.sums(aside.binaries, weights), measurer.cell_model_errors(population, cells)
-        scores["pulls_of_set_aside_sums"] = pulls_of_sums(real_sums, variance, expected, errors * expected)
+        scores["pulls_of_set_aside_sums"] = pulls_along_each_axis(
+            np.array([real_sums, variance, expected, errors * expected]), cells.places
+        )
     if randoms := random_populations(source, cosmology):
         errors = np.array([measurer.efficiency(r.population) / r.real.efficiency - 1 for r in randoms])
         scores["random_populations"] = {

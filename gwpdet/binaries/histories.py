@@ -1,0 +1,130 @@
+"""What population synthesis codes say of a binary's past: whether it merges, when, and from stars of what metallicity.
+
+A cell of these columns that cannot be read is −inf. It spoils its row only if the answer needs it.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gwpdet.arrays import Array
+
+UNREADABLE = -np.inf
+WEIGHTS = ("weight", "weights", "mixture_weight")
+_POSYDON_SOLAR = 0.0142  # POSYDON counts metallicity in units of this
+_LONGEST_MYR = 1e6
+# Each code's numbers for neutron stars and black holes: Hurley's in COMPAS and COSMIC, and SEVN's own.
+_REMNANTS = {
+    **dict.fromkeys(("stellar_type(1)", "stellar_type(2)", "kstar_1", "kstar_2", "s1_state", "s2_state"), (13, 14)),
+    **dict.fromkeys(("remnanttype_0", "remnanttype_1"), (4, 5, 6)),
+}
+_METALLICITIES = ("metallicity", "metallicity@zams(1)", "Z", "z_0")
+_TIMES = ("delay_time_myr", "delay_time_gyr", "time", "coalescence_time", "tphys", "sep", "ecc", "bworldtime", "gwtime")
+NAMES = (*WEIGHTS, *_METALLICITIES, *_TIMES, *_REMNANTS, "merges_hubble_time", "state")
+UNITS = dict.fromkeys(("delay_time_myr", "coalescence_time", "time", "tphys"), "Myr") | {"delay_time_gyr": "Gyr"}
+_POSYDON_ENDS = ("disrupted", "merged", "initial_rlof", "err")
+_WORDS = {"true": 1.0, "false": 0.0, "ns": 13.0, "bh": 14.0}
+
+
+class Column(NamedTuple):
+    """A quantity, and the user's names for the columns that gave it."""
+
+    values: Array
+    names: tuple[str, ...]
+
+
+def cell_value(key: str, cell: Any) -> float:
+    """POSYDON's words become numbers, so that they travel as the rest do."""
+    text = cell.strip().lower() if isinstance(cell, str) else None
+    if cell is None or text == "":
+        return np.nan
+    try:
+        return float(cell)
+    except (ValueError, TypeError, OverflowError):
+        if text is not None and key == "state":
+            return float(text not in _POSYDON_ENDS)
+        return _WORDS.get(text or "", 0.0 if text and key.endswith("_state") else UNREADABLE)
+
+
+class Histories:
+    """`columns` and `names` are by each name as `normalise` gives it, and `names` has the user's spelling."""
+
+    def __init__(self, columns: Mapping[str, Array], names: Mapping[str, str]) -> None:
+        self._columns, self._names, self._used = columns, names, set[str]()
+        self._is_posydon = "s1_mass" in names
+
+    def _take(self, *keys: str) -> list[Array]:
+        self._used |= set(keys)
+        return [self._columns[key] for key in keys]
+
+    def _has(self, *keys: str) -> bool:
+        return all(key in self._columns for key in keys)
+
+    def _column(self, values: Array, *keys: str) -> Column:
+        return Column(values, tuple(self._names[key] for key in keys))
+
+    @property
+    def unused(self) -> list[str]:
+        return [self._names[key] for key in self._columns if key in NAMES and key not in self._used]
+
+    @property
+    def has_times(self) -> bool:
+        return any(
+            self._has(key) for key in ("delay_time_myr", "delay_time_gyr", "coalescence_time", "tphys", "gwtime")
+        ) or (self._is_posydon and self._has("time"))
+
+    def marks(self) -> list[tuple[str, Column, Array]]:
+        """For each column that marks some rows as no merger of ours: a note's code, those rows, and the unreadable ones."""
+        rules = {
+            key: ("not_compact", lambda kinds, ours=ours: ~np.isin(kinds, ours)) for key, ours in _REMNANTS.items()
+        }
+        rules["merges_hubble_time"] = ("never_merges", lambda merges: merges == 0)
+        if self._is_posydon:
+            rules["state"] = rules["merges_hubble_time"]
+        if self._has("kstar_1") or self._has("tphys"):
+            rules["sep"] = ("never_merges", lambda separation: separation < 0)
+        found = []
+        for key, (code, rule) in rules.items():
+            if self._has(key):
+                (values,) = self._take(key)
+                found.append((code, self._column(np.isfinite(values) & rule(values), key), values == UNREADABLE))
+        return found
+
+    def weight(self) -> Column | None:
+        key = next(filter(self._has, WEIGHTS), None)
+        return self._column(*self._take(key), key) if key else None
+
+    def metallicity(self) -> Column | None:
+        """As a mass fraction."""
+        key = next(filter(self._has, _METALLICITIES), None)
+        return self._column(self._take(key)[0] * (_POSYDON_SOLAR if self._is_posydon else 1), key) if key else None
+
+    def delay_gyr(self, mass_1: Array, mass_2: Array) -> Column | None:
+        """From the stars' birth to the merger."""
+        for keys in (("delay_time_myr",), ("time", "coalescence_time"), ("bworldtime", "gwtime")):
+            if self._has(*keys):
+                return self._column(_total(self._take(*keys)) / 1000, *keys)
+        if self._has("delay_time_gyr"):
+            return self._column(*self._take("delay_time_gyr"), "delay_time_gyr")
+        if self._has("tphys", "sep", "ecc"):
+            age, separation, eccentricity = self._take("tphys", "sep", "ecc")
+            inspiral = np.where(separation == 0, 0, _inspiral_myr(mass_1, mass_2, separation, eccentricity))
+            return self._column(_total([age, inspiral]) / 1000, "tphys", "sep", "ecc")
+        if self._is_posydon and self._has("time"):
+            # Its tables of transients are in Myr and its histories in years, and no binary merges within a million of those.
+            (time,) = self._take("time")
+            return self._column(np.where(time > _LONGEST_MYR, time / 1e9, time / 1e3), "time")
+        return None
+
+
+def _total(times: list[Array]) -> Array:
+    """NaN where any of them is negative."""
+    return sum(np.where(time >= 0, time, np.nan) for time in times)
+
+
+def _inspiral_myr(mass_1: Array, mass_2: Array, separation: Array, eccentricity: Array) -> Array:
+    """Peters' time for a separation in solar radii, with the fit of Mandel (RNAAS 5, 223) to 3% for eccentric orbits."""
+    e = np.where((eccentricity >= 0) & (eccentricity < 1), eccentricity, np.nan)
+    circular = 150.2 * np.minimum(np.abs(separation), 1e30) ** 4 / (mass_1 * mass_2 * (mass_1 + mass_2))
+    return circular * (1 + 0.27 * e**10 + 0.33 * e**20 + 0.2 * e**1000) * (1 - e**2) ** 3.5

@@ -1,0 +1,63 @@
+"""Both bodies' magnitudes and tilts, as one distribution."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+from gwpdet.arrays import Array, Namespace
+from gwpdet.binaries.table import SPINS, TILTS, Binaries
+from gwpdet.populations.parameters import Context
+from gwpdet.populations.spin import SpinModel
+from gwpdet.populations.tilt import TiltModel
+
+Points = dict[str, Array]  # in the unit cube, by coordinate
+
+
+def chi_eff_of(spins: Mapping[str, Array], mass_ratio: Array) -> Array:
+    return (spins["a_1"] * spins["cos_tilt_1"] + mass_ratio * spins["a_2"] * spins["cos_tilt_2"]) / (1 + mass_ratio)
+
+
+class JointSpins(ABC):
+    @abstractmethod
+    def draw(self, xp: Namespace, u: Points, context: Context) -> tuple[dict[str, Array], Array]:
+        """The four columns, and their weights."""
+
+    @abstractmethod
+    def joint_log_density(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
+        """In `variables`."""
+
+    @property
+    @abstractmethod
+    def variables(self) -> set[str]: ...
+
+    @property
+    def depends_on_masses(self) -> bool:
+        return False
+
+
+class SeparateSpins(JointSpins):
+    """Magnitudes that are independent of each other and of the tilts."""
+
+    def __init__(self, magnitudes: SpinModel, tilts: TiltModel) -> None:
+        self._magnitudes, self._tilts = magnitudes, tilts
+
+    def draw(self, xp: Namespace, u: Points, context: Context) -> tuple[dict[str, Array], Array]:
+        magnitudes = (self._magnitudes.quantile(xp, body, xp.asarray(u[f"a_{body}"]), context) for body in (1, 2))
+        tilts = self._tilts.draw(xp, u["cos_tilt_1"], u["cos_tilt_2"], context)
+        return dict(zip(SPINS, (*magnitudes, *tilts), strict=True)), 1.0
+
+    def joint_log_density(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
+        bodies = (body for body in (1, 2) if f"a_{body}" in self.variables)
+        total = sum(self._magnitudes.log_density(xp, body, getattr(binaries, f"a_{body}"), context) for body in bodies)
+        if "cos_tilt_1" in self.variables:
+            total += self._tilts.log_density(xp, binaries.cos_tilt_1, binaries.cos_tilt_2, context)
+        return total
+
+    @property
+    def variables(self) -> set[str]:
+        """No spin has no tilt."""
+        tilts = TILTS if self._tilts.has_density and not self._magnitudes.is_zero else ()
+        return {*tilts, *(f"a_{body}" for body in (1, 2) if self._magnitudes.has_density(body))}
+
+    @property
+    def depends_on_masses(self) -> bool:
+        return getattr(self._magnitudes, "a_max_neutron_star", None) is not None

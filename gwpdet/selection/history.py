@@ -1,0 +1,75 @@
+"""ψ(z): how often a binary merges at each redshift, from the rate at which its like were born, and its delay."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gwpdet.answers import Answer, note
+from gwpdet.arrays import Array, Namespace, locate
+from gwpdet.cosmology import Cosmology
+from gwpdet.errors import InvalidInputError
+from gwpdet.populations.redshift import TabulatedRedshift
+from gwpdet.selection.requests import VtOptions
+from gwpdet.selection.shells import Shells
+
+_TIMES = 2**16  # steps in lookback time, of about 0.2 Myr
+_LARGEST_LOG_RATE = 60.0  # it must fit float32
+
+
+class Births(NamedTuple):
+    """Of each binary."""
+
+    delay_gyr: Array = None
+    log_metallicity: Array = None
+
+
+class History:
+    """The rate is integrated over time once, so that its mean in any shell is exact, however sharply it changes."""
+
+    def __init__(self, options: VtOptions, cosmology: Cosmology) -> None:
+        self.metallicity, self.is_of_births = options.metallicity, options.formation is not None
+        self._rate = rate = options.formation or options.evolution
+        self.notes: list[Answer] = []
+        if rate is None:
+            return
+        z = np.concatenate([[0], np.geomspace(1e-5, 1, 8192) * rate.z_max])
+        self._redshifts, self._times = z, cosmology.lookback(z)
+        self._step = self._times[-1] / _TIMES
+        middles = np.interp((np.arange(_TIMES) + 0.5) * self._step, self._times, z)
+        is_as_given = self.is_of_births and isinstance(rate, TabulatedRedshift)
+        log_rates = rate.log_rate(np, middles) - (0 if is_as_given else rate.log_rate(np, np.zeros(1)))
+        if log_rates[self.is_of_births | (middles < 20)].max() > _LARGEST_LOG_RATE:
+            raise InvalidInputError(
+                "grows to over 10^26; lower it, or its z_max", field="formation" if self.is_of_births else "evolution"
+            )
+        rates = np.exp(np.minimum(log_rates, _LARGEST_LOG_RATE))
+        self._amounts, self._born = rates * self._step, np.concatenate([[0], np.cumsum(rates)[:-1]]) * self._step
+        self.notes += rate.model_copy(update={"z_max": min(rate.z_max, 20 if self.is_of_births else 3)}).notes()
+        if self.metallicity:
+            self._log_medians = self.metallicity.log_median(middles).astype(np.float32)
+            outside = 1 - np.average(self.metallicity.share_sampled(middles), weights=rates + 1e-300)
+            message = (
+                f"{outside:.1%} of the stars formed with metallicities outside the sampled limits, and give nothing."
+            )
+            self.notes.append(note("metallicity_not_sampled", message))
+
+    def farthest(self, xp: Namespace, births: Births) -> Array:
+        """The redshift past which a binary cannot have merged."""
+        if self._rate is None:
+            return np.inf
+        return xp.interp(
+            self._times[-1] - (0 if births.delay_gyr is None else births.delay_gyr), self._times, self._redshifts
+        )
+
+    def mergers(self, xp: Namespace, shells: Shells, steps: Array, births: Births) -> Array:
+        """∫ ψ dV_c / (1 + z), by binary and shell."""
+        if self._rate is None:
+            return xp.asarray(shells.volumes)[steps]
+        birth = xp.asarray(shells.times)[steps] + (0 if births.delay_gyr is None else births.delay_gyr[:, None])
+        cell, part = locate(xp, birth, 0.0, self._step, _TIMES + 1)
+        born = xp.asarray(self._born)[cell] + part * xp.asarray(self._amounts)[cell]
+        mergers = xp.maximum(xp.diff(born), 0).astype(np.float32) * xp.asarray(shells.volumes_a_gyr)[steps]
+        if self.metallicity is None:
+            return mergers
+        log_medians = xp.asarray(self._log_medians)[(cell[:, 1:] + cell[:, :-1]) >> 1]
+        return mergers * self.metallicity.weight(xp, births.log_metallicity[:, None].astype(np.float32), log_medians)
