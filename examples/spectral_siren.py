@@ -76,7 +76,7 @@ def main() -> None:
         r_hat, effective = split_gelman_rubin(draws[name]), effective_sample_size(draws[name])
         print(f"| `{name}` | {median:.2f} | {low:.2f} to {high:.2f} | {r_hat:.3f} | {effective:.0f} |")
     print(
-        f"Variance of ln L: {np.median(draws['variance']):.2f}; above 1 in {np.mean(draws['variance'] > 1):.0%} of draws"
+        f"Variance of ln L: {np.median(draws['variance']):.2f}; over 1 in {np.mean(draws['variance'] > 1):.0%} of draws"
     )
     print(f"z_max cut at most {draws['share_past_z_max'].max():.1%} of an event's samples")
     print(

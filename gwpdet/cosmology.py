@@ -125,7 +125,7 @@ class _PowerTable:
 
 
 class Cosmology:
-    """Callable tables, in Gpc and Gyr: `luminosity_distance(z)`, `redshift(D_L)`, `volume_element(z)`, `lookback(z)`."""
+    """Tables in Gpc and Gyr: `luminosity_distance(z)`, `redshift(D_L)`, `volume_element(z)`, `lookback(z)`."""
 
     def __init__(self, universe: Any) -> None:
         """From a flat cosmology of astropy's."""

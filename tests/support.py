@@ -118,6 +118,10 @@ def random_binaries(count, seed=0, angles=tuple(ANGLE_RANGES)):
     } | {name: rng.uniform(*ANGLE_RANGES[name], count) for name in angles}
 
 
+def listed(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
 def as_lists(columns):
     return {name: np.asarray(column).tolist() for name, column in columns.items()}
 

@@ -3,7 +3,8 @@
 A cell of these columns that cannot be read is −inf. It spoils its row only if the answer needs it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,9 +76,9 @@ class Histories:
         ) or (self._is_posydon and self._has("time"))
 
     def marks(self) -> list[tuple[str, Column, Array]]:
-        """For each column that marks some rows as no merger of ours: a note's code, those rows, and the unreadable ones."""
-        rules = {
-            key: ("not_compact", lambda kinds, ours=ours: ~np.isin(kinds, ours)) for key, ours in _REMNANTS.items()
+        """For each column that marks rows as no merger of ours: a note's code, those rows, and the unreadable ones."""
+        rules: dict[str, tuple[str, Callable[[Array], Array]]] = {
+            key: ("not_compact", partial(np.isin, test_elements=ours, invert=True)) for key, ours in _REMNANTS.items()
         }
         rules["merges_hubble_time"] = ("never_merges", lambda merges: merges == 0)
         if self._is_posydon:
@@ -112,7 +113,7 @@ class Histories:
             inspiral = np.where(separation == 0, 0, _inspiral_myr(mass_1, mass_2, separation, eccentricity))
             return self._column(_total([age, inspiral]) / 1000, "tphys", "sep", "ecc")
         if self._is_posydon and self._has("time"):
-            # Its tables of transients are in Myr and its histories in years, and no binary merges within a million of those.
+            # Its transients are in Myr and its histories in years, and no binary merges within a million years.
             (time,) = self._take("time")
             return self._column(np.where(time > _LONGEST_MYR, time / 1e9, time / 1e3), "time")
         return None
@@ -124,7 +125,18 @@ def _total(times: list[Array]) -> Array:
 
 
 def _inspiral_myr(mass_1: Array, mass_2: Array, separation: Array, eccentricity: Array) -> Array:
-    """Peters' time for a separation in solar radii, with the fit of Mandel (RNAAS 5, 223) to 3% for eccentric orbits."""
+    """Peters' time, for a separation in solar radii."""
     e = np.where((eccentricity >= 0) & (eccentricity < 1), eccentricity, np.nan)
     circular = 150.2 * np.minimum(np.abs(separation), 1e30) ** 4 / (mass_1 * mass_2 * (mass_1 + mass_2))
-    return circular * (1 + 0.27 * e**10 + 0.33 * e**20 + 0.2 * e**1000) * (1 - e**2) ** 3.5
+    return circular * (1 - e**2) ** 3.5 * np.interp(np.arcsin(e), *_eccentric_factors())
+
+
+@cache
+def _eccentric_factors() -> tuple[Array, Array]:
+    """By arcsin e, what is left of Peters' integral once (1 − e²)^3.5 is taken out. It runs from 1 to 768/425."""
+    angle = np.linspace(0, np.pi / 2, 2001)
+    e, growth = np.sin(angle[1:-1]), 1 + 121 / 304 * np.sin(angle[1:-1]) ** 2
+    middle = np.sin((angle[1:-1] + angle[:-2]) / 2)
+    steps = middle ** (29 / 19) * (1 + 121 / 304 * middle**2) ** (1181 / 2299) * np.diff(np.tan(angle[:-1]))
+    factors = 48 / 19 * np.cumsum(steps) * np.sqrt(1 - e**2) / e ** (48 / 19) / growth ** (3480 / 2299)
+    return angle, np.concatenate([[1], np.where(e < 0.03, 1, factors), [768 / 425]])

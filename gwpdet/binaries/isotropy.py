@@ -17,7 +17,7 @@ _ORDERS = {
     "sin_declination": 14,
     "polarization_angle": 9,
     "right_ascension": 7,
-    "phi_12": 5,
+    "phi_12": 7,
 }
 _MOST_NODES = 8192
 

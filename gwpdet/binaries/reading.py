@@ -58,7 +58,8 @@ class Reading:
             bad & ~self.invalid,
             column,
             lambda row: (
-                f"{self._columns.values[column][row]:g} disagrees with {other} {how or 'by more than medians or rounding would'}; "
+                f"{self._columns.values[column][row]:g} disagrees with {other} "
+                f"{how or 'by more than medians or rounding would'}; "
                 "check frames, units, convention and cosmology, or leave one out (--drop COLUMN)"
             ),
         )
@@ -73,7 +74,7 @@ class Reading:
         return np.where(missing, 0.5, values)
 
     def get(self, quantity: str) -> Array:
-        """A quantity in our units, or None if no column gives it. A row that lacks it is invalid, unless it is an angle."""
+        """In our units, or None if no column gives it. A row that lacks it is invalid, unless it is an angle."""
         values = self.optional(quantity)
         return (
             values
@@ -137,7 +138,10 @@ class Reading:
                 row=row,
             )
         if any(s.assumed for name, group in self._layout.sources.items() if "mass" in name for s in group[:1]):
-            message = "is too large to be Gpc, so this is not the paper's table, and the masses' frame is unknown; set convention"
+            message = (
+                "is too large to be Gpc, so this is not the paper's table, "
+                "and the masses' frame is unknown; set convention"
+            )
             raise InvalidInputError(f"{values[far][0]:g} {message}", field=source.column, row=int(far.argmax()))
         self.note("ambiguous_columns_ignored", f"{source.column} was passed over where it is too large to be Gpc.")
         return np.where(far, np.nan, values)

@@ -93,7 +93,10 @@ def _magnitudes(parameters: Parameters, told: SpinMagnitudes | None, masses: str
             raise InvalidInputError(
                 f"is a beta's variance in GWTC-3, and a normal's width in GWTC-4; {advice}", field="sigma_chi"
             )
-        message = f"beta_spins_assumed: mu_chi and sigma_chi were read as a beta's mean and variance, not a normal's; {advice}."
+        message = (
+            "beta_spins_assumed: mu_chi and sigma_chi were read as a beta's mean and variance, "
+            f"not a normal's; {advice}."
+        )
         warnings.warn(message, AssumptionWarning, stacklevel=2)
     total = mean * (amax - mean) / (variance + 1e-30) - 1
     return {"model": "beta", "amax": amax, "alpha_chi": total * mean / amax, "beta_chi": total * (1 - mean / amax)}

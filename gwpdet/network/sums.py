@@ -33,7 +33,7 @@ class Sum(Observation):
         places: dict[object, list[int]] = {}
         for place, run in enumerate(runs):
             places.setdefault(
-                (run.trunk_checksum or place, run.tilt_rule, run.means, run.domain, run.card.draws), []
+                (run.trunk_checksum or place, run.tilt_rule, run.has_average, run.domain, run.card.draws), []
             ).append(place)
         self._family_places = list(places.values())
 

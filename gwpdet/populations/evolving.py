@@ -3,7 +3,7 @@
 The model is worked out at fixed redshifts, the anchors, and its quantiles or densities are interpolated between them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from gwpdet.schema import Schema
 ANCHORS = 41
 _CROWDING = 1.5  # of the anchors towards low redshift, where the detections are
 _TYPICAL_REDSHIFT = 0.4
+_AtAnchor = Callable[..., tuple[Array, ...]]
 
 
 def with_lines(model: type[MassModel], given: Mapping[str, Any]) -> MassModel:
@@ -56,13 +57,26 @@ def anchors(xp: Namespace, z_max: float) -> Array:
     return xp.expm1(xp.log1p(z_max) * np.linspace(0, 1, ANCHORS) ** _CROWDING)
 
 
-def _either_side(xp: Namespace, stacks: tuple[Array, ...], z_max: float, z: Array) -> tuple[Array, list[Array]]:
-    """How far each z is from one anchor to the next, and each stack's values at those two."""
+def _place(xp: Namespace, z_max: float, z: Array) -> tuple[Array, Array]:
+    """The anchor below each z, and how far z is from it to the next."""
     position = xp.maximum(xp.log1p(z) / xp.log1p(z_max), 1e-12) ** (1 / _CROWDING)
     cell, _ = locate(xp, position, 0.0, 1 / (ANCHORS - 1), ANCHORS)
     low, high = (anchors(xp, z_max)[cell + step] for step in (0, 1))
-    pairs = [xp.take_along_axis(stack, xp.stack([cell, cell + 1]), axis=0) for stack in stacks]
-    return xp.clip((z - low) / (high - low), 0, 1), pairs
+    return cell, xp.clip((z - low) / (high - low), 0, 1)
+
+
+def _either_side(xp: Namespace, at_anchor: _AtAnchor, z_max: float, cell: Array, *columns: Array) -> Array:
+    """By result, side and row: `at_anchor(z, *columns)` at the anchors below and above each row."""
+    if xp is not np:  # shapes cannot depend on values, so every anchor takes every row
+        stacks = map_over(xp, lambda anchor: at_anchor(anchor, *columns), anchors(xp, z_max))
+        return [xp.take_along_axis(stack, xp.stack([cell, cell + 1]), axis=0) for stack in stacks]
+    sides = np.empty(0)
+    for index in np.union1d(cell, cell + 1) if len(cell) else [0]:
+        rows = np.flatnonzero((cell == index) | (cell == index - 1))
+        results = at_anchor(anchors(np, z_max)[index], *(column[rows] for column in columns))
+        sides = sides if sides.ndim > 1 else np.empty((len(results), 2, len(cell)))
+        sides[:, index - cell[rows], rows] = results
+    return sides
 
 
 def draw(
@@ -70,8 +84,10 @@ def draw(
 ) -> tuple[Array, Array, Array]:
     if not mass.lines():
         return mass.draw(xp, u1, u2, boost)
-    stacks = map_over(xp, lambda anchor: mass.at({"redshift": anchor}).draw(xp, u1, u2, boost), anchors(xp, z_max))
-    part, pairs = _either_side(xp, stacks, z_max, z)
+    cell, part = _place(xp, z_max, z)
+    pairs = _either_side(
+        xp, lambda there, *u: mass.at({"redshift": there}).draw(xp, u[0], u[1], boost), z_max, cell, u1, u2
+    )
     mass_1, mass_2, weight = (below + part * (above - below) for below, above in pairs)
     return mass_1, mass_2, weight
 
@@ -81,8 +97,10 @@ def log_density(xp: Namespace, mass: MassModel, z_max: float, context: Context) 
     mass_1, mass_ratio = context["mass_1_source"], context["mass_ratio"]
     if not mass.lines():
         return mass.log_density(xp, mass_1, mass_ratio)
-    stacks = map_over(xp, lambda z: (mass.at({"redshift": z}).log_density(xp, mass_1, mass_ratio),), anchors(xp, z_max))
-    part, ((below, above),) = _either_side(xp, stacks, z_max, context["redshift"])
+    cell, part = _place(xp, z_max, context["redshift"])
+    ((below, above),) = _either_side(
+        xp, lambda z, m1, q: (mass.at({"redshift": z}).log_density(xp, m1, q),), z_max, cell, mass_1, mass_ratio
+    )
     return d.log_mixture(xp, (1 - part, below), (part, above))
 
 

@@ -96,7 +96,7 @@ def draw(
     aligned_2 = xp.clip(end - xp.clip((upto - level) / xp.maximum(part, 1e-18), 0, 1) * (end - start), -1, 1)
     aligned = {1: xp.clip((1 + q) * chi_eff - q * aligned_2, -1, 1), 2: aligned_2}
 
-    spins = {}
+    spins: dict[str, Array] = {}
     for body, s in aligned.items():
         # At a given s, the magnitude is log-uniform from |s| up to its limit.
         least, most, rank = xp.maximum(xp.abs(s), _SMALLEST), 1.0, u[f"a_{body}"]

@@ -14,7 +14,7 @@ MassFraction = Annotated[Number, Field(gt=0, le=1)]
 
 
 class Metallicity(Parameters):
-    """ln Z ~ N with width sigma, and Z itself has the mean `mean` × 10^(slope z). The simulation was log-uniform in Z."""
+    """ln Z ~ N with width sigma, and Z has the mean `mean` × 10^(slope z). The simulation was log-uniform in Z."""
 
     mean: MassFraction
     slope: Annotated[Number, Field(ge=-5, le=5)]

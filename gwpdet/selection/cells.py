@@ -135,7 +135,7 @@ class _Cells:
     def _estimate(
         self, mass: MassModel, primaries: tuple[float, float], span: tuple[float, float], cells: Array, count: int
     ) -> Array:
-        """For each cell: ξ by scramble, then model_error, then the share of mergers that have its masses and redshifts."""
+        """For each cell: ξ by scramble, model_error, and the share of mergers that have its masses and redshifts."""
         u = {name: np.tile(points, len(cells)) for name, points in sobol_points(self.seed, count).items()}
         binaries, weight, mergers = self._draw(mass, primaries, span, np.repeat(cells, count), u)
         terms, drawn = np.zeros((len(self.model.runs), len(weight))), np.flatnonzero(weight > 0)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gwpdet.answers import Answer, distinct, note
 from gwpdet.arrays import Array, parallel_map
+from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
@@ -20,7 +20,7 @@ from gwpdet.populations.rate import Rate, log_mergers_per_unit_rate
 from gwpdet.selection.cautions import cautions, share_outside
 from gwpdet.selection.cells import cells_cost, in_cells
 from gwpdet.selection.gradient import Described, gradient, gradient_cost
-from gwpdet.selection.model_error import TypicalDetections, mean_error
+from gwpdet.selection.model_error import mean_error, population_error, typical_detections
 from gwpdet.selection.points import SCRAMBLES, sobol_blocks
 from gwpdet.selection.reach import reach_table, share_beyond
 from gwpdet.selection.requests import Bins, EfficiencyRequest, Limits
@@ -79,22 +79,17 @@ class _Estimate:
                 [own[rows].sum() for own, rows in zip(by_run, model.unsupported(binaries), strict=True)]
             )
             if not block:
-                typical = TypicalDetections(model, binaries, by_run)
+                typical = [typical_detections(binaries, own) for own in by_run]
         self.total = float(model.mean_over_runs(self.by_run).sum())
         self.n_effective = self.total**2 / self.squares if self.squares else 0.0
-        # The first is mostly the network's work and the second the interpreter's, so they overlap well.
-        jobs = (typical.model_errors, partial(self._find_strays, model, sampler, population, typical))
-        self.model_errors: Any = parallel_map(lambda job: job(), jobs)[0]
+        self.model_errors = list(map(population_error, model.runs, typical))
+        self._find_strays(model, sampler, population, typical[self.by_run.sum(axis=1).argmax()])
 
-    def _find_strays(
-        self, model: Observation, sampler: Sampler, population: Population, typical: TypicalDetections
-    ) -> None:
+    def _find_strays(self, model: Observation, sampler: Sampler, population: Population, typical: Binaries) -> None:
         self.mergers_outside = share_outside(model, population, sampler.cosmology)
         farthest = max(1.5 * population.z_max, *(run.domain.redshift_max for run in model.runs))
         table = reach_table(model, sampler.cosmology)
-        self.beyond = self.total * share_beyond(
-            table, population.redshift, sampler.cosmology, typical.binaries, farthest
-        )
+        self.beyond = self.total * share_beyond(table, population.redshift, sampler.cosmology, typical, farthest)
 
 
 def _answer(
@@ -136,7 +131,7 @@ def _answer(
             for own, share, part in zip(population.mixture, shares, parts, strict=True)
         ]
     if request.gradient:
-        derivatives = gradient(model, sampler, described, request.cosmology, request.seed)
+        derivatives = gradient(model, sampler, described, request.cosmology, request.seed, request.samples)
         result["gradient"] = _nested({path: derivative.value for path, derivative in derivatives.items()})
         if noisy := [".".join(map(str, path)) for path, derivative in derivatives.items() if not derivative.is_certain]:
             notes.append(
@@ -191,7 +186,7 @@ def _binned(
         "error": exposure * cells.error,
         "model_error": cells.model_error,
     }
-    lists = {name: np.where(np.isnan(a), None, a).reshape(shape).tolist() for name, a in arrays.items()}  # type: ignore[call-overload]
+    lists = {name: np.ma.masked_invalid(values).reshape(shape).tolist() for name, values in arrays.items()}
     return Answer(axes=Answer(bins.axes), **lists), int(cells.is_rough.sum())
 
 

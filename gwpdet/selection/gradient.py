@@ -24,7 +24,8 @@ from gwpdet.selection.reach import reach_table
 from gwpdet.selection.sampling import Sampler
 
 Described = Hyperparameters | Population | Mixture
-_QUICK_POINTS, _CAREFUL_POINTS = 2**12, (2**14, 2**17)
+_FEWEST_POINTS, _MOST_POINTS = 2**7, 2**12  # at the first try, which has half of the request's samples
+_RETRIES = (4, 32)  # times as many
 _QUICK_STEP, _CAREFUL_STEP = 1e-3, 0.1  # of a number's scale
 _NARROWINGS = 7
 _MOST_CAREFUL = 64  # numbers in one request
@@ -39,17 +40,18 @@ class Derivative(NamedTuple):
 
 
 def gradient_cost(described: Described, cosmology: Any) -> int:
-    """In evaluations of one run. It is typical: the few numbers that must be done again cost more, and the rest less."""
-    return len(_numbers(described, cosmology)) * _CAREFUL_POINTS[0]
+    """Typical, in evaluations of one run: the few numbers that are done again cost more, and the rest less."""
+    return len(_numbers(described, cosmology)) * _MOST_POINTS * _RETRIES[0]
 
 
 def gradient(
-    model: Observation, sampler: Sampler, described: Described, choice: Any, seed: int
+    model: Observation, sampler: Sampler, described: Described, choice: Any, seed: int, samples: int
 ) -> dict[Path, Derivative]:
     """`choice` is the request's cosmology, whose numbers have paths that start with "cosmology"."""
     sampler = Sampler(sampler.cosmology, "importance", sampler.graph, reach_table(model, sampler.cosmology))
     with_points = cache(partial(_Differences, model, sampler, described, choice, seed))
-    quick = with_points(_QUICK_POINTS)
+    points = int(np.clip(2 ** int(math.log2(samples) - 1), _FEWEST_POINTS, _MOST_POINTS))
+    quick = with_points(points)
 
     def at_first(number: _Number) -> Derivative:
         step = _QUICK_STEP * number.scale
@@ -62,9 +64,9 @@ def gradient(
     numbers = _numbers(described, choice)
     derivatives = dict(zip(numbers, parallel_map(at_first, numbers), strict=True))
     for place, number in enumerate([number for number in numbers if not derivatives[number].is_certain]):
-        for count in _CAREFUL_POINTS if place < _MOST_CAREFUL else (_QUICK_POINTS,):
+        for more in _RETRIES if place < _MOST_CAREFUL else (1,):
             if not derivatives[number].is_certain:
-                derivatives[number] = with_points(count).with_wide_steps(number, count == _CAREFUL_POINTS[-1])
+                derivatives[number] = with_points(more * points).with_wide_steps(number, more == _RETRIES[-1])
     return {number.path: derivative for number, derivative in derivatives.items()}
 
 
@@ -88,7 +90,7 @@ def _numbers(described: Described, choice: Any) -> list[_Number]:
         *branches, leaf = path[:-1] if isinstance(path[-1], int) else path
         for branch in branches:
             owner = owner[branch] if isinstance(branch, int) else getattr(owner, branch)
-        numbers.append(_Number(path, value, *bounds(type(owner), leaf)))
+        numbers.append(_Number(path, value, *bounds(owner.__class__, leaf)))
     given = choice.model_dump(exclude_none=True) if isinstance(choice, FlatCosmology) else {}
     return numbers + [
         _Number(("cosmology", name), value, *bounds(FlatCosmology, name)) for name, value in given.items()

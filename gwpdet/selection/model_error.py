@@ -4,6 +4,7 @@ Errors at different masses, or in different runs, may all lean the same way. So 
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,29 +39,26 @@ def mean_error(errors: Sequence[Any], volumes: Sequence[Any]) -> Any:
     return mean if mean.ndim else float(mean)
 
 
-class TypicalDetections:
-    """A few of a population's weighted samples, chosen to follow its detections, in equal parts by mass."""
+def typical_detections(binaries: Binaries, terms: Array) -> Binaries:
+    """A few of a population's weighted samples that follow its detections: in equal parts by mass, then by distance."""
+    terms = terms + 1e-300
+    # Rounded, so that a population of one mass is not sorted by rounding errors that follow distance.
+    heavy = np.round(np.log(binaries.mass_1_source * binaries.mass_2_source), 5) + 1e-10 * np.arange(len(terms))
+    by_mass = np.argsort(heavy)
+    cumulative = np.cumsum(terms[by_mass])
+    ends = np.searchsorted(cumulative, np.linspace(0, 1 - 1e-12, _PARTS + 1) * cumulative[-1])
+    chosen = []
+    for start, stop in pairwise(ends):
+        part = by_mass[start : stop + 1]
+        by_distance = part[np.argsort(binaries.redshift[part])]
+        chosen.append(by_distance[evenly(terms[by_distance], _EACH)])
+    return binaries[np.concatenate(chosen)]
 
-    def __init__(self, model: Observation, binaries: Binaries, terms_by_run: Array) -> None:
-        terms = model.mean_over_runs(terms_by_run) + 1e-300
-        many = evenly(terms, 16 * _PARTS * _EACH)
-        # Rounded, so that a population of one mass is not sorted by rounding errors that follow distance.
-        heavy = np.round(np.log(binaries.mass_1_source[many] * binaries.mass_2_source[many]), 6)
-        parts = many[np.argsort(heavy, kind="stable")].reshape(_PARTS, -1)
-        by_distance = np.take_along_axis(parts, np.argsort(binaries.redshift[parts], axis=1), axis=1)
-        chosen = by_distance[:, 8::16].ravel()
-        self.binaries, self._model = binaries[chosen], model
-        self._shares = (terms_by_run[:, chosen] / terms[chosen]).reshape(-1, _PARTS, _EACH) + TINY
 
-    def model_errors(self) -> list[float | None]:
-        """For each run."""
-        errors = []
-        for run, ratios, shares in zip(
-            self._model.runs, draw_ratios(self._model, self.binaries), self._shares, strict=True
-        ):
-            by_draw = None if ratios is None else np.einsum("dpe,pe->dp", ratios.reshape(-1, _PARTS, _EACH), shares)
-            errors.append(None if by_draw is None else mean_error(scatter(by_draw, run), by_draw[0]))
-        return errors
+def population_error(run: Observation, typical: Binaries) -> float | None:
+    """Of one run, from its `typical_detections`."""
+    (ratios,) = draw_ratios(run, typical)
+    return None if ratios is None else float(scatter(ratios.reshape(-1, _PARTS, _EACH).mean(axis=2), run).mean())
 
 
 def evenly(weights: Array, count: int) -> Array:

@@ -187,16 +187,17 @@ def placed(xp: Namespace, binaries: Binaries, z: Array, cosmology: Cosmology) ->
 
 
 def _model_error(run: Observation, binaries: Binaries, detections: Array, z: Array, cosmology: Cosmology) -> Array:
-    """Two redshifts with the mean, spread and skew of a binary's detections stand for all of them."""
+    """Two redshifts stand for a binary's detections: they have the same mean, spread and skew in z²."""
     shares = detections / (detections.max(axis=1, keepdims=True) + np.float32(1e-30)) + np.float32(1e-12)
     shares /= shares.sum(axis=1, keepdims=True)
-    mean = np.einsum("bs,bs->b", shares, z)
-    offsets = z - mean[:, None]
+    squares = z * z
+    mean = np.einsum("bs,bs->b", shares, squares)
+    offsets = squares - mean[:, None]
     shares *= offsets * offsets
     variance = shares.sum(axis=1, dtype=float) + 1e-30
     lean = np.einsum("bs,bs->b", shares, offsets) / (2 * variance)
     half_gap = np.sqrt(variance + lean**2)
-    pair = np.maximum((mean + lean)[:, None] + half_gap[:, None] * [-1, 1], 1e-9)
+    pair = np.sqrt(np.maximum((mean + lean)[:, None] + half_gap[:, None] * [-1, 1], 1e-18))
 
     angles = {name: getattr(binaries, name) for name in TILTS}
     settled = {name: np.zeros(len(binaries)) if tilt is None else np.nan_to_num(tilt) for name, tilt in angles.items()}

@@ -45,7 +45,8 @@ def _find(file: h5py.File, group: str | None, is_wanted: IsWanted) -> Any:
         raise InvalidInputError(f"the file holds several tables; choose one with --group, from {_listed(tables)}")
     if not tables:
         raise InvalidInputError(
-            "no group or compound dataset has columns that we know, such as mass_1_source; --column ours=theirs maps others"
+            "no group or compound dataset has columns that we know, such as mass_1_source; "
+            "--column ours=theirs maps others"
         )
     return next(iter(tables.values()))
 
@@ -75,7 +76,7 @@ def _table(file: h5py.File, group: str | None, is_wanted: IsWanted, notices: Not
         or any(not c.shape for c in kept)
     ):
         notices.not_kept.add("other groups, datasets or attributes")
-    if any(not isinstance(file.get(name, getlink=True), h5py.HardLink) for name in file):
+    if any(file.id.links.get_info(name).type != h5py.h5l.TYPE_HARD for name in file.id):
         notices.not_kept.add("links")
     return kept + _compas_metallicity(file, node, kept), rows
 

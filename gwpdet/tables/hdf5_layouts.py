@@ -1,6 +1,7 @@
 """The ways that an HDF5 file holds a table. Each gives its columns as things that can be sliced by row."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import h5py
@@ -35,15 +36,19 @@ def columns_of(node: Any) -> list[Column]:
     # PyCBC keeps the parameters that it did not vary as attributes.
     fixed = [name for name in map(as_text, np.atleast_1d(node.attrs.get("static_args", ()))) if name in node.attrs]
     values = {name: np.asarray(node.attrs[name]) for name in fixed if name not in node}
-    return columns + [
-        Column(name, (), lambda _, value=value: value) for name, value in values.items() if not value.shape
-    ]  # type: ignore[misc]
+    return columns + [_constant(name, value) for name, value in values.items() if not value.shape]
+
+
+def _constant(name: str, value: np.ndarray) -> Column:
+    return Column(name, (), lambda _: value)
 
 
 def _datasets(group: h5py.Group) -> dict[Any, h5py.Dataset]:
-    return {
-        name: item for name in group if isinstance(item := group.get(name), h5py.Dataset) and item.shape is not None
-    }
+    found = {}
+    for name in group:
+        with suppress(KeyError):  # a link that leads nowhere. h5py's own `get` fails on names that are not UTF-8
+            found[name] = group[name]
+    return {name: item for name, item in found.items() if isinstance(item, h5py.Dataset) and item.shape is not None}
 
 
 def _dataset(name: str, dataset: h5py.Dataset) -> Column:

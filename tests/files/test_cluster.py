@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,7 +12,7 @@ from distributed import Client, LocalCluster
 
 from gwpdet_training.recipe import SHIPPED
 from gwpdet_training.workspace import load_arrays
-from support import random_binaries, run, wait_until
+from support import environment, listed, random_binaries, run, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +49,28 @@ def test_predict(cluster, tmp_path):
     )
     assert pd.read_parquet(tmp_path / "spread.parquet").equals(pd.read_parquet(tmp_path / "alone.parquet"))
     assert spread.stdout == alone.stdout != ""
+
+
+def test_workers_write_their_own_parts_of_a_history(o3, cluster, tmp_path):
+    frame = pd.DataFrame(random_binaries(30_000, angles=())).drop(columns=["redshift", "a_1", "a_2"])
+    frame = frame.assign(delay_time_myr=np.linspace(10, 9000, len(frame)))
+    frame.to_parquet(tmp_path / "in.parquet", row_group_size=7000)
+    (tmp_path / "stars.toml").write_text('model = "power_law"\nkappa = 1')
+    flags = ["--sensitive-vt", "--formation", "stars.toml", "--scheduler", cluster.scheduler.address]
+    run("gwpdet", "predict", "in.parquet", *flags, "-o", "parts", cwd=tmp_path)
+    expected = o3.sensitive_vt(frame, formation={"model": "power_law", "kappa": 1}).sensitive_vt
+    assert len(list((tmp_path / "parts").iterdir())) > 1
+    assert pd.read_parquet(tmp_path / "parts").sensitive_vt.to_numpy() == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_cluster_with_no_workers_that_then_goes_gets_a_line_for_each(tmp_path):
+    pd.DataFrame(random_binaries(10)).to_parquet(tmp_path / "in.parquet")
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty:
+        command = ["gwpdet", "predict", "in.parquet", "-o", "out.csv", "--scheduler", empty.scheduler_address]
+        process = subprocess.Popen(command, cwd=tmp_path, env=environment(), stderr=subprocess.PIPE, text=True)
+        assert "worker" in process.stderr.readline()
+    rest = process.communicate(timeout=120)[1]
+    assert (process.returncode, len(rest.splitlines()), listed(tmp_path)) == (1, 1, ["in.parquet"]), rest
 
 
 def test_simulation(cluster, tmp_path):

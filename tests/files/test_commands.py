@@ -6,6 +6,7 @@ import os
 import pty
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import astropy.cosmology
 import h5py
@@ -17,7 +18,7 @@ import pytest
 from scipy import integrate
 from typer.testing import CliRunner
 
-from gwpdet import InvalidInputError
+from gwpdet import GwpdetError, InvalidInputError
 from gwpdet.cli import app
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.tables import reading
@@ -29,6 +30,14 @@ FRAME = pd.DataFrame(BINARIES | {"name": [f"event {n}" for n in range(40)], "see
 
 def gwpdet(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def outcome(*arguments):
+    """With a refusal shown as the command's entry point shows it."""
+    try:
+        return gwpdet(*arguments)
+    except GwpdetError as refusal:
+        return SimpleNamespace(exit_code=1, stdout="", stderr=str(refusal))
 
 
 def printed(*arguments):
@@ -226,5 +235,5 @@ def test_populations_from_json_and_toml(o3, server, tmp_path):
 
 
 def test_models_are_listed(server):
-    assert gwpdet("models").stdout.startswith("o3 (version 1)")
+    assert "\no3 (version 2)" in gwpdet("models").stdout
     assert json.loads(gwpdet("models", "--cards", "--url", server.url).stdout)["models"][0]["ceiling"] == 0.9411

@@ -41,6 +41,7 @@ SAVED = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n  \n"),
     "trailing delimiters": HEADER + "\n" + ROWS.replace("\n", ",\n"),
     "everything quoted": "".join(",".join(f'"{c}"' for c in line.split(",")) + "\n" for line in CLEAN.splitlines()),
+    "dashes": HEADER + "\n--,--,--,--\n" + ROWS,
     "fortran": CLEAN.replace("0.4", "4.0D-01"),
 }
 UNCLEAR = {
@@ -50,7 +51,7 @@ UNCLEAR = {
     "bare decimal commas": (HEADER + "\n30,5,25,0,4,0\n", "6 cells"),
     "two marks": (CLEAN.replace(",", ";").replace("0.4", "0,4"), "'0,4'"),
     "thousands": ("mass_1\tmass_2\tluminosity_distance_mpc\n30\t25\t2,200\n", "'2,200'"),
-    "units row": (HEADER + "\nMsun,Msun,,\n" + ROWS, "'Msun'"),
+    "wrong units": (HEADER + "\nMpc,Msun,,\n" + ROWS, "Mpc"),
     "repeated column": (CLEAN.replace("a_1", "redshift"), "twice"),
     "spreadsheet error": (CLEAN.replace("10,", "#DIV/0!,"), "#DIV/0!"),
 }

@@ -12,6 +12,7 @@ from populations.cases import BASE, POPULATIONS
 from support import ANGLE_RANGES, ONE, random_binaries
 
 ANGLES = tuple(ANGLE_RANGES)
+MANY = 2**16  # samples, so that the automatic derivative's own noise is small. The base install's does not use them
 
 
 @pytest.fixture(autouse=True)
@@ -49,8 +50,8 @@ def test_impossible_numbers_give_nan_and_wrong_names_an_error():
     o3 = JaxEmulator()
     assert np.isnan(o3.predict(ONE | {"a_1": jnp.array([0.5, 1.5, -0.1])})).tolist() == [False, True, True]
     assert np.isnan(jax.jit(o3.efficiency)(FIDUCIAL | {"f_iso": 1.2}))
-    with pytest.raises(InvalidInputError, match="mass_1_source"):
-        o3.predict({"mass_1": 30, "mass_2": 25, "redshift": 0.4})
+    with pytest.raises(InvalidInputError, match="convention"):
+        o3.predict({"mass1": 30, "mass2": 25, "redshift": 0.4})
     with pytest.raises(InvalidInputError, match="did you mean 'kappa'"):
         jax.jit(o3.efficiency)(FIDUCIAL | {"kapa": 1.0})
 
@@ -60,8 +61,8 @@ def test_the_efficiency_and_its_gradient_under_jit_and_vmap(o3, double):
     members = [FIDUCIAL, FIDUCIAL | {"alpha": -1.0, "beta_q": -1.0, "mu_chi": 0.6, "mu_u": 0.3, "f_peak": 0.1}]
     with jax.enable_x64(double):
         stacked = {name: jnp.array([member[name] for member in members]) for name in FIDUCIAL}
-        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(JaxEmulator().efficiency)))(stacked)
-    for index, answer in enumerate(o3.efficiency(hyperparameters=members, gradient=True).results):
+        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(JaxEmulator(n_samples=MANY).efficiency)))(stacked)
+    for index, answer in enumerate(o3.efficiency(hyperparameters=members, gradient=True, n_samples=MANY).results):
         assert float(values[index]) == pytest.approx(answer.efficiency, rel=1e-5 if double else 1e-4)
         for name in FIDUCIAL:
             assert answer.gradient[name] == pytest.approx(float(gradients[name][index]), rel=0.02), name
@@ -81,7 +82,7 @@ def test_the_efficiency_and_its_gradient_under_jit_and_vmap(o3, double):
 def test_the_base_installs_gradient_is_automatic_differentiations(o3, parts):
     population = {part: POPULATIONS[name][part] for part, name in zip(BASE, parts, strict=True)}
     paths, numbers = zip(*Population.parse(population).continuous(), strict=True)
-    emulator = JaxEmulator()
+    emulator = JaxEmulator(n_samples=MANY)
 
     def efficiency(values):
         traced = Population.parse(population).model_dump(exclude_none=True)
@@ -90,7 +91,7 @@ def test_the_base_installs_gradient_is_automatic_differentiations(o3, parts):
         return emulator.efficiency(population=traced)
 
     value, gradient = jax.jit(jax.value_and_grad(efficiency))(jnp.array(numbers, dtype=float))
-    answer = o3.efficiency(population=population, gradient=True)
+    answer = o3.efficiency(population=population, gradient=True, n_samples=MANY)
     assert float(value) == pytest.approx(answer.efficiency, rel=1e-5)
     for path, automatic in zip(paths, gradient.tolist(), strict=True):
         assert walk(answer.gradient, path) == pytest.approx(automatic, rel=0.02, abs=1e-7 * answer.efficiency), path

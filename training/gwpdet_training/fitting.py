@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 import keras
 import numpy as np
 import tensorflow as tf
-from scipy.optimize import minimize
 
 from gwpdet.arrays import Array
 from gwpdet.console import progress
@@ -82,30 +81,3 @@ def anneal(
             descent.run(np.random.default_rng([seed, number]).integers(rows, size=(per_round, batch_size)))
             save_arrays(checkpoint, pack(descent.state) | {"rounds": number + 1})
             advance(1)
-
-
-def converge(label: str, variables: Sequence[Any], loss: Callable[[], Tensor], steps: int, checkpoint: Path) -> None:
-    """L-BFGS on a loss over all rows. It takes seconds, so only its end is saved."""
-    if checkpoint.exists():
-        unpack(variables, load_arrays(checkpoint))
-        return
-    sizes = [int(np.prod(variable.shape)) for variable in variables]
-
-    @tf.function(jit_compile=True)
-    def value_and_gradient(flat: Tensor) -> tuple[Tensor, Tensor]:
-        for variable, part in zip(variables, tf.split(flat, sizes), strict=True):
-            variable.assign(tf.reshape(part, variable.shape))
-        with tf.GradientTape() as tape:
-            value = loss()
-        return value, tf.concat([tf.reshape(g, [-1]) for g in tape.gradient(value, variables)], 0)
-
-    def objective(flat: Array) -> tuple[float, Array]:
-        value, gradient = value_and_gradient(tf.constant(flat, tf.float32))
-        return float(value), gradient.numpy().astype(float)
-
-    start = np.concatenate([variable.numpy().ravel() for variable in variables])
-    options = {"maxiter": steps, "maxfun": 2 * steps, "maxcor": 40, "ftol": 0, "gtol": 0}
-    with progress(label, steps) as advance:
-        best = minimize(objective, start, jac=True, method="L-BFGS-B", options=options, callback=lambda _: advance(1))
-    objective(best.x)
-    save_arrays(checkpoint, pack(variables))

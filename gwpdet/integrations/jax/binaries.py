@@ -56,7 +56,8 @@ def as_binaries(
     angles = {name: quantities.take(name) for name in EXTRINSIC_ANGLES}
     if angles["cos_inclination"] is None:
         angles["cos_inclination"] = quantities.take("cos_theta_jn")
-    binaries = Binaries(*_masses(quantities, redshift), distance, redshift, **_spins(quantities, redshift), **angles)
+    mass_1, mass_2 = _masses(quantities, redshift)
+    binaries = Binaries(mass_1, mass_2, distance, redshift, **_spins(quantities, redshift), **angles)
     quantities.require_all_used()
     return binaries, quantities.possible.reshape(arrays[0].shape)
 

@@ -155,8 +155,8 @@ class JaxEmulator:
         return Estimate(efficiency, effective, jnp.var(by_scramble, ddof=1) / SCRAMBLES)
 
 
-jax.tree_util.register_pytree_node(
-    Answer,
-    lambda answer: (list(answer.values()), tuple(answer)),
-    lambda keys, values: Answer(zip(keys, values, strict=True)),
-)
+def _flattened(answer: Answer) -> tuple[list[Any], tuple[str, ...]]:
+    return list(answer.values()), tuple(answer)
+
+
+jax.tree_util.register_pytree_node(Answer, _flattened, lambda keys, values: Answer(zip(keys, values, strict=True)))

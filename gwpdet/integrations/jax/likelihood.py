@@ -95,10 +95,11 @@ jax.tree_util.register_pytree_node(
 
 
 class HierarchicalLikelihood:
-    """`posteriors` has a column for each quantity, of shape (events, samples) or a list by event; or is a list of events.
+    """`posteriors` is a list of events, or has each quantity as an array (events, samples) or a list by event.
 
     The quantities are `mass_1_source`, `mass_ratio` and `redshift`; or `mass_1_detector`, `mass_ratio` and
-    `luminosity_distance_mpc` or `_gpc`; then perhaps `a_1`, `a_2`, `cos_tilt_1` and `cos_tilt_2`; and `prior`, their density.
+    `luminosity_distance_mpc` or `_gpc`; then perhaps `a_1`, `a_2`, `cos_tilt_1` and `cos_tilt_2`;
+    and `prior`, their density.
     `samples_cosmology` is the one that made source-frame samples. `selection` is a JaxEmulator or ReweightedInjections.
     """
 

@@ -77,7 +77,10 @@ class Samples:
     def require_variables(self, population: AnyPopulation, what: str) -> None:
         for _, part in population.components():
             if fixed := sorted({*_SOURCE_FRAME, *self.varied_spins} - part.variables):
-                message = f"holds {', '.join(fixed)} at one value, and the {what} vary that, so they cannot be reweighted to it"
+                message = (
+                    f"holds {', '.join(fixed)} at one value, and the {what} vary that, "
+                    "so they cannot be reweighted to it"
+                )
                 raise InvalidInputError(message, field="population")
             if lacking := sorted(part.variables - {*_SOURCE_FRAME, *self.varied_spins}):
                 raise InvalidInputError(f"varies {', '.join(lacking)}, and the {what} do not", field="population")
@@ -92,7 +95,10 @@ class Samples:
                 raise InvalidInputError("holds the tilts at one value, and the samples vary them", field="population")
             if not part.mass.has_density:
                 raise InvalidInputError("holds the masses at one value, and the samples vary them", field="population")
-        message = "zero_spin_assumed: The population has no spins, so masses and redshifts alone are fitted, and ξ is for zero spins."
+        message = (
+            "zero_spin_assumed: The population has no spins, so masses and redshifts alone are fitted, "
+            "and ξ is for zero spins."
+        )
         warnings.warn(message, AssumptionWarning, stacklevel=3)
         return float(np.log(0.5)) * len(self.varied_spins & {"cos_tilt_1", "cos_tilt_2"})
 

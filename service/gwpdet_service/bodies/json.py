@@ -68,7 +68,7 @@ def load_object(content: bytes | bytearray, most_depth: int) -> dict[str, Any]:
 
 
 def _masked(body: bytes | bytearray, most_depth: int) -> bytearray:
-    """With the commas and brackets inside cells made control characters, so that any that is left is the table's own."""
+    """With the commas and brackets inside cells made control characters, so that those left are the table's own."""
     body, depth, in_string = body if isinstance(body, bytearray) else bytearray(body), 0, False
     start = 0
     while start < len(body):

@@ -28,6 +28,7 @@ _ANCHOR = np.log(40)  # the steps start from this total mass, so the prior is na
 _SHORT_SIGNALS, _WIDEST = 80.0, 12.0
 _PIVOT = -0.3  # the x at which the typical detection lies
 _TYPICAL_BEND = 0.57  # the mean of √(u² + 1/4) over detections, where u = x − pivot
+_LOUD = 3.0  # in u: twenty times the typical detection's SNR, where the injections are too few to say anything
 _STEEPEST_CURVE = 0.14  # more could turn the threshold's effect back within a factor of 1,000
 
 TERMS = ("level", "asymmetry", "chi_eff", "extreme_asymmetry", "chi_eff_squared", "in_plane", "unequal_chi_eff")
@@ -96,7 +97,7 @@ def controls(coefficients: Tensor, mass_basis: Tensor, all_terms: Tensor) -> Con
     """The coefficients may have a leading axis of draws, which then takes the place of the nodes'."""
     of_control = np.array([[control == name for control, _ in ROWS[:-1]] for name in Controls._fields[:-1]], np.float32)
     by_control = tf.matmul(of_control, tf.matmul(coefficients[..., :-1, :], mass_basis) * all_terms)
-    return Controls(*tf.split(by_control, len(of_control), axis=-2), coefficients[..., -1:, :1])
+    return Controls._make([*tf.split(by_control, len(of_control), axis=-2), coefficients[..., -1:, :1]])
 
 
 def corrected(x: Tensor, control: Controls, log_threshold: Tensor, shift_per_log: float) -> Tensor:
@@ -105,7 +106,8 @@ def corrected(x: Tensor, control: Controls, log_threshold: Tensor, shift_per_log
     by_threshold = tf.exp(control.threshold_gain) * (shift_per_log * log_threshold * tf.exp(curve * log_threshold))
     u = x + control.shift + by_threshold - _PIVOT
     bent = u + 0.6 * tf.tanh(control.bend) * (tf.sqrt(u * u + 0.25) - _TYPICAL_BEND)
-    return tf.exp(control.stretch) * bent + _PIVOT
+    # A stretch may flatten the fall a great deal. Loud signals regain the simulation's slope, and so reach the ceiling.
+    return tf.exp(control.stretch) * bent + tf.maximum(u, _LOUD) + (_PIVOT - _LOUD)
 
 
 def volume_direction() -> Array:

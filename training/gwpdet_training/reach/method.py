@@ -1,14 +1,14 @@
 """The steps in order: simulate, learn the simulation, fit the averages, calibrate, export."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.console import say
-from gwpdet.network.card import DRAWS
+from gwpdet.network.card import DRAWS, GraphKind
 from gwpdet.network.model import Model
 from gwpdet_training.evidence.volumes import VolumeSource, read_volumes
 from gwpdet_training.export import assemble
@@ -23,6 +23,9 @@ from gwpdet_training.reach.thresholds import threshold_law
 from gwpdet_training.recipe import JointRecipe, ReachMethod, Recipe
 from gwpdet_training.simulation.detectors import Network
 from gwpdet_training.workspace import Workspace
+
+# Misfits are largest far outside the domain. Heads above this also break the averaging promise inside it.
+_WORST_INCLINED_MISFIT = 2.0
 
 
 class RunData(NamedTuple):
@@ -68,14 +71,16 @@ def train_together(
     say("Exporting")
     trunk = trunk_graph(simulated[0].network.trunk, simulated[0].probes)
     return [
-        (_model(run, own, trunk), {"log_evidence_by_weight_decay": scores, "largest_misfit_of_means": misfit})
+        (_model(run, own, trunk, misfit), {"log_evidence_by_weight_decay": scores, "largest_misfit_of_means": misfit})
         for run, own, misfit in zip(runs, coefficients, misfits, strict=True)
     ]
 
 
-def _model(run: RunEvidence, coefficients: Array, trunk: bytes) -> Model:
+def _model(run: RunEvidence, coefficients: Array, trunk: bytes, misfits: Mapping[GraphKind, float]) -> Model:
     network, recipe = run.simulated.network, run.simulated.recipe
     graphs = CalibratedNetwork(network, coefficients, run.law.shift_per_log).graphs(run.simulated.probes)
+    if misfits["inclined"] > _WORST_INCLINED_MISFIT:
+        del graphs["inclined"]  # quadrature over the full graph takes its place
     return assemble(
         recipe.card,
         "reach",
