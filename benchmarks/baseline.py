@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import cache
 from itertools import pairwise
 
 import jax
@@ -12,17 +13,25 @@ ROWS = 10**5
 _SIZES = (15, 192, 192, 192, 192, 1)
 
 
-def median_seconds(work: Callable[[], object], repeats: int = 7) -> float:
-    work()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+def in_turns(*works: Callable[[], object], rounds: int = 7) -> list[float]:
+    """Each one's median seconds. They take turns, because a machine's speed drifts."""
+    times = np.empty((rounds + 1, len(works)))
+    for row in times:
+        for place, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            row[place] = time.perf_counter() - start
+    return np.median(times[1:], axis=0).tolist()
 
 
-def baseline_seconds() -> float:
+def against_the_baseline(work: Callable[[], object], rounds: int = 7) -> tuple[float, float]:
+    """The seconds of the work, and of the baseline."""
+    ours, theirs = in_turns(work, _baseline(), rounds=rounds)
+    return ours, theirs
+
+
+@cache
+def _baseline() -> Callable[[], object]:
     """For ROWS rows whose features are ready."""
     rng = np.random.default_rng(0)
     with jax.enable_x64():
@@ -35,4 +44,4 @@ def baseline_seconds() -> float:
                 x = jax.nn.leaky_relu(x @ kernel + bias, 1e-3)
             return 0.9411 * jax.nn.sigmoid(x @ layers[-1][0] + layers[-1][1])
 
-        return median_seconds(lambda: network(features).block_until_ready())
+    return jax.enable_x64()(lambda: network(features).block_until_ready())

@@ -15,6 +15,11 @@ import numpy as np
 from gwpdet import Client
 
 BIN = Path(sys.executable).parent
+STORED_MODELS = Path(__file__).parents[1] / "tests/stored/models"
+
+
+def show(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 @contextmanager

@@ -106,9 +106,9 @@ def nodes_around(xp: Namespace, centre: Array, width: Array, resolved: Array = N
     """Grid nodes that resolve a normal peak, however narrow. A peak wider than `resolved` needs no more of them.
 
     Nodes that slide past others put a ripple in the gradient, most of all when many meet at once. So these stay near
-    the peak, and off round numbers.
+    the peak, much closer together than any grid's own, and off round numbers.
     """
-    return centre + xp.minimum(width, 0.0317 * centre if resolved is None else resolved) * xp.linspace(-8.97, 8.97, 144)
+    return centre + xp.minimum(width, 0.0073 * centre if resolved is None else resolved) * xp.linspace(-8.97, 8.97, 144)
 
 
 def nodes_for_normal(

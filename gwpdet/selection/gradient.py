@@ -30,7 +30,7 @@ _QUICK_STEP, _CAREFUL_STEP = 1e-3, 0.1  # of a number's scale
 _NARROWINGS = 7
 _MOST_CAREFUL = 64  # numbers in one request
 _GOOD_ENOUGH = 0.007  # the relative error of a derivative
-_NEGLIGIBLE = 1.5e-4  # an error in it that moves ξ by no more than this fraction, over the number's scale
+_NEGLIGIBLE = 4e-5  # an error in it that moves ξ by no more than this fraction, over the number's scale
 _CURVED = 0.08
 
 
@@ -175,9 +175,10 @@ class _Differences:
 
     def judged(self, number: _Number, slopes: Array) -> Derivative:
         value, error = float(slopes.mean()), _error(slopes)
-        return Derivative(
-            value, bool(error <= max(_GOOD_ENOUGH * abs(value), _NEGLIGIBLE * self._start.mean() / number.scale))
-        )
+        return Derivative(value, error <= max(_GOOD_ENOUGH * abs(value), self._negligible(number)))
+
+    def _negligible(self, number: _Number) -> float:
+        return _NEGLIGIBLE * float(self._start.mean()) / number.scale
 
     def with_wide_steps(self, number: _Number, is_last: bool) -> Derivative:
         """Second-order differences, one-sided at an edge, whose step narrows until ξ is nearly straight across it."""
@@ -193,7 +194,8 @@ class _Differences:
                 if abs((near - far).mean()) <= max(
                     _CURVED * abs(best.value), 3 * _error(near - far), 1e-6 * self._start.mean() / step
                 ):
-                    is_near_enough = is_last and _error(slopes) <= 1.5 * _GOOD_ENOUGH * abs(best.value)
+                    allowed = max(1.5 * _GOOD_ENOUGH * abs(best.value), 5 * self._negligible(number))
+                    is_near_enough = is_last and _error(slopes) <= allowed
                     return best._replace(is_certain=best.is_certain or is_near_enough)
             step /= 4
         return best._replace(is_certain=False)

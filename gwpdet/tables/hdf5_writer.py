@@ -1,6 +1,9 @@
 """Tables out to HDF5: one dataset a column, at the root."""
 
+import gc
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +41,18 @@ class _PatientFile(io.FileIO):
             return size or 0
 
 
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """HDF5 calls back into Python to write. A collection there could close other HDF5 objects in the midst of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Hdf5Writer:
     """HDF5 has no null. A missing number becomes NaN, missing text is empty, and what has no type here becomes text."""
 
@@ -46,6 +61,7 @@ class Hdf5Writer:
         self._file = h5py.File(self._stream, "w", track_order=True, rdcc_nbytes=0)
         self._keys: list[str] = []
 
+    @_no_collection()
     def write(self, table: pa.Table) -> None:
         try:
             for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
@@ -100,6 +116,7 @@ class Hdf5Writer:
         if self._stream.failure:
             raise self._stream.failure
 
+    @_no_collection()
     def close(self) -> None:
         try:
             self._file.close()

@@ -1,11 +1,15 @@
-"""The shipped model against real injections."""
+"""The shipped models against real injections."""
 
+import numpy as np
 import pytest
 
-from gwpdet.cosmology import FlatCosmology
 from gwpdet.populations.reference import FIDUCIAL, INJECTION_COSMOLOGY, REFERENCE_POPULATIONS
-from gwpdet_training.report.measures import Measurer
-from gwpdet_training.report.scores import score
+from gwpdet_training.evidence.volumes import read_volumes
+from gwpdet_training.injections.sources import read_sources
+from gwpdet_training.report.binned_scores import score_volumes
+from gwpdet_training.report.runs import own_recipe, own_volumes, score_run
+from gwpdet_training.workspace import Workspace
+from support import RUNS
 
 
 @pytest.mark.parametrize(
@@ -27,13 +31,65 @@ def test_the_fiducial_population(client):
     assert answer.efficiency == pytest.approx(2.003e-3, rel=0.03)
 
 
-def test_the_scores_meet_their_targets_and_are_the_cards(o3, real):
-    scores = score(Measurer(o3.store.get("o3"), FlatCosmology(**INJECTION_COSMOLOGY)), [real], [])
-    scored, carded = scores["injections"][real.name], o3.card().accuracy.injections[real.name]
+@pytest.fixture(scope="module")
+def scores(o3, data, tmp_path_factory):
+    """Measured afresh, as `gwpdet-train report` does."""
+    workspace, found = Workspace(data, tmp_path_factory.mktemp("cache")), {}
+    for run in o3.store.get("gwtc5").runs:
+        recipe = own_recipe(run)
+        found[run.name] = score_run(run, recipe, read_sources(recipe, workspace), [], workspace)
+    gwtc4 = o3.store.get("gwtc4")
+    runs = {run.name: run for run in gwtc4.runs}
+    return found | {table.file: score_volumes(runs, read_volumes(table, workspace)) for table in own_volumes(gwtc4)}
+
+
+def assert_within(rows, share, sigmas=2.5):
+    assert rows
+    assert [row for row in rows if abs(row["model_over_real"] - 1) > share + sigmas * row["noise"]] == []
+
+
+def test_o3s_black_holes_meet_their_targets_and_are_the_cards(o3, scores):
+    scored, carded = (one["injections"]["o3_bbh_found.h5"] for one in (scores["o3"], o3.card().accuracy))
     assert scored["random_populations"]["count"] >= 25
-    assert scored["random_populations"]["rms_relative_error"] <= 0.01
+    assert scored["random_populations"]["rms_relative_error"] <= 0.007
     assert scored["random_populations"]["worst_relative_error"] <= 0.03
     assert scored["set_aside"]["chi_squared_per_cell"] <= 1.2
     assert scored["set_aside"]["share_of_seeds_with_ks_above_0.01"] > 0.5
     for name in ("rms_relative_error", "worst_relative_error"):
         assert scored["random_populations"][name] == pytest.approx(carded.random_populations[name], rel=0.03)
+
+
+@pytest.mark.parametrize("table", ["NSBH by chirp mass", "NSBH by redshift", "BNS by redshift"])
+def test_o3s_neutron_stars(scores, table):
+    assert_within(scores["o3"]["counts"][table], 0.02)
+
+
+@pytest.mark.parametrize("name", ["o1", "o2"])
+def test_the_first_runs_volumes(scores, name):
+    assert_within(scores[name]["injections"][f"{name}_bbh_found.h5"]["both_masses_within"], 0.02)
+
+
+@pytest.mark.parametrize("name", ["o4a", "o4b"])
+@pytest.mark.parametrize("kind", ["BNS", "NSBH", "BBH"])
+def test_o4s_counts(scores, name, kind):
+    rows = scores[name]["counts"][f"{kind} by chirp mass"]
+    assert_within(rows[1:] if kind == "BNS" else rows, 0.04)
+
+
+@pytest.mark.parametrize("name", ["o3", "o4a", "o4b"])
+@pytest.mark.parametrize("kind", ["BNS", "NSBH", "BBH"])
+def test_the_share_kept_at_each_threshold(scores, name, kind):
+    assert_within(scores[name]["counts"][f"{kind} by threshold"], 0.015)
+
+
+def test_gwtc4s_volumes(scores):
+    for axis in ("redshift", "spin"):
+        cells = scores[f"gwtc4_vt_by_{axis}.csv"]["cells_known_to_25_percent"]
+        assert cells["set aside"]["chi_squared_per_cell"] <= 1.4
+    assert_within([row for row in scores["gwtc4_vt_by_spin.csv"]["sums"] if row["use"] == "fitted"], 0.05, 0)
+
+
+def test_the_models_error_is_the_size_of_its_residuals(scores):
+    tables = [scores["o3"]["injections"]["o3_bbh_found.h5"], *(scores[name] for name in scores if name not in RUNS)]
+    pulls = np.concatenate([table["pulls_of_set_aside_sums"] for table in tables])
+    assert 0.7 <= np.sqrt(np.mean(pulls**2)) <= 1.3

@@ -143,7 +143,9 @@ def test_normal_spins_and_tilts_and_their_correlations():
         assert np.exp(built(name).tilt.log_density(np, *COSINES, CONTEXT)) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("name", [name for name in POPULATIONS if name not in ("zero", "aligned", "dip_break")])
+@pytest.mark.parametrize(
+    "name", [name for name in POPULATIONS if name not in ("zero", "aligned", "dip_break", "chi_p")]
+)
 def test_draws_follow_the_density(name):
     """Moments of the draws, against those of uniform points weighted by the density."""
     population = built(name)
@@ -164,6 +166,21 @@ def test_draws_follow_the_density(name):
     assert moments(drawn) @ draw_weights / draw_weights.sum() == pytest.approx(
         moments(grid) @ weights / weights.sum(), abs=0.006
     )
+
+
+def test_draws_follow_the_density_in_chi_p():
+    """At one pair of masses. The density is so peaked at small χ_p that uniform points in all seven are too noisy."""
+    spins, fixed = built("chi_p").spins, {"mass_1_source": 30.0, "mass_2_source": 21.0, "redshift": 0.3}
+    fixed = {name: np.full(2**18, value) for name, value in fixed.items()}
+    context = fixed | {"mass_ratio": np.full(2**18, 0.7)}
+    drawn, _ = spins.draw(np, sobol_points(0, 2**18, 1), context)
+    u = stats.qmc.Sobol(4, rng=0).random(2**18).T
+    grid = {"a_1": u[0], "a_2": u[1], "cos_tilt_1": 2 * u[2] - 1, "cos_tilt_2": 2 * u[3] - 1}
+    binaries = Binaries.from_source_frame(np, COSMOLOGY, **fixed, **grid)
+    weights = 4 * np.exp(spins.joint_log_density(np, binaries, context))
+    assert weights.mean() == pytest.approx(1, abs=0.01)
+    for name, values in grid.items():
+        assert drawn[name].mean() == pytest.approx(np.average(values, weights=weights), abs=0.006)
 
 
 def test_the_joint_model_is_its_formula_and_its_draws_follow_it():

@@ -175,7 +175,7 @@ def test_bins_give_the_models_own_figures_for_the_real_cells(o3, data):
     )
     ours, errors = (np.array(binned[name])[places] * np.log(40) ** 2 / 2 for name in ("sensitive_vt", "error"))
     seen = table.vt > 0
-    assert (errors[seen] < 0.01 * ours[seen]).all()
+    assert (errors[seen] / ours[seen]).max() < 0.01
     assert np.median(np.abs(scored[seen] / ours[seen] - 1)) < 0.01  # the scoring's own integrals have 256 points a cell
     assert scored.sum() == pytest.approx(ours.sum(), rel=0.002)
 

@@ -60,3 +60,10 @@ def test_a_few_steps_of_the_inference_example(data, tmp_path):
     assert (tmp_path / "inference.png").exists()
     noise = run(sys.executable, ROOT / "examples/injection_noise.py", "--data", data, "--fit", tmp_path, "--sets", 1)
     assert "of 1 mock sets" in noise.stdout
+
+
+def test_the_expected_detections_example(server):
+    lines = run(sys.executable, ROOT / "examples/expected_detections.py", "--url", server.url).stdout.splitlines()
+    rows = {name: list(map(float, numbers)) for name, *numbers in map(str.split, lines[1:])}
+    assert [row[-1] for row in rows.values()] == [3, 7, 59, 84, 153]
+    assert all(abs(expected - found) < 3 * poisson for expected, _, poisson, found in rows.values())
