@@ -1,33 +1,98 @@
-"""Time and peak memory of `gwpdet predict` on 10⁷ and 10⁸ rows of Parquet. It needs 10 GB of scratch space."""
+"""Time and peak memory of `gwpdet predict`, start-up included: as tables grow, and for a simulated catalogue."""
 
+import json
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
+import h5py
+import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 
-from harness import BIN, binaries
+from gwpdet import Client
+from harness import BIN, binaries, serving, show
 
 COLUMNS = ("mass_1_source", "mass_2_source", "redshift", "a_1", "cos_tilt_1")
 # A small process in between, because a child's peak memory starts from its parent's.
 MEASURE = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"  # noqa: E501
+HISTORY = {
+    "formation": {"model": "madau_dickinson", "gamma": 2.7, "kappa": 5.6, "z_peak": 1.9},
+    "metallicity": {"mean": 0.035, "slope": -0.23, "sigma": 0.39, "sampled": [1e-4, 0.03]},
+}
 
-print("| Rows | Seconds | Seconds for 10⁶ | Peak memory |\n|---|---|---|---|")
-for millions in (10, 100):
-    with tempfile.TemporaryDirectory() as folder:
-        source, output = Path(folder, "in.parquet"), Path(folder, "out.parquet")
-        with pq.ParquetWriter(source, pa.schema(dict.fromkeys(COLUMNS, pa.float64())), use_dictionary=False) as writer:
-            for seed in range(millions):
-                writer.write_table(pa.table(binaries(10**6, seed)).select(COLUMNS))
-        start = time.perf_counter()
-        command = [sys.executable, "-c", MEASURE, BIN / "gwpdet", "predict", source, "-o", output]
-        kilobytes = int(subprocess.run(command, capture_output=True, check=True).stdout)
-        seconds = time.perf_counter() - start
-        assert pq.read_metadata(output).num_rows == millions * 10**6
-        print(
-            f"| {millions * 10**6:,} | {seconds:.1f} | {seconds / millions:.2f} | {kilobytes / 1024:.0f} MiB |",
-            flush=True,
+
+def predict(*arguments: object) -> tuple[float, float]:
+    """Seconds, and MiB."""
+    start = time.perf_counter()
+    command = [sys.executable, "-c", MEASURE, BIN / "gwpdet", "predict", *arguments]
+    printed = subprocess.run(list(map(str, command)), capture_output=True, check=True).stdout
+    return time.perf_counter() - start, int(printed.split()[-1]) / 1024
+
+
+def write_hdf5(table: pa.Table, path: Path) -> None:
+    with h5py.File(path, "w") as file:
+        file.update({name: table[name].to_numpy() for name in table.column_names})
+
+
+def write_json(table: pa.Table, path: Path) -> None:
+    table.to_pandas().to_json(path, orient="records")
+
+
+def growth(folder: Path, name: str, write: Callable[[pa.Table, Path], None], rows: int) -> None:
+    cells = []
+    for count, width in ((rows, 10), (10 * rows, 10), (rows, 100)):
+        columns = {name: column for name, column in binaries(count).items() if name in COLUMNS}
+        columns |= {f"extra_{n}": np.roll(columns["a_1"], n) for n in range(width - len(COLUMNS))}
+        write(pa.table(columns), folder / name)
+        seconds, memory = predict(folder / name, "-o", folder / "out.parquet")
+        assert pq.read_metadata(folder / "out.parquet").num_rows == count
+        cells.append(f"{seconds:.1f} s, {memory:.0f} MiB")
+    show(f"`{Path(name).suffix}`, {rows:,} rows", *cells)
+
+
+def catalogue(folder: Path, rows: int = 10**6) -> None:
+    rng = np.random.default_rng(0)
+    mass_1 = 1.2 * 40 ** rng.random(rows)
+    mergers = {
+        "SEED": np.arange(rows),
+        "Mass(1)": mass_1,
+        "Mass(2)": np.maximum(mass_1 * rng.uniform(0.3, 1, rows), 1.1),
+    }
+    mergers |= {"Time": rng.uniform(4, 50, rows), "Coalescence_Time": 10 ** rng.uniform(1, 4.1, rows)}
+    metallicities = {"SEED": np.arange(rows), "Metallicity@ZAMS(1)": 1e-4 * 300 ** rng.random(rows)}
+    with h5py.File(folder / "compas.h5", "w") as file:
+        file.create_group("BSE_Double_Compact_Objects").update(mergers)
+        file.create_group("BSE_System_Parameters").update(metallicities)
+    flags: list[object] = ["--sensitive-vt", "--model", "gwtc4", "-o", folder / "vt.parquet"]
+    for name, option in HISTORY.items():
+        (folder / f"{name}.json").write_text(json.dumps(option))
+        flags += [f"--{name}", folder / f"{name}.json"]
+    seconds, memory = predict(folder / "compas.h5", *flags)
+    print(
+        f"VT of {rows:,} COMPAS binaries in `gwtc4`, with delays and metallicities: {seconds:.0f} s, {memory:.0f} MiB"
+    )
+
+    some = slice(None, None, 50)
+    with serving() as (port, _), Client(f"127.0.0.1:{port}", "gwtc4") as client:
+        served = client.sensitive_vt(
+            {name: c[some] for name, c in (mergers | metallicities).items() if name != "SEED"}, **HISTORY
         )
+    np.testing.assert_allclose(
+        served.sensitive_vt, pd.read_parquet(folder / "vt.parquet").sensitive_vt[some], rtol=1e-5
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        catalogue(Path(scratch))
+        print("\n| Input | 10 columns | Ten times the rows | Ten times the columns |\n|---|---|---|---|")
+        growth(Path(scratch), "in.parquet", pq.write_table, 500_000)
+        growth(Path(scratch), "in.h5", write_hdf5, 500_000)
+        growth(Path(scratch), "in.csv", pyarrow.csv.write_csv, 200_000)
+        growth(Path(scratch), "in.json", write_json, 100_000)

@@ -56,7 +56,7 @@ class CompiledInEachProcess(bilby.Likelihood):
 
 def main() -> None:
     flags = parser(__doc__)
-    flags.add_argument("--steps", type=int, default=800, help="iterations of the nested sampler, at most")
+    flags.add_argument("--steps", type=int, default=150, help="for each of eight walkers")
     arguments = flags.parse_args()
     multiprocessing.set_start_method("spawn")  # JAX's threads do not survive a fork
     events = [detector_frame(samples) for samples in gwtc3_posteriors(arguments.data).values()]
@@ -65,14 +65,13 @@ def main() -> None:
         result = bilby.run_sampler(
             CompiledInEachProcess(events, selection),
             {name: bilby.core.prior.Uniform(*ends, name) for name, ends in FREE.items()},
-            sampler="dynesty",
-            sample="unif",
-            bound="multi",
-            nlive=100,
-            maxiter=arguments.steps,
+            sampler="emcee",
+            nwalkers=8,
+            iterations=arguments.steps,
+            nburn=arguments.steps // 3,
+            pos0=np.random.default_rng(0).normal([70, 34], [10, 1], (8, 2)),
             npool=2,
             outdir=folder,
-            check_point=False,
             save=False,
         )
     print(f"\nMedian H0: {result.posterior['H0'].median():.0f}")

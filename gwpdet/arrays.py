@@ -30,9 +30,18 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
+@cache
 def special(xp: Namespace) -> Any:
     """The `scipy.special` that goes with a namespace."""
     return import_module("scipy.special" if xp is np else "jax.scipy.special")
+
+
+@cache
+def evenly_spaced(low: float, high: float, count: int) -> Array:
+    """A constant grid, which is made once."""
+    grid = np.linspace(low, high, count)
+    grid.flags.writeable = False
+    return grid
 
 
 def safe_log(xp: Namespace, x: Array) -> Array:

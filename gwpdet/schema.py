@@ -46,6 +46,8 @@ def plain(value: Any) -> Any:
 
 def as_given(value: Any) -> Any:
     """The same, but without the fields that were left out, so that each takes its default where it is used."""
+    if type(value) in (float, int, str):
+        return value
     if isinstance(value, BaseModel):
         named = value.model_fields_set | ({"model"} if getattr(value, "tagged_by_model", False) else set())
         return {name: as_given(item) for name, item in value if name in named and item is not None}

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from gwpdet.arrays import LOG_ZERO, TINY, Array, Namespace, safe_log, safe_sqrt, special
+from gwpdet.arrays import LOG_ZERO, TINY, Array, Namespace, evenly_spaced, safe_log, safe_sqrt, special
 
 _GUIDE = 16384
 _LARGEST_GAP = 60.0  # its exponential is finite in float32
@@ -25,8 +25,14 @@ def log_mixture(xp: Namespace, *components: tuple[Array, Array]) -> Array:
     return peak + safe_log(xp, total)
 
 
+def _is_mild_number(rate: Array) -> bool:
+    return isinstance(rate, float) and _NEARLY_FLAT <= abs(rate) < _MILD
+
+
 def exponential_quantile(xp: Namespace, u: Array, rate: Array) -> Array:
     """For the density ∝ exp(rate × t) on [0, 1]."""
+    if _is_mild_number(rate):
+        return xp.log1p(u * math.expm1(rate)) / rate
     flat = xp.abs(rate) < _NEARLY_FLAT
     if xp is np and not np.any(flat) and np.max(np.abs(rate), initial=0) < _MILD:
         return np.log1p(u * np.expm1(rate)) / rate
@@ -37,6 +43,8 @@ def exponential_quantile(xp: Namespace, u: Array, rate: Array) -> Array:
 
 def log_exponential_norm(xp: Namespace, rate: Array) -> Array:
     """ln ∫ exp(rate × t) dt over [0, 1]."""
+    if _is_mild_number(rate):
+        return math.log(math.expm1(rate) / rate)
     flat = xp.abs(rate) < _NEARLY_FLAT
     if xp is np and not np.any(flat) and np.max(np.abs(rate), initial=0) < _MILD:
         return np.log(np.expm1(rate) / rate)
@@ -108,7 +116,9 @@ def nodes_around(xp: Namespace, centre: Array, width: Array, resolved: Array = N
     Nodes that slide past others put a ripple in the gradient, most of all when many meet at once. So these stay near
     the peak, much closer together than any grid's own, and off round numbers.
     """
-    return centre + xp.minimum(width, 0.0073 * centre if resolved is None else resolved) * xp.linspace(-8.97, 8.97, 144)
+    return centre + xp.minimum(width, 0.0073 * centre if resolved is None else resolved) * evenly_spaced(
+        -8.97, 8.97, 144
+    )
 
 
 def nodes_for_normal(
@@ -129,7 +139,7 @@ def merge_nodes(xp: Namespace, low: Array, high: Array, *groups: Array) -> Array
 
 
 def log_spaced(xp: Namespace, low: Array, high: Array, count: int = 1024) -> Array:
-    return low * xp.exp(xp.log(high / low) * (np.arange(1, count - 1) / (count - 1)))
+    return low * xp.exp(xp.log(high / low) * evenly_spaced(0, 1, count)[1:-1])
 
 
 def _search_unit_interval(edges: Array, x: Array) -> Array:

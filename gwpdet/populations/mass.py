@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from gwpdet.answers import Answer, note
-from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, namespace_of, safe_log, special
+from gwpdet.arrays import TINY, Array, Namespace, evenly_spaced, is_fixed_at, namespace_of, safe_log, special
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import (
     NARROWEST,
@@ -262,7 +262,7 @@ class TaperedPowerLawPeak(PaperMassParameters, MassModel):
     model: Literal["tapered_power_law_peak"] = "tapered_power_law_peak"
 
     def primary_nodes(self, xp: Namespace) -> Array:
-        tail = xp.linspace(0, 8.97, 73)
+        tail = evenly_spaced(0, 8.97, 73)
         tapers = (self.m_low - self.delta_m_low * tail, self.m_high + self.delta_m_high * tail)
         peak = d.nodes_around(xp, self.mu_m, self.sigma_m)
         return d.merge_nodes(xp, 2.0, 100.0, d.log_spaced(xp, 2.0, 100.0), peak, *tapers)

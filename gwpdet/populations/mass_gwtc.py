@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from gwpdet.answers import Answer, note
-from gwpdet.arrays import LOG_ZERO, Array, Namespace, safe_log, special
+from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, safe_log, special
 from gwpdet.populations import distributions as d
 from gwpdet.populations.mass import MassModel, rising_note
 from gwpdet.populations.parameters import Constraints, Fraction, Mass, MassWidth, Slope, TaperWidth
@@ -48,7 +48,7 @@ class _TaperedSecondary(MassModel):
 
 
 def _taper_nodes(xp: Namespace, start: Array, width: Array) -> Array:
-    return start + width * xp.linspace(0, 1, 256)
+    return start + width * evenly_spaced(0, 1, 256)
 
 
 class Gwtc3PowerLawPeak(_TaperedSecondary):

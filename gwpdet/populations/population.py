@@ -163,9 +163,9 @@ class Population(Parameters):
             mass_1, mass_2, _ = self.steered_masses(xp, guide.pilot, guide)
         spins, possible = self.spins.draw(xp, guide.pilot, context_of(mass_1, mass_2, 0.0))
         gain = guide.log_efficiency(mass_1, mass_2, chi_eff_of(spins, mass_2 / mass_1))
-        shares = special(xp).softmax(
-            safe_log(xp, possible * xp.ones_like(gain)) + gain - guide.log_efficiency(mass_1, mass_2, 0.0)
-        )
+        if mass_1.ndim:
+            gain = gain - guide.log_efficiency(mass_1, mass_2, 0.0)
+        shares = special(xp).softmax(safe_log(xp, possible * xp.ones_like(gain)) + gain)
         return leaning(xp, u, {name: exponential_rate_for_mean(xp.sum(shares * guide.pilot[name])) for name in SPINS})
 
 

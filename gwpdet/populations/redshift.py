@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from gwpdet.answers import Answer, note
-from gwpdet.arrays import LOG_ZERO, Array, Namespace, namespace_of, safe_log
+from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, namespace_of, safe_log
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import Constraints, Number, Slope, Values, table_constraints
@@ -34,7 +34,7 @@ class RedshiftModel(Part):
     def distribution(self, xp: Namespace, cosmology: Cosmology, span: tuple[float, float] | None = None) -> d.Gridded:
         """Of the mergers out to z_max, or of those within a span below it."""
         low, high = (max(span[0], _NEAREST * span[1]), span[1]) if span else (_NEAREST * self.z_max, self.z_max)
-        even = low + (high - low) * xp.linspace(0, 1, 512)[1:-1]
+        even = low + (high - low) * evenly_spaced(0, 1, 512)[1:-1]
         nodes = d.merge_nodes(xp, low, high, d.log_spaced(xp, low, high, 768), even, *self.extra_nodes(xp))
         return d.Gridded(xp, nodes, self.log_mergers(xp, cosmology, nodes))
 

@@ -1,11 +1,13 @@
 """Models of the cosines of the angles between the spins and the orbital angular momentum."""
 
 import math
+from functools import lru_cache
 from typing import Annotated, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
-from gwpdet.arrays import TINY, Array, Namespace, safe_log
+from gwpdet.arrays import TINY, Array, Namespace, evenly_spaced, safe_log
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import (
     Centre,
@@ -40,11 +42,19 @@ def _log_mixed(xp: Namespace, cosine: Array, isotropic: Array, mean: Array, widt
     return d.log_mixture(xp, (isotropic, _LOG_HALF), (1 - isotropic, normal))
 
 
-def _shared_mixture_quantile(xp: Namespace, u: Array, isotropic: Array, mean: Array, width: Array) -> Array:
-    """For one mixture that all binaries share."""
+def _shared_mixture(xp: Namespace, isotropic: Array, mean: Array, width: Array) -> d.Gridded:
     peak = d.nodes_for_normal(xp, mean, width, -1.0, 1.0, 0.0617)
-    nodes = d.merge_nodes(xp, -1.0, 1.0, xp.linspace(-1, 1, 258)[1:-1], peak)
-    return d.Gridded(xp, nodes, _log_mixed(xp, nodes, isotropic, mean, width)).quantile(u)
+    nodes = d.merge_nodes(xp, -1.0, 1.0, evenly_spaced(-1, 1, 258)[1:-1], peak)
+    return d.Gridded(xp, nodes, _log_mixed(xp, nodes, isotropic, mean, width))
+
+
+_recent_shared_mixture = lru_cache(maxsize=4)(_shared_mixture)  # a pilot and then the real draws need the same one
+
+
+def _shared_mixture_quantile(xp: Namespace, u: Array, *numbers: Array) -> Array:
+    """For one mixture that all binaries share: its isotropic share, mean and width."""
+    mixture = _recent_shared_mixture(np, *map(float, numbers)) if xp is np else _shared_mixture(xp, *numbers)
+    return mixture.quantile(u)
 
 
 def _varying_mixture_draw(xp: Namespace, u: Array, isotropic: Array, mean: Array, width: Array) -> Array:

@@ -28,6 +28,8 @@ _GOOD_ENOUGH = 0.0025
 _FIXED_COST = 8192  # the grids for one span of primary mass and redshift take about as long as this many evaluations
 _STAND_INS = 16  # detections that stand for a cell's, for its model_error
 _LEANS = (0.0, 1.5, -1.5, 3.0, -3.0, 6.0, -6.0, 12.0, -12.0)
+_STEERED = ("mass_1", "mass_2", "redshift", *SPINS)
+_STEEPEST_RATE = 9.0
 _WHOLE = {"mass_1_source": (0, 1e30), "mass_2_source": (0, 1e30), "redshift": (0, 1e30), "chi_eff": (-1, 1)}
 
 
@@ -49,11 +51,17 @@ def _most_samples(bins: Bins) -> int:
     return int(np.clip(2 ** math.floor(math.log2(_BUDGET / bins.cells)), _FIRST_SAMPLES // 2, _MOST_SAMPLES))
 
 
+def _last_chances(cells: int) -> int:
+    """How many of the cells that are worked out together may have four times the most, if they are still rough."""
+    return math.ceil(cells / 8)
+
+
 def cells_cost(population: AnyPopulation, bins: Bins) -> int:
     """In evaluations of one run, at most."""
     primaries, _, redshifts, _ = _edges(bins)
     slabs = sum(len(redshifts) - 1 + evolving.ANCHORS * bool(part.mass.lines()) for _, part in population.components())
-    return slabs * (bins.cells // (len(redshifts) - 1) * _most_samples(bins) + (len(primaries) - 1) * _FIXED_COST)
+    together = bins.cells // ((len(primaries) - 1) * (len(redshifts) - 1))
+    return slabs * (len(primaries) - 1) * ((together + 4 * _last_chances(together)) * _most_samples(bins) + _FIXED_COST)
 
 
 def in_cells(model: Observation, population: AnyPopulation, cosmology: Cosmology, bins: Bins, seed: int) -> CellFigures:
@@ -97,6 +105,16 @@ def _leant(u: Points, lean: Array) -> tuple[Points, Array]:
     return leaning(np, u, {name: lean if name in TILTS else np.abs(lean) for name in SPINS})
 
 
+def _rates_that_follow(detected: Array, u: Points) -> Array:
+    """By coordinate and cell. A few plain samples are mixed in, so that one lucky detection does not decide."""
+    shares = detected / (detected.sum(axis=1, keepdims=True) + 1e-300)
+    trust = 1 / (1 + 2 * np.square(shares).sum(axis=1))
+    offsets = trust * np.array([(shares * (u[name].reshape(shares.shape) - 0.5)).sum(axis=1) for name in _STEERED])
+    # The inverse of the mean of exp(rate × u) on [0, 1], to a few percent.
+    rates = 4 * offsets * (3 - 4 * offsets**2) / (1 - 4 * offsets**2)
+    return np.clip(0.8 * rates, -_STEEPEST_RATE, _STEEPEST_RATE)
+
+
 @dataclass(frozen=True)
 class _Cells:
     """The cells of one population that share a span of primary mass and of redshift, numbered flat."""
@@ -118,32 +136,52 @@ class _Cells:
         for span, mass in evolving.slabs(population.mass, population.z_max, low, high) if low < high else ():
             most = _most_samples(self.bins)
             active, count, own = np.arange(size), min(_FIRST_SAMPLES, most), np.zeros((SCRAMBLES + 2, size))
+            rates = np.zeros((len(_STEERED), size))
             while len(active):
                 for part in np.array_split(active, math.ceil(len(active) * count / BLOCK)):
-                    own[:, part] = self._estimate(mass, primaries, span, part, count)
+                    own[:, part], rates[:, part] = self._estimate(mass, primaries, span, part, count, rates[:, part])
                 mean, error = own[:SCRAMBLES].mean(axis=0), own[:SCRAMBLES].std(axis=0, ddof=1) / math.sqrt(SCRAMBLES)
                 could_be_seen = (own[-1] > 0) & ((mean > 1e-9 * own[-1]) | (mean == 0) & (not population.spin.is_zero))
                 active = np.flatnonzero(could_be_seen & ((error > _GOOD_ENOUGH * mean) | (mean == 0)))
-                if count == most:
-                    is_rough |= could_be_seen & (error > 4 * _GOOD_ENOUGH * mean)
-                    break
-                count = min(4 * count, most)
+                rough = could_be_seen & (error > 4 * _GOOD_ENOUGH * mean)
+                if count >= most:
+                    brightest = np.flatnonzero(rough)[np.argsort(-mean[rough])]
+                    active = brightest[: _last_chances(size) * (count == most)]
+                count = min(4 * count, most) if count < most else 4 * most
+            is_rough |= rough
             sums += own[:SCRAMBLES]
             errors += own[-2] * own[:SCRAMBLES].mean(axis=0)
         return sums, errors / np.maximum(sums.mean(axis=0), 1e-300), is_rough
 
     def _estimate(
-        self, mass: MassModel, primaries: tuple[float, float], span: tuple[float, float], cells: Array, count: int
-    ) -> Array:
-        """For each cell: ξ by scramble, model_error, and the share of mergers that have its masses and redshifts."""
+        self,
+        mass: MassModel,
+        primaries: tuple[float, float],
+        span: tuple[float, float],
+        cells: Array,
+        count: int,
+        rates: Array,
+    ) -> tuple[Array, Array]:
+        """For each cell: ξ by scramble, model_error, and the share of mergers that have its masses and redshifts.
+
+        Each coordinate leans at its rate. The rates that it returns follow the detections, for a next round.
+        """
         u = {name: np.tile(points, len(cells)) for name, points in sobol_points(self.seed, count).items()}
+        u, unleaning = leaning(
+            np, u, {name: np.repeat(own, count) for name, own in zip(_STEERED, rates, strict=True) if own.any()}
+        )
         binaries, weight, mergers = self._draw(mass, primaries, span, np.repeat(cells, count), u)
+        weight, mergers = weight * unleaning, mergers * unleaning
         terms, drawn = np.zeros((len(self.model.runs), len(weight))), np.flatnonzero(weight > 0)
         terms[:, drawn] = weight[drawn] * self.model.by_run(self.sampler.graph, binaries[drawn])[:, 0]
-        by_scramble = self.model.mean_over_runs(terms).reshape(len(cells), SCRAMBLES, -1).mean(axis=2).T
-        return np.vstack(
-            [by_scramble, self._model_errors(binaries, terms, len(cells)), mergers.reshape(len(cells), -1).mean(axis=1)]
-        )
+        detected = self.model.mean_over_runs(terms).reshape(len(cells), -1)
+        by_scramble = detected.reshape(len(cells), SCRAMBLES, -1).mean(axis=2).T
+        figures = [
+            by_scramble,
+            self._model_errors(binaries, terms, len(cells)),
+            mergers.reshape(len(cells), -1).mean(axis=1),
+        ]
+        return np.vstack(figures), _rates_that_follow(detected, u)
 
     def _draw(
         self, mass: MassModel, primaries: tuple[float, float], span: tuple[float, float], cell: Array, u: Points

@@ -35,9 +35,13 @@ def efficiency(model: Observation, request: EfficiencyRequest, limits: Limits) -
     rows = request.rows
     if request.bins:
         limits.check("cells", len(rows) * request.bins.cells, "bins")
-    limits.check("evaluations", len(model.runs) * sum(_cost(described, request) for described, _ in rows), "n_samples")
+    populations = [described.as_population() for described, _ in rows]
+    costs = (
+        _cost(described, population, request) for (described, _), population in zip(rows, populations, strict=True)
+    )
+    limits.check("evaluations", len(model.runs) * sum(costs), "n_samples")
     sampler = Sampler.for_model(model, cosmology_for(request.cosmology), request.method)
-    return for_each_row(model, request, lambda row: _answer(model, sampler, *rows[row], request))
+    return for_each_row(model, request, lambda row: _answer(model, sampler, populations[row], *rows[row], request))
 
 
 def for_each_row(model: Observation, request: Any, answer: Callable[[int], dict[str, Any]]) -> Answer:
@@ -53,8 +57,7 @@ def for_each_row(model: Observation, request: Any, answer: Callable[[int], dict[
     return Answer(results=results, model=Answer(model.identity)) if request.is_list else results[0]
 
 
-def _cost(described: Described, request: EfficiencyRequest) -> int:
-    population = described.as_population()
+def _cost(described: Described, population: AnyPopulation, request: EfficiencyRequest) -> int:
     grids = sum(evolving.ANCHORS // 2 if part.mass.lines() else 1 for _, part in population.components())
     cost = grids * (
         max(request.samples, _FIXED_COST) + (gradient_cost(described, request.cosmology) if request.gradient else 0)
@@ -93,9 +96,14 @@ class _Estimate:
 
 
 def _answer(
-    model: Observation, sampler: Sampler, described: Described, rate: Rate | None, request: EfficiencyRequest
+    model: Observation,
+    sampler: Sampler,
+    population: AnyPopulation,
+    described: Described,
+    rate: Rate | None,
+    request: EfficiencyRequest,
 ) -> dict[str, Any]:
-    population, cosmology = described.as_population(), sampler.cosmology
+    cosmology = sampler.cosmology
     mergers, shares = _mergers_a_year(population, cosmology, rate), merger_shares(np, population, cosmology)
     parts = [_Estimate(model, sampler, part, request.seed, request.samples) for _, part in population.components()]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gwpdet.arrays import TINY, Array
+from gwpdet.arrays import TINY, Array, evenly_spaced
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.observation import Observation
 
@@ -46,7 +46,7 @@ def typical_detections(binaries: Binaries, terms: Array) -> Binaries:
     heavy = np.round(np.log(binaries.mass_1_source * binaries.mass_2_source), 5) + 1e-10 * np.arange(len(terms))
     by_mass = np.argsort(heavy)
     cumulative = np.cumsum(terms[by_mass])
-    ends = np.searchsorted(cumulative, np.linspace(0, 1 - 1e-12, _PARTS + 1) * cumulative[-1])
+    ends = np.searchsorted(cumulative, evenly_spaced(0, 1 - 1e-12, _PARTS + 1) * cumulative[-1])
     chosen = []
     for start, stop in pairwise(ends):
         part = by_mass[start : stop + 1]

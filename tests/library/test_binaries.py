@@ -113,7 +113,7 @@ def test_spins_and_angles_mean_what_they_say(door, given, meant):
         (MASSES, "redshift", "missing"),
         ({"mass_1_source": 30, "redshift": 0.4}, "mass_2_source", "missing"),
         (ONE | {"redshfit": 1}, "redshfit", "did you mean 'redshift'"),
-        (ONE | {"luminosity_distance_mpc": 1.3 * MPC}, "redshift", "disagrees"),
+        (ONE | {"luminosity_distance_mpc": 1.6 * MPC}, "redshift", "disagrees"),
         (ONE | {"mass_1_detector": 55, "mass_2_detector": 35}, "mass_1_source", "disagrees"),
         (ONE | {"inclination": 1, "cos_inclination": 0.9}, "inclination", "disagrees"),
         (ONE | {"a_1": 0.5, "tilt_1": 0, "chi_eff": 0.5}, "chi_eff", "disagrees"),

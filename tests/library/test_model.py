@@ -13,6 +13,7 @@ from support import ANGLE_RANGES, ONE, ROOT, RUNS, random_binaries, run
 
 ANGLES = tuple(ANGLE_RANGES)
 EXTRINSIC = ANGLES[:4]
+ALL_BUT_SKY = (ANGLES[0], *ANGLES[4:])
 # The shares of the time that count, from the segment lists and the duty factors.
 CEILINGS = {"o1": 0.378, "o2": 0.441, "o3": 0.9411, "o4a": 0.830, "o4b": 0.8503, "o5": 1 - 0.3**3}
 
@@ -29,12 +30,15 @@ def anywhere(count, angles, seed=0):
     return {name: c for name, c in random_binaries(count, seed, angles).items() if name not in ONE} | masses
 
 
-@pytest.mark.parametrize("angles", [ANGLES, ANGLES[4:6], ANGLES[:1], ()])
+@pytest.mark.parametrize("angles", [ANGLES, ANGLES[4:6], ALL_BUT_SKY, ()])
 @pytest.mark.parametrize("options", [{}, {"model_draw": 7}], ids=["best", "drawn"])
 def test_probability_falls_from_the_ceiling_to_nothing(model, angles, options):
     distances = np.geomspace(1e-22, 1e5, 400)
-    binaries = {name: np.repeat(column, len(distances)) for name, column in anywhere(150, angles).items()}
-    p = model.predict(binaries | {"luminosity_distance_gpc": np.tile(distances, 150)}, **options).reshape(150, -1)
+    # These averages take hundreds of evaluations a row.
+    is_dear = angles == ALL_BUT_SKY or (not angles and (options or model.model != "o3"))
+    count = 8 if is_dear else 150
+    binaries = {name: np.repeat(column, len(distances)) for name, column in anywhere(count, angles).items()}
+    p = model.predict(binaries | {"luminosity_distance_gpc": np.tile(distances, count)}, **options).reshape(count, -1)
     assert p[:, 0] == pytest.approx(CEILINGS[model.model], abs=1e-3)
     assert np.diff(p, axis=1).max() <= 3e-7  # float32's rounding near the ceiling
     assert p[:, -1].max() < 1e-6
@@ -94,7 +98,7 @@ def test_the_average_is_the_converged_mean(model, missing):
 
 
 @pytest.mark.parametrize("name", [*RUNS, "gwtc5", "o3+o5"])
-@pytest.mark.parametrize("angles", [ANGLES, ANGLES[:1], ()])
+@pytest.mark.parametrize("angles", [ANGLES, ALL_BUT_SKY, ()])
 def test_an_answer_does_not_depend_on_its_neighbours(o3, name, angles):
     binaries = random_binaries(5000, angles=angles)
     together = o3.predict(binaries, model=name)

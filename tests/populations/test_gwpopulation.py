@@ -115,7 +115,10 @@ def found(real_vt):
         counts = np.histogram2d(*effective(isotropic, (step - 0.5) / 20), [80, 40], [(-1, 1), (0, 1)], density=True)[0]
         near = np.ceil(20 * rows["mass_ratio"]) == step
         i, j = (40 * (rows["chi_eff"][near] + 1)).astype(int), (40 * rows["chi_p"][near]).astype(int)
-        rows["p_chi_eff"][near], rows["p_both"][near] = counts.mean(axis=1)[i], counts[i, j] + 1e-9
+        rows["p_chi_eff"][near], rows["p_both"][near] = (
+            counts.mean(axis=1)[i],
+            np.maximum(counts[i, j], 8e-4),
+        )  # one draw
     return rows
 
 

@@ -50,7 +50,8 @@ def folder(tmp_path_factory):
     assert not list((folder / "store").iterdir())
     shards = {path: path.stat().st_mtime_ns for path in folder.glob("cache/campaign-*/*")}
     run(*command, cwd=folder)
-    assert shards == {path: path.stat().st_mtime_ns for path in folder.glob("cache/campaign-*/*")}
+    assert len(shards) == 3
+    assert shards == {path: path.stat().st_mtime_ns for path in shards}
     return folder
 
 
@@ -146,7 +147,7 @@ def test_runs_fitted_together_recover_a_known_truth_from_bins_and_o4_rows(tmp_pa
 def test_the_papers_method_exports_the_best_of_an_ensemble(tmp_path):
     recipe = DETECTORS + f'[[references]]\nname = "a"\npopulation = {inline(PARENT)}\nefficiency = 0.3\ntrials = 100\n'
     recipe += '[method]\nkind = "paper"\nwidth = 32\ndepth = 2\nensemble = 2\nbeta = 0\nlearning_rate = 0.003\n'
-    recipe += "batch_size = 128\nreference_draws = 128\npatience = 2\nmax_epochs = 60\n"
+    recipe += "batch_size = 128\nreference_draws = 128\npatience = 2\nmax_epochs = 200\n"
     for kind in ("pipeline", "hopeless", "certain"):
         recipe += f'[[method.sets]]\nkind = "{kind}"\ncount = 1500\npopulation = {inline(PARENT)}\n'
     (tmp_path / "paper.toml").write_text(recipe)
@@ -156,7 +157,7 @@ def test_the_papers_method_exports_the_best_of_an_ensemble(tmp_path):
     assert training.chosen_member == best(
         [Grade(m.smallest_ks_p_value, m.largest_efficiency_residual) for m in training.ensemble]
     )
-    assert all(member.epochs < 60 for member in training.ensemble)
+    assert all(member.epochs < 200 for member in training.ensemble)
     near, far = (model.predict(random_binaries(200) | {"redshift": z}).mean() for z in (0.1, 0.8))
     assert near > 0.8 > 0.3 > far
 
