@@ -8,7 +8,7 @@ x-replica: &replica
   <<: *locked-down
   build: .
   restart: unless-stopped
-  stop_grace_period: 3m # longer than the largest request takes
+  stop_grace_period: 10m # as nginx and Client wait, and three times what the largest request takes
   mem_limit: ${GWPDET_MEMORY:-4g}
   env_file:
     - path: .env # any GWPDET_* setting
@@ -31,7 +31,7 @@ services:
     image: nginxinc/nginx-unprivileged:1.28-alpine
     restart: unless-stopped
     stop_signal: SIGQUIT # nginx's graceful stop
-    stop_grace_period: 3m
+    stop_grace_period: 10m
     tmpfs: ["/tmp:size=2g"] # request bodies wait here
     ports:
       - ${GWPDET_BIND:-127.0.0.1}:${GWPDET_PORT:-8000}:8080

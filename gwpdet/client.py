@@ -3,6 +3,8 @@
 import os
 import random
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -14,7 +16,16 @@ from gwpdet.answers import Answer, as_answer, distinct
 from gwpdet.arrays import parallel_map
 from gwpdet.binaries.columns import Columns
 from gwpdet.cosmology import AstropyCosmology
-from gwpdet.errors import Fault, GwpdetError, InvalidInputError, LimitError, ModelError, ServiceError, UnknownModelError
+from gwpdet.errors import (
+    Fault,
+    GwpdetError,
+    InvalidInputError,
+    LimitError,
+    ModelError,
+    ServiceError,
+    UnknownModelError,
+    excerpt,
+)
 from gwpdet.interface import Interface
 from gwpdet.schema import Schema, as_given
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions, TableOptions, VtOptions
@@ -24,6 +35,7 @@ from gwpdet.tables import arrow
 _KINDS = (InvalidInputError, UnknownModelError, LimitError, ModelError)
 _ERRORS = {f"urn:gwpdet:{kind.code}": kind for kind in _KINDS}
 _WORTH_RETRYING = (502, 503)
+_NETWORK_ERRORS = (httpx.NetworkError, httpx.TimeoutException, httpx.RemoteProtocolError, httpx.ProxyError)
 _LONGEST_OPTION = 1000
 _FIRST_WAIT, _LONGEST_WAIT = 0.1, 10.0
 
@@ -41,15 +53,17 @@ class Client(Interface):
         model: str = "o3",
         *,
         api_key: str | None = None,
-        timeout: float = 300,
+        timeout: float = 600,
         retries: int = 7,
         rows_per_request: int = 128_000,
     ) -> None:
         super().__init__(model)
         self.url, self.retries, self.rows_per_request = url, retries, rows_per_request
-        key = api_key or os.environ.get("GWPDET_API_KEY")
+        key = (api_key or os.environ.get("GWPDET_API_KEY", "")).strip()  # one read from a file ends in a new line
+        if not (key.isascii() and key.isprintable()):
+            raise InvalidInputError("has a character that is not printable ASCII; copy it again", field="api_key")
         self._http = httpx.Client(
-            base_url=url if "://" in url else f"http://{url}",
+            base_url=_address(url),
             headers={"Authorization": f"Bearer {key}"} if key else {},
             timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
         )
@@ -71,10 +85,10 @@ class Client(Interface):
         self.close()
 
     def models(self) -> list[Answer]:
-        return as_answer(self._send("GET", "/models").json()).models
+        return as_answer(self._json("GET", "/models")).models
 
     def card(self, name: str | None = None) -> Answer:
-        return as_answer(self._send("GET", f"/models/{quote(name or self.model, safe='')}").json())
+        return as_answer(self._json("GET", f"/models/{quote(name or self.model, safe='')}"))
 
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> Answer:
         return self._in_parts("/pdet", columns, options)
@@ -109,7 +123,8 @@ class Client(Interface):
         )
         headers = {"Content-Type": arrow.MEDIA_TYPE, "Accept": arrow.MEDIA_TYPE}
         try:
-            return [arrow.read_answer(self._send("POST", route, params=query, content=body, headers=headers).content)]
+            response = self._send("POST", route, params=query, content=body, headers=headers)
+            return [self._read(response, arrow.read_answer)]
         except LimitError:
             if stop - start < 2:
                 raise
@@ -147,9 +162,22 @@ class Client(Interface):
 
     def _post(self, route: str, request: Schema) -> Any:
         body = orjson.dumps(_sendable(request))
-        return orjson.loads(
-            self._send("POST", route, content=body, headers={"Content-Type": "application/json"}).content
-        )
+        return self._json("POST", route, content=body, headers={"Content-Type": "application/json"})
+
+    def _json(self, method: str, route: str, **request: Any) -> Any:
+        return self._read(self._send(method, route, **request), _document)
+
+    @property
+    def _where(self) -> str:
+        """The address, without any password."""
+        return str(self._http.base_url.copy_with(userinfo=b"")).rstrip("/")
+
+    def _read(self, response: httpx.Response, reader: Callable[[bytes], Any]) -> Any:
+        try:
+            return reader(response.content)
+        except (ValueError, KeyError, TypeError, OSError, InvalidInputError):
+            kind = excerpt(response.headers.get("Content-Type", "nothing"))
+            raise ServiceError(f"{self._where} answered with {kind}, and not as gwpdet does; check the URL") from None
 
     def _send(self, method: str, route: str, **request: Any) -> httpx.Response:
         for attempt in range(self.retries + 1):
@@ -159,10 +187,12 @@ class Client(Interface):
             except httpx.ReadTimeout:
                 # Not retried: the service may still be working on it.
                 raise ServiceError(
-                    f"{self.url} did not answer within {self._http.timeout.read} s; raise timeout"
+                    f"{self._where} did not answer within {self._http.timeout.read} s; raise timeout"
                 ) from None
-            except httpx.TransportError as lost:
-                error: GwpdetError = ServiceError(f"could not reach {self.url}: {lost or type(lost).__name__}")
+            except _NETWORK_ERRORS as lost:
+                error: GwpdetError = ServiceError(f"could not reach {self._where}: {lost or type(lost).__name__}")
+            except httpx.HTTPError as failure:  # its message may quote a header
+                raise ServiceError(f"the request to {self._where} failed with {type(failure).__name__}") from None
             else:
                 if response.is_success:
                     return response
@@ -174,6 +204,22 @@ class Client(Interface):
             if attempt < self.retries:
                 time.sleep(min(wait, _LONGEST_WAIT) * random.uniform(1, 1.5))
         raise error
+
+
+def _address(url: str) -> httpx.URL:
+    """The refusal does not quote it, because it may hold a password."""
+    with suppress(httpx.InvalidURL):
+        address = httpx.URL(url if "://" in url else f"http://{url}")
+        if address.scheme in ("http", "https") and address.host and 0 <= (address.port or 0) < 2**16:
+            return address
+    raise InvalidInputError("must be like http://host:port, with a port up to 65535", field="url")
+
+
+def _document(content: bytes) -> dict[str, Any]:
+    document = orjson.loads(content)
+    if not (isinstance(document, dict) and document.keys() & {"model", "models", "name"}):
+        raise ValueError
+    return document
 
 
 def _sendable(request: Schema) -> dict[str, Any]:

@@ -9,11 +9,11 @@ from contextlib import ExitStack
 from typing import Annotated
 
 import typer
-import uvicorn
 from uvicorn.config import LOGGING_CONFIG
 
 from gwpdet.console import run
 from gwpdet.emulator import Emulator
+from gwpdet_service.server import run_server
 from gwpdet_service.settings import read_settings
 
 _KEEP_ALIVE_SECONDS = 75  # longer than a proxy keeps a connection, so the proxy is never the one surprised
@@ -47,9 +47,7 @@ def serve(
     with ExitStack() as stack:
         if workers > 1 and "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = stack.enter_context(tempfile.TemporaryDirectory(prefix="gwpdet-"))
-        uvicorn.run(
-            "gwpdet_service.app:create_app",
-            factory=True,
+        run_server(
             host=host,
             port=port,
             workers=workers,

@@ -5,11 +5,14 @@ import copy
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import Context
 from dataclasses import astuple
+from threading import Event
 from typing import TypeVar
 
 from starlette.requests import ClientDisconnect
 
+from gwpdet.arrays import AbandonedError, abandoned
 from gwpdet.emulator import Emulator
 from gwpdet.errors import LimitError
 from gwpdet.selection.requests import Limits
@@ -19,6 +22,7 @@ from gwpdet_service.settings import Settings
 _Result = TypeVar("_Result")
 Work = Callable[[Emulator], _Result]
 
+_GLANCE_SECONDS = 0.2  # how often heavy work looks whether its client is still there
 _TRIVIAL_BYTES, _LIGHT_BYTES = 1024, 64 * 1024
 _TRIVIAL = Limits(binaries=16, detections=0, evaluations=128)
 _LIGHT = Limits(binaries=2**14, detections=2**12, evaluations=2**18)
@@ -40,7 +44,7 @@ class Lanes:
         emulator.limits = Limits(*map(min, astuple(limits), astuple(self.emulator.limits)))
         return emulator
 
-    async def run(self, work: Work[_Result], size: int, abandoned: Callable[[], Awaitable[bool]]) -> _Result:
+    async def run(self, work: Work[_Result], size: int, has_left: Callable[[], Awaitable[bool]]) -> _Result:
         if size <= _TRIVIAL_BYTES:
             with suppress(LimitError):
                 return work(self._trivial_emulator)  # a fraction of a millisecond, which a thread would double
@@ -55,11 +59,23 @@ class Lanes:
         self._heavy_places -= 1
         try:
             async with self._heavy_turn:
-                if await abandoned():
+                if await has_left():
                     raise ClientDisconnect
-                return await loop.run_in_executor(self._heavy, work, self.emulator)
+                return await self._while_wanted(work, has_left)
         finally:
             self._heavy_places += 1
+
+    async def _while_wanted(self, work: Work[_Result], has_left: Callable[[], Awaitable[bool]]) -> _Result:
+        context, nobody_waits = Context(), Event()
+        context.run(abandoned.set, nobody_waits)
+        job = asyncio.get_running_loop().run_in_executor(self._heavy, context.run, work, self.emulator)
+        while (await asyncio.wait([job], timeout=_GLANCE_SECONDS))[1]:
+            if await has_left():
+                nobody_waits.set()
+        try:
+            return job.result()
+        except AbandonedError:
+            raise ClientDisconnect from None
 
     def _refuse_if_too_large(self, error: LimitError) -> None:
         """At once, and not after a wait in the heavy lane."""

@@ -7,6 +7,7 @@ import re
 import time
 import traceback
 from datetime import UTC, datetime
+from pathlib import Path
 
 from prometheus_client import REGISTRY, CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
 from starlette.requests import ClientDisconnect
@@ -27,10 +28,22 @@ _IN_FLIGHT = Gauge("gwpdet_requests_in_flight", "Requests waiting or running", m
 BINARIES = Counter("gwpdet_binaries", "Binaries given a probability")
 
 
+def _forget_dead_workers() -> None:
+    """One that was killed could not take its requests off the gauge."""
+    if os.name != "posix":  # elsewhere, the signal below is no mere question
+        return
+    for path in Path(os.environ["PROMETHEUS_MULTIPROC_DIR"]).glob("gauge_livesum_*.db"):
+        try:
+            os.kill(int(path.stem.rpartition("_")[2]), 0)
+        except (ProcessLookupError, PermissionError):
+            path.unlink(missing_ok=True)
+
+
 def exposition() -> bytes:
     """With several workers, the sum over them all."""
     if "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
         return generate_latest(REGISTRY)
+    _forget_dead_workers()
     registry = CollectorRegistry()
     multiprocess.MultiProcessCollector(registry)
     return generate_latest(registry)

@@ -1,6 +1,6 @@
 """Settings, each from the environment variable GWPDET_ and its name."""
 
-from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from gwpdet.errors import Fault, InvalidInputError
@@ -22,8 +22,20 @@ class Settings(BaseSettings):
     max_waiting_requests: PositiveInt = 64
     max_waiting_heavy_requests: PositiveInt = 16
     max_waiting_bytes: PositiveInt = 512 * MIB
+    max_uploads: PositiveInt = 1024
     heavy_threads: PositiveInt = 2
     transfer_timeout_s: PositiveFloat = 120
+    stall_timeout_s: PositiveFloat = 20
+
+    @field_validator("api_key")
+    @classmethod
+    def _can_be_sent(cls, key: SecretStr | None) -> SecretStr | None:
+        if key is None:
+            return None
+        text = key.get_secret_value().strip()  # one read from a file ends in a new line
+        if not (text and text.isascii() and text.isprintable()):
+            raise ValueError("must be printable ASCII, and not blank")
+        return SecretStr(text)
 
     @property
     def limits(self) -> Limits:

@@ -13,7 +13,7 @@ import httpx
 import pytest
 
 from gwpdet.populations.reference import FIDUCIAL
-from support import ONE, ROOT, Server, free_port, program, run, serving, wait_until
+from support import ONE, ROOT, RUNS, Server, free_port, program, run, serving, wait_until
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text().replace("\\\n", " ")
 
@@ -108,6 +108,7 @@ def test_a_base_install_serves_outside_the_checkout(tmp_path, origin):
         assert (
             server.post("/efficiency", {"hyperparameters": FIDUCIAL, "gradient": True}).json()["gradient"]["kappa"] < 0
         )
+        assert all(server.post("/pdet", {"binaries": ONE, "model": name}).json()["pdet"][0] > 0 for name in RUNS)
     refusal = run(python.with_name("gwpdet-train"), "design", "--store", "store", cwd=tmp_path, check=False)
     assert "`train` extra" in refusal.stderr
 

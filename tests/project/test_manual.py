@@ -67,3 +67,9 @@ def test_the_expected_detections_example(server):
     rows = {name: list(map(float, numbers)) for name, *numbers in map(str.split, lines[1:])}
     assert [row[-1] for row in rows.values()] == [3, 7, 59, 84, 153]
     assert all(abs(expected - found) < 3 * poisson for expected, _, poisson, found in rows.values())
+
+
+def test_a_few_steps_of_the_spectral_siren(data):
+    flags = ["--data", data, "--warmup", 4, "--draws", 6, "--depth", 2]
+    table = run(sys.executable, ROOT / "examples/spectral_siren.py", *flags).stdout
+    assert 20 < float(table.splitlines()[2].split("|")[2]) < 140

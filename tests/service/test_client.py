@@ -1,13 +1,15 @@
+import sys
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import httpx
 import numpy as np
 import pytest
 
 from gwpdet import Client, InvalidInputError, LimitError, ServiceError
 from gwpdet.populations.reference import FIDUCIAL
-from support import ONE, free_port, random_binaries, serving
+from support import ONE, free_port, random_binaries, run, serving
 
 
 @pytest.fixture(scope="module")
@@ -79,3 +81,39 @@ def test_it_gives_up(steps, words, unused):
 def test_no_service():
     with pytest.raises(ServiceError, match="could not reach"):
         Client(f"127.0.0.1:{free_port()}", retries=0).predict(ONE)
+
+
+@pytest.mark.parametrize(
+    ("url", "key", "field"),
+    [
+        ("me:hunter2@127.0.0.1:port", None, "url"),
+        ("127.0.0.1:99999", None, "url"),
+        ("127.0.0.1", "hunter2é", "api_key"),
+    ],
+)
+def test_a_bad_setting_is_named_and_no_secret_is_shown(url, key, field):
+    with pytest.raises(InvalidInputError, match=field) as refusal:
+        Client(url, api_key=key)
+    assert "hunter2" not in str(refusal.value)
+
+
+def test_a_password_in_the_url_is_not_shown():
+    with pytest.raises(ServiceError, match="could not reach") as refusal:
+        Client(f"http://me:hunter2@127.0.0.1:{free_port()}", retries=0).models()
+    assert "hunter2" not in str(refusal.value)
+
+
+def test_a_server_that_answers_a_page(server):
+    page = httpx.Response(200, html="<p>Log in</p>")
+    with Client(server.url) as client:
+        client._http._transport = httpx.MockTransport(lambda _: page)
+        for call in (client.models, lambda: client.predict(ONE), lambda: client.efficiency(hyperparameters=FIDUCIAL)):
+            with pytest.raises(ServiceError, match="text/html"):
+                call()
+
+
+def test_telemetry_is_off_unless_the_user_chose(monkeypatch):
+    monkeypatch.delenv("ORT_DISABLE_TELEMETRY")
+    code = "import os, gwpdet; gwpdet.Emulator; print(os.environ['ORT_DISABLE_TELEMETRY'])"
+    assert run(sys.executable, "-c", code).stdout == "1\n"
+    assert run(sys.executable, "-c", code, ORT_DISABLE_TELEMETRY=0).stdout == "0\n"

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pytest
 
 from files.test_arrow import stream
+from gwpdet import Client
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.tables.arrow import MEDIA_TYPE
 from support import ONE, serving, wait_until
@@ -86,7 +87,7 @@ def test_bodies_that_would_parse_into_gigabytes(capped, body, kind):
     ("route", "body"),
     [
         ("/efficiency", {"hyperparameters": FIDUCIAL, "n_samples": 10**15}),
-        ("/efficiency", {"hyperparameters": FIDUCIAL, "n_samples": 2**24, "gradient": True}),
+        ("/efficiency", {"hyperparameters": [FIDUCIAL] * 2000, "gradient": True}),
         ("/efficiency", {"hyperparameters": [FIDUCIAL] * 200, "method": "direct"}),
         ("/detections", {"hyperparameters": FIDUCIAL, "n_detections": 2_000_001}),
         ("/detections", {"hyperparameters": FIDUCIAL, "rate": {"value": 1e15}}),
@@ -139,3 +140,60 @@ def test_sigterm_lets_a_running_request_finish():
         server.process.terminate()
         assert json.loads(job.result().content)["n_samples"] == 2**21
         assert server.process.wait(60) == 0
+
+
+def started(server, head):
+    connection = socket.create_connection(("127.0.0.1", server.port), timeout=30)
+    connection.sendall(b"POST /pdet HTTP/1.1\r\nHost: x\r\n" + head)
+    return connection
+
+
+def in_flight(server):
+    lines = httpx.get(f"{server.url}/metrics").text.splitlines()
+    return next(float(line.split()[1]) for line in lines if line.startswith("gwpdet_requests_in_flight")) - 1
+
+
+def test_uploads_that_only_declare_their_size_keep_nobody_out(capped):
+    lengths = [256 * MIB] * 2 + [100] * 64
+    stalled = [started(capped, b"Content-Length: %d\r\n\r\n{" % length) for length in lengths]
+    wait_until(lambda: in_flight(capped) == len(lengths))
+    assert capped.post("/pdet", {"binaries": ONE | {"redshift": [0.123456] * 20_000}}).is_success
+    for connection in stalled:
+        connection.close()
+
+
+def test_endless_headers_are_refused(capped):
+    assert b" 400 " in exchange(capped, b"X-Long: " + b"a" * 2**16)
+    assert capped.post("/pdet", {"binaries": ONE}, headers={"X-Long": "a" * 60_000}).is_success
+
+
+def test_work_stops_when_its_client_leaves(capped):
+    with pytest.raises(httpx.ReadTimeout):
+        httpx.post(f"{capped.url}/efficiency", json=HEAVY | {"n_samples": 2**24, "model": "gwtc5"}, timeout=0.5)
+    wait_until(lambda: '"status": 499' in capped.log.read_text().splitlines()[-1])
+
+
+def test_a_key_from_a_file_guards_every_route_that_is_not_open():
+    with serving(GWPDET_API_KEY="secret\n") as server:
+        assert Client(server.url, api_key="secret\n").predict(ONE) > 0
+        assert {server.post(route, {}).status_code for route in ("/vt", "/models", "/a-route-to-come")} == {401}
+        assert all(httpx.get(server.url + route).is_success for route in ("/", "/docs", "/models/o3", "/metrics"))
+
+
+def test_a_killed_worker_leaves_the_gauge_and_stopping_workers_refuse_connections():
+    def is_refused():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", server.port)) != 0
+
+    with serving(GWPDET_WORKERS=2, GWPDET_STALL_TIMEOUT_S=120) as server:
+        with started(server, b"Content-Length: 9\r\n\r\n{"):
+            wait_until(lambda: in_flight(server) == 1)
+            for child in psutil.Process(server.process.pid).children():
+                if "spawn_main" in " ".join(child.cmdline()):
+                    child.kill()
+        wait_until(lambda: server.is_ready() and in_flight(server) == 0)
+        with started(server, b"Content-Length: 9\r\n\r\n{"):
+            wait_until(lambda: in_flight(server) == 1)
+            server.process.terminate()
+            wait_until(is_refused, 30)
+            assert server.process.poll() is None

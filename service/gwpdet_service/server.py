@@ -1,0 +1,51 @@
+"""uvicorn, with a limit on headers, and workers that stop taking connections together."""
+
+from typing import Any
+
+import uvicorn
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.supervisors import Multiprocess
+
+MAX_HEADER_BYTES = 64 * 1024
+
+
+class BoundedHeaders(HttpToolsProtocol):
+    """httptools gathers a request's line and headers for as long as they come."""
+
+    _header_bytes: int | None = 0  # None while a body comes
+
+    def data_received(self, data: bytes) -> None:
+        while data and not self.transport.is_closing():
+            room = len(data) if self._header_bytes is None else MAX_HEADER_BYTES - self._header_bytes
+            if not room:
+                self.send_400_response(f"The request's line and headers are longer than {MAX_HEADER_BYTES:,} bytes.")
+                return
+            part, data = data[:room], data[room:]
+            if self._header_bytes is not None:
+                self._header_bytes += len(part)
+            super().data_received(part)
+
+    def on_headers_complete(self) -> None:
+        self._header_bytes = None
+        super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        self._header_bytes = 0
+        super().on_message_complete()
+
+
+class _Workers(Multiprocess):
+    def terminate_all(self) -> None:
+        # While the parent listens, new connections queue for workers that will never take them.
+        for listener in self.sockets:
+            listener.close()
+        super().terminate_all()
+
+
+def run_server(workers: int, **settings: Any) -> None:
+    settings |= {"app": "gwpdet_service.app:create_app", "factory": True, "http": BoundedHeaders, "workers": workers}
+    if workers == 1:
+        uvicorn.run(**settings)
+        return
+    config = uvicorn.Config(**settings)
+    _Workers(config, sockets=[config.bind_socket()]).run()
