@@ -12,6 +12,7 @@ hypothesis.settings.load_profile("seeded")
 for name in ("GWPDET_MODEL_STORE", "GWPDET_API_KEY"):
     os.environ.pop(name, None)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # each compiled function runs once or twice
+os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # and compiles twice as fast without them
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,7 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.console import say
-from gwpdet.network.card import DRAWS, GraphKind
+from gwpdet.network.card import DRAWS
 from gwpdet.network.model import Model
 from gwpdet_training.evidence.volumes import VolumeSource, read_volumes
 from gwpdet_training.export import assemble
@@ -76,7 +76,7 @@ def train_together(
     ]
 
 
-def _model(run: RunEvidence, coefficients: Array, trunk: bytes, misfits: Mapping[GraphKind, float]) -> Model:
+def _model(run: RunEvidence, coefficients: Array, trunk: bytes, misfits: Mapping[str, float]) -> Model:
     network, recipe = run.simulated.network, run.simulated.recipe
     graphs = CalibratedNetwork(network, coefficients, run.law.shift_per_log).graphs(run.simulated.probes)
     if misfits["inclined"] > _WORST_INCLINED_MISFIT:
