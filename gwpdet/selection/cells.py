@@ -138,7 +138,7 @@ class _Cells:
             active, count, own = np.arange(size), min(_FIRST_SAMPLES, most), np.zeros((SCRAMBLES + 2, size))
             rates = np.zeros((len(_STEERED), size))
             while len(active):
-                for part in np.array_split(active, math.ceil(len(active) * count / BLOCK)):
+                for part in np.array_split(active, min(math.ceil(len(active) * count / BLOCK), len(active))):
                     own[:, part], rates[:, part] = self._estimate(mass, primaries, span, part, count, rates[:, part])
                 mean, error = own[:SCRAMBLES].mean(axis=0), own[:SCRAMBLES].std(axis=0, ddof=1) / math.sqrt(SCRAMBLES)
                 could_be_seen = (own[-1] > 0) & ((mean > 1e-9 * own[-1]) | (mean == 0) & (not population.spin.is_zero))

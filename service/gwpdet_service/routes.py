@@ -86,7 +86,9 @@ def models(request: Request) -> Response:
 
 
 @router.get("/models/{name}", **contract.MODEL)
-def model(request: Request, name: Annotated[str, fastapi.Path(examples=["o3"])]) -> Response:
+def model(
+    request: Request, name: Annotated[str, fastapi.Path(openapi_examples={"A run": {"value": "o3"}})]
+) -> Response:
     """One model's or sum's run, threshold, observing time, domain, data, accuracy and checksums."""
     try:
         return json_response(request.app.state.lanes.emulator.card(name))

@@ -173,14 +173,16 @@ def test_draws_follow_the_density_in_chi_p():
     spins, fixed = built("chi_p").spins, {"mass_1_source": 30.0, "mass_2_source": 21.0, "redshift": 0.3}
     fixed = {name: np.full(2**18, value) for name, value in fixed.items()}
     context = fixed | {"mass_ratio": np.full(2**18, 0.7)}
-    drawn, _ = spins.draw(np, sobol_points(0, 2**18, 1), context)
+    drawn, draw_weights = spins.draw(np, sobol_points(0, 2**18, 1), context)
     u = stats.qmc.Sobol(4, rng=0).random(2**18).T
     grid = {"a_1": u[0], "a_2": u[1], "cos_tilt_1": 2 * u[2] - 1, "cos_tilt_2": 2 * u[3] - 1}
     binaries = Binaries.from_source_frame(np, COSMOLOGY, **fixed, **grid)
     weights = 4 * np.exp(spins.joint_log_density(np, binaries, context))
     assert weights.mean() == pytest.approx(1, abs=0.01)
     for name, values in grid.items():
-        assert drawn[name].mean() == pytest.approx(np.average(values, weights=weights), abs=0.006)
+        assert np.average(drawn[name], weights=draw_weights) == pytest.approx(
+            np.average(values, weights=weights), abs=0.006
+        )
 
 
 def test_the_joint_model_is_its_formula_and_its_draws_follow_it():

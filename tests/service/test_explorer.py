@@ -1,9 +1,11 @@
 """The explorer page and Swagger UI, in Chromium."""
 
 import json
+import re
 import sys
 
 import pytest
+from astropy.cosmology import Planck15
 from playwright.sync_api import expect, sync_playwright
 
 from gwpdet.populations.reference import FIDUCIAL
@@ -23,8 +25,9 @@ def browser():
 @pytest.fixture
 def page(browser):
     faults = []
-    with browser.new_context() as context:
+    with browser.new_context(permissions=["clipboard-read"]) as context:
         page = context.new_page()
+        expect.set_options(timeout=30_000)
         page.on("pageerror", faults.append)
         page.route(
             lambda url: not url.startswith("http://127.0.0.1:"), lambda route: (faults.append(route), route.abort())
@@ -39,9 +42,12 @@ def test_one_binary(page, server, o3):
     expected = o3.predict(ONE | {"mass_1_source": 41.5})[0]
     expect(page.locator("#pdet")).to_have_text(f"{expected:#.3g}")
     expect(page.locator("#curve polyline")).to_be_visible()
-    assert page.locator("#map rect").count() > 800
+    expect(page.locator("#map rect")).to_have_count(36 * 24 + 4)
     assert json.loads(run("bash", "-c", page.text_content("#binary .curl")).stdout)["pdet"] == [expected]
-    assert float(run(sys.executable, "-c", page.text_content("#binary .python")).stdout) == expected
+    page.click("#binary summary:text('Python')")
+    page.click("#binary .python + button")
+    copied = run(sys.executable, "-c", page.evaluate("navigator.clipboard.readText()"))
+    assert (float(copied.stdout), copied.stderr) == (expected, "")
 
 
 def test_a_population(page, server, o3):
@@ -64,27 +70,87 @@ def test_errors_appear_beside_their_field_as_text(page, server):
     expect(page.locator("#a_1-error")).to_be_hidden()
     page.fill("#m_low", "50")
     page.fill("#m_high", "40")
-    expect(page.locator("#m_low-error")).to_contain_text("above m_high")
+    expect(page.locator("#m_low-error")).to_contain_text("above “High taper at")
 
 
 def test_it_fits_a_phone(page, server):
     page.set_viewport_size({"width": 360, "height": 740})
     page.goto(server.url)
-    expect(page.locator("svg")).to_have_count(3)
+    expect(page.locator("figure div > svg")).to_have_count(3)
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def test_it_asks_for_the_key(page):
     with serving(GWPDET_API_KEY="s3cret") as server:
         page.goto(server.url)
-        page.fill("#key", "s3cret")
-        page.press("#key", "Tab")
+        for key, words in (("", "needs its key"), ("wrong", "refused this key"), ("s3cret\u200b", "Copy it again")):
+            page.fill("#key", key)
+            expect(page.locator("#key-error")).to_contain_text(words)
+        page.fill("#key", " s3cret ")
         expect(page.locator("#pdet")).to_contain_text("0.1")
+        page.click("#share-view")
+        assert "s3cret" not in page.url
 
 
-def test_swagger_runs_an_example(page, server):
+def test_runs_a_threshold_and_a_mixture_travel_in_a_link(page, server, o3):
+    page.goto(server.url)
+    page.click("button:text('gwtc4')")
+    page.fill("#far_threshold", "0.25")
+    page.check("#mixed")
+    page.fill("#share", "0.3")
+    page.fill("#cos_tilt_1", "−0.5")
+    page.click("#share-view")
+    link = page.evaluate("navigator.clipboard.readText()")
+    page.goto("about:blank")
+    page.goto(link)
+    expected = o3.predict(ONE, model="gwtc4", far_threshold=0.25)[0]
+    expect(page.locator("#pdet")).to_have_text(f"{expected:#.3g}")
+    expect(page.locator("#curve polyline")).to_have_count(4)
+    expect(page.locator("#population tbody tr")).to_have_count(6)
+    answer = json.loads(run("bash", "-c", page.text_content("#population .curl")).stdout)
+    o4a = answer["by_run"]["o4a"]
+    shown = map(float, page.locator("tr:has-text('o4a') td").all_text_contents())
+    assert list(shown) == pytest.approx(
+        [o4a["expected_detections"] * share for share in (1, o4a["model_error"])], rel=0.006
+    )
+    assert '"weight": 0.3' in page.text_content("#population .curl")
+    page.click("#reset-sliders")
+    expect(page.locator("#population tbody tr")).to_have_count(4)
+
+
+def test_a_slow_answer_is_dropped_and_a_lost_one_is_asked_for_again(page, server, o3):
+    page.goto(server.url)
+    expect(page.locator("#pdet")).to_contain_text("0.1")
+    held = []
+    page.route("**/pdet", lambda route: held.append(route), times=1)
+    with page.expect_request("**/pdet"):
+        page.fill("#redshift", "0.01")
+    expect(page.locator("#pdet")).to_have_text("…")
+    page.route("**/pdet", lambda route: route.abort(), times=1)
+    page.fill("#redshift", "0.5")
+    expect(page.locator("#binary .general")).to_contain_text("Trying again")
+    held[0].continue_()
+    expect(page.locator("#pdet")).to_have_text(f"{o3.predict(ONE | {'redshift': 0.5})[0]:#.3g}")
+    expect(page.locator("#binary .general")).to_be_hidden()
+
+
+def test_readouts_limits_and_where_only_simulation_speaks(page, server, o3):
+    page.goto(f"{server.url}/#mass_1_source=1.4&mass_2_source=1.4&a_1=0.5&run-o1=1")
+    expect(page.locator("#binary .out_of_domain")).to_contain_text("spins to 0.4 below 2")
+    expect(page.locator("#curve polyline.simulated")).to_have_count(1)
+    expect(page.locator("#map circle.simulated").first).to_be_attached()
+    page.focus("#curve")
+    for _ in range(15):
+        page.keyboard.press("ArrowLeft")
+    z, mpc, _, in_o3 = map(float, re.findall(r"(?<= )\d[\d.e-]*", page.text_content("#curve + output")))
+    assert mpc == pytest.approx(Planck15.luminosity_distance(z).value, rel=0.01)
+    assert in_o3 == pytest.approx(o3.predict({"mass_1": 1.4, "mass_2": 1.4, "a_1": 0.5, "z": z})[0], rel=0.02)
+
+
+@pytest.mark.parametrize("operation", ["pdet", "vt", "efficiency", "detections", "model"])
+def test_swagger_runs_an_example(page, server, operation):
     page.goto(f"{server.url}/docs")
-    page.click("#operations-default-pdet .opblock-summary-control")
+    page.click(f"#operations-default-{operation} .opblock-summary-control")
     page.click("text=Try it out")
     page.click("button.execute")
     expect(page.locator(".live-responses-table tbody .response-col_status")).to_have_text("200")

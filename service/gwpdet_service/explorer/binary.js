@@ -1,5 +1,7 @@
 import { Chart, logSpaced } from "./chart.js";
-import { Panel, formatted, post, withModel } from "./panel.js";
+import { formatted, typed } from "./elements.js";
+import { Panel } from "./panel.js";
+import { ask } from "./service.js";
 
 const FIELDS = [
   ["mass_1_source", "Mass 1, source (M☉)", 30],
@@ -11,47 +13,72 @@ const FIELDS = [
   ["cos_tilt_1", "cos tilt 1", ""],
   ["cos_tilt_2", "cos tilt 2", ""],
 ];
-const REDSHIFTS = [0.003, 3];
-const TOTAL_MASSES = [2, 600];
+const NEEDED = 3; // the first fields
+const REDSHIFT = { label: "Redshift", range: [0.003, 3], ticks: [0.003, 0.01, 0.03, 0.1, 0.3, 1, 3], log: true };
+const TOTAL_MASS = { label: "Total source mass (M☉)", range: [2, 600], ticks: [3, 10, 30, 100, 300], log: true };
+const PROBABILITY = { label: "Probability", range: [0, 1], ticks: [0, 0.25, 0.5, 0.75, 1] };
 const [COLUMNS, ROWS] = [36, 24];
 
-export function binaryPanel() {
-  const panel = new Panel("binary", async () => {
-    // Text that is no number is sent as it is, so that the service's own message appears beside it.
-    const given = inputs.filter((input) => input.value.trim());
-    const binary = Object.fromEntries(given.map(({ name, value }) => [name, Number.isFinite(+value) ? +value : value]));
-    const body = withModel({ binaries: binary });
-    panel.showCode("pdet", body, (keywords) => `client.predict(${keywords})[0]`);
-    const answer = await post("pdet", body);
+// The luminosity distance in the service's default cosmology, Planck15, to the three figures that are shown.
+function megaparsecs(z) {
+  const steps = Array.from({ length: 64 }, (_, step) => (0.309 * (1 + (z * (step + 0.5)) / 64) ** 3 + 0.691) ** -0.5);
+  return +(((299792.458 / 67.74) * (1 + z) * z * steps.reduce((sum, term) => sum + term)) / 64).toPrecision(3);
+}
 
-    const redshifts = logSpaced(...REDSHIFTS, 90);
-    const total = binary.mass_1_source + binary.mass_2_source;
-    const centres = (range, count) => logSpaced(...range, 2 * count + 1).filter((_, index) => index % 2);
-    const cells = centres(REDSHIFTS, ROWS).flatMap((z) => centres(TOTAL_MASSES, COLUMNS).map((mass) => [mass / total, z]));
-    const grid = {
-      mass_1_source: cells.map(([scale]) => scale * binary.mass_1_source),
-      mass_2_source: cells.map(([scale]) => scale * binary.mass_2_source),
-      redshift: cells.map(([, z]) => z),
-    };
-    const [curve, map] = await Promise.all(
-      [{ redshift: redshifts }, grid].map((columns) => post("pdet", withModel({ binaries: { ...binary, ...columns } }))),
-    );
+const where = (z) => `z = ${formatted(z)}, ${megaparsecs(z)} Mpc`;
+const centres = (range, count) => logSpaced(...range, 2 * count + 1).filter((_, index) => index % 2);
 
+export function binaryPanel(runs) {
+  function binary() {
+    const empty = inputs.slice(0, NEEDED).filter((input) => !input.value.trim());
+    if (empty.length) throw { errors: empty.map(({ id }) => ({ field: id, message: "needs a number" })) };
+    return Object.fromEntries(inputs.filter((input) => input.value.trim()).map((input) => [input.id, typed(input)]));
+  }
+
+  async function probability(signal) {
+    const body = { binaries: binary(), ...runs.options() };
+    panel.showCode("pdet", body, (keywords) => `client.evaluate(${keywords}).pdet[0]`);
+    const answer = await ask("pdet", body, signal);
     return () => {
       panel.find("#pdet").textContent = formatted(answer.pdet[0]);
-      const others = answer.notes.filter(({ code }) => code !== "angles_averaged").map(({ message }) => message);
-      panel.showNotes(["Averaged over the sky, and over every angle left blank.", ...others]);
-      const redshift = { label: "Redshift", range: REDSHIFTS, ticks: [0.01, 0.1, 1], log: true };
-      const probability = { label: "Probability", range: [0, 1], ticks: [0, 0.25, 0.5, 0.75, 1] };
-      new Chart(panel.find("#curve"), redshift, probability, 200)
-        .line(redshifts, curve.pdet, "first")
-        .mark(binary.redshift, answer.pdet[0]);
-      const mass = { label: "Total source mass (M☉)", range: TOTAL_MASSES, ticks: [3, 10, 30, 100, 300], log: true };
-      new Chart(panel.find("#map"), mass, redshift, 270)
-        .cells(COLUMNS, map.pdet, map.in_domain)
-        .mark(total, binary.redshift);
+      panel.showNotes(answer.notes, {
+        angles_averaged: "Averaged over the sky, and over every angle left blank.",
+        out_of_domain: `This binary lies outside what the model was trained on: ${runs.limits}.`,
+      });
     };
-  });
+  }
+
+  async function curves(signal) {
+    const [one, cards, redshifts] = [binary(), runs.chosen, logSpaced(...REDSHIFT.range, 90)];
+    const answers = await Promise.all(cards.map((card) => ask("pdet", { binaries: { ...one, redshift: redshifts }, ...runs.options([card]) }, signal)));
+    return () => {
+      const axis = { ...REDSHIFT, label: "Redshift, and distance in Mpc", second: megaparsecs };
+      const chart = new Chart(panel.find("#curve"), axis, PROBABILITY, 230);
+      answers.forEach(({ pdet, notes }, place) => {
+        const isSimulated = notes.some(({ code }) => code === "simulation_only");
+        chart.line(redshifts, pdet, `colour-${runs.cards.indexOf(cards[place]) % 6}${isSimulated ? " simulated" : ""}`, cards[place].name);
+      });
+      const values = (index) => answers.map(({ pdet }, place) => `${cards[place].name} ${formatted(pdet[index])}`).join(", ");
+      chart.rule(one.redshift).readout(redshifts.length, 1, (index) => `${where(redshifts[index])}: ${values(index)}`);
+    };
+  }
+
+  async function map(signal) {
+    const one = binary();
+    const total = one.mass_1_source + one.mass_2_source;
+    const cells = centres(REDSHIFT.range, ROWS).flatMap((z) => centres(TOTAL_MASS.range, COLUMNS).map((mass) => [mass, z]));
+    const scaled = (part) => cells.map(([mass]) => (mass * part) / total);
+    const grid = { mass_1_source: scaled(one.mass_1_source), mass_2_source: scaled(one.mass_2_source), redshift: cells.map(([, z]) => z) };
+    const { pdet, in_domain } = await ask("pdet", { binaries: { ...one, ...grid }, ...runs.options() }, signal);
+    const simulated = cells.map((_, index) => !runs.isSupported(grid.mass_1_source[index], grid.mass_2_source[index]));
+    return () =>
+      new Chart(panel.find("#map"), TOTAL_MASS, REDSHIFT, 270)
+        .cells(COLUMNS, pdet, in_domain, simulated)
+        .mark(total, one.redshift)
+        .readout(COLUMNS, ROWS, (index) => `${formatted(cells[index][0])} M☉, ${where(cells[index][1])}: ${formatted(pdet[index])}`);
+  }
+
+  const panel = new Panel("binary", [probability, curves, map]);
   const inputs = FIELDS.map(([name, label, value]) =>
     panel.addField(name, label, { type: "text", autocomplete: "off", placeholder: value === "" ? "isotropic" : "", value }),
   );

@@ -1,41 +1,22 @@
-// What both panels do: hold fields, ask the service, and show its notes, errors and the code for the same request.
+// What both panels do: hold fields, keep their answers current, and show notes, errors and the code for a request.
 
-const KEY = document.querySelector("#key");
+import { copier, element } from "./elements.js";
+import { hasKey } from "./service.js";
 
-export function element(tag, properties = {}, ...children) {
-  const node = Object.assign(document.createElement(tag), properties);
-  node.append(...children);
-  return node;
-}
-
-export function formatted(value) {
-  if (value === null) return "–";
-  if (value !== 0 && (value < 1e-3 || value >= 1e6)) return value.toExponential(2);
-  return value >= 1000 ? value.toFixed(0) : value.toPrecision(3);
-}
-
-export function withModel(body) {
-  const model = document.querySelector("#model").value;
-  return model === "o3" ? body : { ...body, model };
-}
-
-export async function post(route, body) {
-  const headers = { "Content-Type": "application/json", ...(KEY.value && { Authorization: `Bearer ${KEY.value}` }) };
-  const response = await fetch(route, { method: "POST", headers, body: JSON.stringify(body) });
-  const answer = await response.json();
-  if (!response.ok) throw answer;
-  return answer;
-}
+const SETTLE_MS = 60;
+const RETRY_MS = 2000;
 
 export class Panel {
-  // `ask` fetches, and returns a function that draws.
-  constructor(id, ask) {
+  // Each step takes a signal, fetches, and returns a function that draws the part that has its place.
+  constructor(id, steps) {
     this.section = document.getElementById(id);
     this.form = this.find("form");
-    this.ask = ask;
-    this.redraw = () => {};
+    this.steps = steps;
+    this.parts = [...this.section.querySelectorAll(".part")];
+    this.drawings = [];
     this.form.addEventListener("input", () => this.refresh());
     this.form.addEventListener("submit", (event) => event.preventDefault());
+    this.section.querySelectorAll("details").forEach((code) => copier(code.querySelector("button"), () => code.querySelector("pre").textContent));
   }
 
   find(selector) {
@@ -47,58 +28,81 @@ export class Panel {
     // The value goes last, because a slider clamps it to the range that it has so far.
     const { value, ...rest } = properties;
     Object.assign(input, rest, { value });
+    Object.assign(input.dataset, { first: input.value, label });
     input.setAttribute("aria-describedby", `${name}-error`);
     const error = element("span", { id: `${name}-error`, className: "error", role: "alert" });
     this.form.append(element("div", { className: "field" }, element("label", { htmlFor: name }, label, ...beside), input, error));
     return input;
   }
 
-  // One request at a time, and then one more if the fields moved meanwhile.
-  async refresh() {
-    this.wanted = true;
-    if (this.running) return;
-    this.running = true;
+  redraw() {
+    this.drawings.forEach((draw) => draw());
+  }
+
+  // No figure stays beside inputs that it was not made for.
+  refresh(delay = SETTLE_MS) {
+    this.current?.abort();
+    clearTimeout(this.timer);
+    this.current = new AbortController();
+    this.drawings = [];
+    this.parts.forEach((part) => part.classList.add("stale"));
+    this.fill("…");
     this.section.ariaBusy = "true";
-    while (this.wanted) {
-      this.wanted = false;
-      try {
-        this.redraw = await this.ask();
-        this.redraw();
-        this.showErrors([]);
-      } catch (problem) {
-        this.redraw = () => {};
-        this.section.querySelectorAll("dd").forEach((figure) => (figure.textContent = "–"));
-        this.showErrors(problem.errors ?? [{ message: "The service did not answer." }], problem.status);
+    this.timer = setTimeout(() => this.update(this.current.signal), delay);
+  }
+
+  fill(text) {
+    this.section.querySelectorAll("dd").forEach((figure) => (figure.textContent = text));
+  }
+
+  async update(signal) {
+    try {
+      for (const [place, step] of this.steps.entries()) {
+        const draw = await step(signal);
+        if (signal.aborted) return;
+        this.showErrors({ errors: [] });
+        this.drawings.push(draw);
+        draw();
+        this.parts[place].classList.remove("stale");
       }
+    } catch (problem) {
+      if (signal.aborted) return;
+      if (!problem.errors) throw problem;
+      if (problem.status === 0) this.refresh(RETRY_MS);
+      if (!this.drawings.length) this.fill("–");
+      this.showErrors(problem);
     }
-    this.running = false;
     this.section.ariaBusy = "false";
   }
 
-  showErrors(faults, status) {
-    this.section.querySelectorAll(".error").forEach((place) => (place.textContent = ""));
-    this.form.querySelectorAll("input").forEach((input) => (input.ariaInvalid = "false"));
-    this.find(".answer").classList.toggle("stale", faults.length > 0);
-    document.querySelector("#key-error").textContent = status === 401 ? "This service needs its key." : "";
+  showErrors({ errors, status }) {
+    const inputs = [...this.form.querySelectorAll("input"), ...document.querySelectorAll("#settings [data-label]")];
+    for (const input of inputs.filter(({ dataset }) => dataset.label)) [input.ariaInvalid, input.nextElementSibling.textContent] = ["false", ""];
+    this.find(".general").textContent = "";
+    document.querySelector("#key-error").textContent = status === 401 ? errors[0].message : "";
     if (status === 401) document.querySelector("#key-field").hidden = false;
-    for (const { field, message } of faults) {
-      const named = (input) => field?.split(".").includes(input.name) || message.startsWith(`${input.name} `);
-      const input = [...this.form.querySelectorAll("input")].find(named);
+    const labelOf = (word) => inputs.find(({ id }) => id === word && id.includes("_"))?.dataset.label;
+    for (const { field, message } of errors) {
+      const input = inputs.find(({ id }) => field?.split(".").includes(id) || message.startsWith(`${id} `));
       if (input) input.ariaInvalid = "true";
-      (input ? input.nextElementSibling : this.find(".general")).textContent = message;
+      (input ? input.nextElementSibling : this.find(".general")).textContent = message.replace(/\w+/g, (word) => (labelOf(word) ? `“${labelOf(word)}”` : word));
     }
   }
 
-  showNotes(messages) {
-    this.find(".notes").replaceChildren(...messages.map((message) => element("li", {}, message)));
+  // `words` replaces the service's message for some codes. An empty one drops the note.
+  showNotes(notes, words) {
+    const shown = new Map(notes.map(({ code, message }) => [words[code] ?? message, code]));
+    shown.delete("");
+    this.find(".notes").replaceChildren(...[...shown].map(([message, code]) => element("li", { className: code }, message)));
   }
 
   showCode(route, body, call) {
     const base = new URL(".", location.href).href;
-    const json = JSON.stringify(body).replaceAll(/([:,])/g, "$1 ").replaceAll("'", "'\\''");
-    const key = KEY.value ? ' -H "Authorization: Bearer $GWPDET_API_KEY"' : "";
-    this.find(".curl").textContent = `curl ${base}${route} -H 'Content-Type: application/json'${key} \\\n  -d '${json}'`;
-    const keywords = Object.entries(body).map(([name, value]) => `${name}=${JSON.stringify(value).replaceAll(/([:,])/g, "$1 ")}`);
-    this.find(".python").textContent = `from gwpdet import Client\n\nclient = Client(${JSON.stringify(base)})\nprint(${call(keywords.join(", "))})`;
+    const spaced = (value) => JSON.stringify(value).replaceAll(/([:,])/g, "$1 ");
+    const key = hasKey() ? ' -H "Authorization: Bearer $GWPDET_API_KEY"' : "";
+    this.find(".curl").textContent = `curl ${base}${route} -H 'Content-Type: application/json'${key} \\\n  -d '${spaced(body).replaceAll("'", "'\\''")}'`;
+    const keywords = Object.entries(body).map(([name, value]) => `${name}=${spaced(value)}`);
+    const advice = `# Needs the gwpdet package: run "pip install ." in its checkout.${hasKey() ? "\n# Put the key in GWPDET_API_KEY." : ""}`;
+    this.find(".python").textContent = `${advice}\nfrom gwpdet import Client\n\nclient = Client(${JSON.stringify(base)})\nprint(${call(keywords.join(", "))})`;
   }
 }
