@@ -12,7 +12,13 @@ hypothesis.settings.load_profile("seeded")
 for name in ("GWPDET_MODEL_STORE", "GWPDET_API_KEY"):
     os.environ.pop(name, None)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # each compiled function runs once or twice
-os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # and compiles twice as fast without them
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request, monkeypatch):
+    """JAX compiles twice as fast with this flag. TensorFlow's compiler refuses it."""
+    if request.path.parent.name != "training":
+        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(scope="session")

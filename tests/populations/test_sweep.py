@@ -143,7 +143,11 @@ def test_a_sweep(o3, part):
         excused.append(bool(codes(answer) & WARNINGS))
         if excused[-1]:
             continue
-        if part in ("mass", "redshift"):
+        if model.get("sigma") == 0:
+            z, mergers = redshift_rule(1.9, lambda z: 2.7 * np.log1p(z))
+            one = {"mass_1_source": model["m1"], "mass_2_source": model["m2"], "redshift": z}
+            exact, noise = np.average(o3.predict(one), weights=mergers), 0
+        elif part in ("mass", "redshift"):
             exact, noise = by_masses(model) if part == "mass" else by_redshifts(o3, model), 0
         else:
             exact, noise = by_spins(o3, population)

@@ -21,7 +21,11 @@ def words_and_numbers(text):
     return re.sub(r"\s", "", NUMBER.sub("#", text)), [float(number) for number in NUMBER.findall(text)]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+# The example in architecture.md has a test of its own, among the populations'.
+WITH_EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text()) and page.name != "architecture.md"]
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_a_pages_examples_print_what_it_shows(page, server, tmp_path):
     for language, code, shown in BLOCK.findall(page.read_text().replace("http://localhost:8000", server.url)):
         command = (sys.executable,) if language == "python" else ("bash", "-e", "-o", "pipefail")
