@@ -191,9 +191,11 @@ class _Differences:
                 near, far = (self.change(number, s) / s for s in pair)
                 slopes = (near * pair[1] - far * pair[0]) / (pair[1] - pair[0])
                 best = self.judged(number, slopes)
-                if abs((near - far).mean()) <= max(
-                    _CURVED * abs(best.value), 3 * _error(near - far), 1e-6 * self._start.mean() / step
-                ):
+                bend = abs((near - far).mean())
+                # A small derivative may bend much beside itself, and yet little beside ξ.
+                is_harmless = bend * step / number.scale <= 10 * self._negligible(number) and pair[1] == -pair[0]
+                unseen = max(_CURVED * abs(best.value), 3 * _error(near - far), 1e-6 * self._start.mean() / step)
+                if is_harmless or bend <= unseen:
                     allowed = max(1.5 * _GOOD_ENOUGH * abs(best.value), 5 * self._negligible(number))
                     is_near_enough = is_last and _error(slopes) <= allowed
                     return best._replace(is_certain=best.is_certain or is_near_enough)
