@@ -15,6 +15,7 @@ from harness import binaries, from_many, request, serving
 
 ROUNDS, EACH, CLIENTS = 10, 10_000, 32
 ONE = {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}
+MODELS = ("o1", "o2", "o4a", "o4b", "o5", "gwtc4", "o3+o5")
 STREAM = arrow.write_stream(binaries(2000))
 TEXT = b"mass_1;mass_2;z\n" + b"30;25;0,4\n" * 200
 
@@ -34,6 +35,7 @@ def mixture(rng: random.Random) -> Iterator[bytes]:
     kinds = {
         lambda: as_json("/pdet", {"binaries": ONE | {"a_1": rng.random()}}): 30,
         lambda: as_json("/pdet", {"binaries": ONE, "cosmology": {"H0": rng.uniform(60, 80), "Om0": 0.3}}): 1,
+        lambda: as_json(rng.choice(["/pdet", "/vt"]), {"binaries": ONE, "model": rng.choice(MODELS)}): 10,
         lambda: request("/pdet", STREAM, arrow.MEDIA_TYPE): 5,
         lambda: request("/pdet", TEXT, "text/csv"): 5,
         lambda: as_json("/efficiency", {"hyperparameters": FIDUCIAL | {"kappa": rng.uniform(0, 5)}}): 4,
@@ -45,7 +47,7 @@ def mixture(rng: random.Random) -> Iterator[bytes]:
         lambda: request("/pdet", damaged(rng, json.dumps({"binaries": ONE}).encode())): 10,
         lambda: request("/pdet", damaged(rng, STREAM), arrow.MEDIA_TYPE): 8,
         lambda: request("/pdet", damaged(rng, TEXT), "text/csv"): 8,
-        lambda: as_json("/efficiency", {"hyperparameters": FIDUCIAL, "n_samples": 2**24, "gradient": True}): 3,
+        lambda: as_json("/efficiency", {"hyperparameters": [FIDUCIAL] * 20, "n_samples": 2**24}): 3,
         lambda: request(f"/nowhere/{rng.random()}"): 5,
     }
     return (make() for make in rng.choices(list(kinds), list(kinds.values()), k=EACH))

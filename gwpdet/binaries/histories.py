@@ -22,7 +22,7 @@ _REMNANTS = {
 }
 _METALLICITIES = ("metallicity", "metallicity@zams(1)", "Z", "z_0")
 _TIMES = ("delay_time_myr", "delay_time_gyr", "time", "coalescence_time", "tphys", "sep", "ecc", "bworldtime", "gwtime")
-NAMES = (*WEIGHTS, *_METALLICITIES, *_TIMES, *_REMNANTS, "merges_hubble_time", "state")
+NAMES = (*WEIGHTS, *_METALLICITIES, *_TIMES, *_REMNANTS, "merges_hubble_time", "state", "semimajor")
 UNITS = dict.fromkeys(("delay_time_myr", "coalescence_time", "time", "tphys"), "Myr") | {"delay_time_gyr": "Gyr"}
 _POSYDON_ENDS = ("disrupted", "merged", "initial_rlof", "err")
 _WORDS = {"true": 1.0, "false": 0.0, "ns": 13.0, "bh": 14.0}
@@ -90,6 +90,9 @@ class Histories:
             if self._has(key):
                 (values,) = self._take(key)
                 found.append((code, self._column(np.isfinite(values) & rule(values), key), values == UNREADABLE))
+        if self._has("semimajor", "remnanttype_0"):  # SEVN leaves it blank for a disrupted pair
+            (separation,) = self._take("semimajor")
+            found.append(("never_merges", self._column(np.isnan(separation), "semimajor"), separation == UNREADABLE))
         return found
 
     def weight(self) -> Column | None:

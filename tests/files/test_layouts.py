@@ -132,6 +132,8 @@ def test_many_notes_are_one_line_for_a_person(o3, predict):
         ("mass_1,mass_2,z,kstar_1,kstar_2,sep|30,25,.4,14,14,5|30,25,.4,14,14,-1", "never_merges"),
         ("mass_1,mass_2,z,kstar_1,kstar_2|30,25,.4,14,14|30,0,.4,14,15", "not_compact"),
         ("S1_mass,S2_mass,z,S1_state,S2_state|30,25,.4,BH,BH|30,25,.4,BH,WD", "not_compact"),
+        ("Mass_0,Mass_1,z,RemnantType_0,RemnantType_1|30,25,.4,6,6|30,1,.4,6,2", "not_compact"),
+        ("Mass_0,Mass_1,z,RemnantType_0,Semimajor|30,25,.4,6,20|30,25,.4,6,nan", "never_merges"),
         ("S1_mass,S2_mass,z,state|30,25,.4,contact|30,25,.4,disrupted", "never_merges"),
     ],
 )
