@@ -84,8 +84,11 @@ def test_the_average_is_the_converged_mean(model, missing):
     binaries |= {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": 10 ** rng.uniform(-2.5, 0.3, 400)}
     for n, mass in ((1, mass_1), (2, mass_2)):
         binaries[f"a_{n}"] = np.where(mass < 2, 0.4, 1) * np.minimum(1.2 * binaries[f"a_{n}"], 1)
-    average = model.predict(binaries)
-    rows = np.flatnonzero((average > 0.002) & (average < 0.978 * CEILINGS[model.model]))[:40]
+    average = rows = np.empty(0)
+    while len(rows) < 40 and len(average) < 400:  # a few at a time, as some of these averages are dear
+        more = {name: column[len(average) :][:25] for name, column in binaries.items()}
+        average = np.append(average, model.predict(more))
+        rows = np.flatnonzero((average > 0.002) & (average < 0.978 * CEILINGS[model.model]))[:40]
 
     points = qmc.Sobol(len(missing), rng=1).random(2 ** min(7 + 2 * len(missing), 15)).T
     filled = {name: np.repeat(column[rows], points.shape[1]) for name, column in binaries.items()}
@@ -100,9 +103,10 @@ def test_the_average_is_the_converged_mean(model, missing):
 @pytest.mark.parametrize("name", [*RUNS, "gwtc5", "o3+o5"])
 @pytest.mark.parametrize("angles", [ANGLES, ALL_BUT_SKY, ()])
 def test_an_answer_does_not_depend_on_its_neighbours(o3, name, angles):
-    binaries = random_binaries(5000, angles=angles)
+    count = 500 if angles == ALL_BUT_SKY else 5000  # either is many chunks
+    binaries = random_binaries(count, angles=angles)
     together = o3.predict(binaries, model=name)
-    for rows in (slice(0, 1), slice(4321, 4340), slice(None, None, -7)):
+    for rows in (slice(0, 1), slice(count - 79, count - 60), slice(None, None, -7)):
         assert np.array_equal(o3.predict({k: v[rows] for k, v in binaries.items()}, model=name), together[rows])
 
 

@@ -1,5 +1,7 @@
 """Each model across its ranges and to their edges: ξ, its error and its gradient, against quadrature."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -107,6 +109,7 @@ def finite_difference(o3, population, path):
     start = Population.parse(population)
     value = dict(start.continuous())[path]
 
+    @cache
     def xi(step):
         moved = start.with_value(path, value + step).model_dump(
             exclude_none=True, exclude=None if "tilt" in population else {"tilt"}

@@ -95,7 +95,6 @@ def test_a_base_install_serves_outside_the_checkout(tmp_path, origin):
         "pip",
         "install",
         "--quiet",
-        "--compile-bytecode",
         "--python",
         python,
         "--constraint",
