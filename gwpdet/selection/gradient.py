@@ -26,6 +26,7 @@ from gwpdet.selection.sampling import Sampler
 Described = Hyperparameters | Population | Mixture
 _FEWEST_POINTS, _MOST_POINTS = 2**7, 2**12  # at the first try, which has half of the request's samples
 _RETRIES = (4, 32)  # times as many
+_LAST_RESORT, _MOST_STUBBORN = 128, 4  # and as many again, if only a few numbers need them
 _QUICK_STEP, _CAREFUL_STEP = 1e-3, 0.1  # of a number's scale
 _NARROWINGS = 7
 _MOST_CAREFUL = 64  # numbers in one request
@@ -67,6 +68,9 @@ def gradient(
         for more in _RETRIES if place < _MOST_CAREFUL else (1,):
             if not derivatives[number].is_certain:
                 derivatives[number] = with_points(more * points).with_wide_steps(number, more == _RETRIES[-1])
+    stubborn = [number for number in numbers if not derivatives[number].is_certain]
+    for number in stubborn if len(stubborn) <= _MOST_STUBBORN else ():
+        derivatives[number] = with_points(_LAST_RESORT * points).with_wide_steps(number, True)
     return {number.path: derivative for number, derivative in derivatives.items()}
 
 

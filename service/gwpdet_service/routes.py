@@ -87,7 +87,7 @@ def models(request: Request) -> Response:
 
 @router.get("/models/{name}", **contract.MODEL)
 def model(
-    request: Request, name: Annotated[str, fastapi.Path(openapi_examples={"A run": {"value": "o3"}})]
+    request: Request, name: Annotated[str, fastapi.Path(examples=["o3"], openapi_examples={"A run": {"value": "o3"}})]
 ) -> Response:
     """One model's or sum's run, threshold, observing time, domain, data, accuracy and checksums."""
     try:

@@ -1,5 +1,6 @@
 """uvicorn, with a limit on headers, and workers that stop taking connections together."""
 
+import asyncio
 from typing import Any
 
 import uvicorn
@@ -9,10 +10,41 @@ from uvicorn.supervisors import Multiprocess
 MAX_HEADER_BYTES = 64 * 1024
 
 
+class _HeadWithBody:
+    """A transport that sends an answer's head with its body. A proxy cannot try again once it has passed a head on."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport, self._head = transport, b""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+    def write(self, data: bytes) -> None:
+        if not self._head and data[:9] == b"HTTP/1.1 ":
+            self._head = data
+            asyncio.get_running_loop().call_soon(self._flush)
+            return
+        head, self._head = self._head, b""
+        self._transport.write(head + data)
+
+    def _flush(self) -> None:
+        head, self._head = self._head, b""
+        if head and not self._transport.is_closing():
+            self._transport.write(head)
+
+    def close(self) -> None:
+        self._flush()
+        self._transport.close()
+
+
 class BoundedHeaders(HttpToolsProtocol):
     """httptools gathers a request's line and headers for as long as they come."""
 
     _header_bytes: int | None = 0  # None while a body comes
+
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self.transport = _HeadWithBody(transport)  # type: ignore[assignment]
 
     def data_received(self, data: bytes) -> None:
         while data and not self.transport.is_closing():

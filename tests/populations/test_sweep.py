@@ -143,7 +143,7 @@ def test_a_sweep(o3, part):
         population = {"mass": PAIR, "redshift": RATE | {"z_max": 1.9 if part == "mass" else 0.6}}
         population |= ({"spin": {"model": "uniform"}} if part == "tilt" else {}) | {part: model}
         answer = o3.efficiency(population=population, gradient=True)
-        excused.append(bool(codes(answer) & WARNINGS))
+        excused.append([(name, note.message) for note in answer.notes if note.code in WARNINGS])
         if excused[-1]:
             continue
         if model.get("sigma") == 0:
@@ -170,7 +170,7 @@ def test_a_sweep(o3, part):
                 compared += 1
                 assert walk(answer.gradient, notable[place]) == pytest.approx(slope, rel=0.02), (notable[place], model)
     assert 0.5 < min(ratios) <= max(ratios) < 2
-    assert sum(excused) <= max(0.05 * len(excused), 1)
+    assert sum(map(bool, excused)) <= max(0.05 * len(excused), 1), excused
     assert compared >= len(excused) / 2
 
 
