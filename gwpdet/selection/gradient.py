@@ -69,7 +69,8 @@ def gradient(
             if not derivatives[number].is_certain:
                 derivatives[number] = with_points(more * points).with_wide_steps(number, more == _RETRIES[-1])
     stubborn = [number for number in numbers if not derivatives[number].is_certain]
-    for number in stubborn if len(stubborn) <= _MOST_STUBBORN else ():
+    is_dear = any(part.spin.sets_tilts or part.mass.lines() for _, part in described.as_population().components())
+    for number in stubborn if len(stubborn) <= _MOST_STUBBORN and not is_dear else ():
         derivatives[number] = with_points(_LAST_RESORT * points).with_wide_steps(number, True)
     return {number.path: derivative for number, derivative in derivatives.items()}
 
@@ -184,6 +185,17 @@ class _Differences:
     def _negligible(self, number: _Number) -> float:
         return _NEGLIGIBLE * float(self._start.mean()) / number.scale
 
+    def _slopes(self, number: _Number, pair: tuple[float, float]) -> tuple[Array, Array, Array]:
+        """Over each of two steps, and at the start by both."""
+        near, far = (self.change(number, step) / step for step in pair)
+        return near, far, (near * pair[1] - far * pair[0]) / (pair[1] - pair[0])
+
+    def _holds_at_half(self, number: _Number, pair: tuple[float, float], slopes: Array) -> bool:
+        """A bend that is opposite on the two sides shows only as the step changes."""
+        shift = self._slopes(number, (pair[0] / 2, pair[1] / 2))[2] - slopes
+        allowed = max(_GOOD_ENOUGH * abs(slopes.mean()), 3 * _error(shift), 2 * self._negligible(number))
+        return bool(abs(shift.mean()) <= allowed)
+
     def with_wide_steps(self, number: _Number, is_last: bool) -> Derivative:
         """Second-order differences, one-sided at an edge, whose step narrows until ξ is nearly straight across it."""
         span = number.high - number.low
@@ -192,14 +204,13 @@ class _Differences:
             pairs = ((step, -step), (step, 2 * step), (-step, -2 * step))
             pair = next((pair for pair in pairs if all(self.is_possible(number, s) for s in pair)), None)
             if pair:
-                near, far = (self.change(number, s) / s for s in pair)
-                slopes = (near * pair[1] - far * pair[0]) / (pair[1] - pair[0])
+                near, far, slopes = self._slopes(number, pair)
                 best = self.judged(number, slopes)
                 bend = abs((near - far).mean())
                 # A small derivative may bend much beside itself, and yet little beside ξ.
                 is_harmless = bend * step / number.scale <= 10 * self._negligible(number) and pair[1] == -pair[0]
                 unseen = max(_CURVED * abs(best.value), 3 * _error(near - far), 1e-6 * self._start.mean() / step)
-                if is_harmless or bend <= unseen:
+                if (is_harmless or bend <= unseen) and self._holds_at_half(number, pair, slopes):
                     allowed = max(1.5 * _GOOD_ENOUGH * abs(best.value), 5 * self._negligible(number))
                     is_near_enough = is_last and _error(slopes) <= allowed
                     return best._replace(is_certain=best.is_certain or is_near_enough)
