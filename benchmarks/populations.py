@@ -8,7 +8,7 @@ import gwpopulation
 import jax
 import jax.numpy as jnp
 import numpy as np
-from gwpopulation.experimental.jax import NonCachingModel
+from gwpopulation.hyperpe import Model
 from gwpopulation.models import mass, redshift
 from gwpopulation.vt import ResamplingVT
 
@@ -87,7 +87,7 @@ def their_step(values: dict[str, float], error: float) -> tuple[Callable[[], obj
     def selection(count: int) -> ResamplingVT:
         columns = {"mass_1": m1, "mass_ratio": q, "redshift": z, "prior": prior}
         data = {name: jnp.asarray(np.resize(column, count)) for name, column in columns.items()}
-        model = NonCachingModel([mass.SinglePeakSmoothedMassDistribution(), redshift.PowerLawRedshift(z_max=1.9)])
+        model = Model([mass.SinglePeakSmoothedMassDistribution(), redshift.PowerLawRedshift(z_max=1.9)], cache=False)
         return ResamplingVT(model, data | {"total_generated": 1e3 * count}, enforce_convergence=False)
 
     efficiency, variance = selection(len(z)).detection_efficiency(dict(values))
