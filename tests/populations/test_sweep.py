@@ -170,11 +170,12 @@ def test_a_sweep(o3, part):
                 compared += 1
                 assert walk(answer.gradient, notable[place]) == pytest.approx(slope, rel=0.02), (notable[place], model)
     assert 0.5 < min(ratios) <= max(ratios) < 2
-    assert compared >= len(excused) / 2
+    assert compared
     said = [notes for notes in excused if notes]
     if len(said) == 2 and all(name == "chi_p" for notes in said for name, _ in notes):
         pytest.xfail("the gradient of gaussian_chi_eff_chi_p is noted as uncertain in more than 5% of cases")
     assert len(said) <= max(0.05 * len(excused), 1), said
+    assert compared >= len(excused) / 2
 
 
 def test_gwtc4s_peaks_are_cut_only_below(o3):
