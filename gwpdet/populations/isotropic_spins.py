@@ -5,13 +5,14 @@ One spin has the density t / 2(s² + t²) on the half disc, where s is its align
 each body's factor has a closed form, because both have logarithmic peaks.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from gwpdet.arrays import TINY, Array, Namespace, safe_sqrt
 
 _DRAWING_CELLS, _DENSITY_CELLS = 24, 192
+_AT_ONCE = 1024  # binaries, so that their cells stay in the cache
 _SMALLEST = 1e-6  # of χ_p, and of an aligned part
 
 
@@ -23,6 +24,12 @@ def secondary_factor(mass_ratio: Array) -> Array:
 def chi_p_of(xp: Namespace, spins: Mapping[str, Array], mass_ratio: Array) -> Array:
     one, two = (spins[f"a_{n}"] * safe_sqrt(xp, 1 - spins[f"cos_tilt_{n}"] ** 2) for n in (1, 2))
     return xp.maximum(one, secondary_factor(mass_ratio) * two)
+
+
+def largest_chi_p(xp: Namespace, chi_eff: Array, mass_ratio: Array) -> Array:
+    """With the secondary's spin giving all that it can to χ_eff, the primary's has this much left for the plane."""
+    aligned = xp.maximum((1 + mass_ratio) * xp.abs(chi_eff) - mass_ratio, 0)
+    return xp.sqrt(xp.maximum(1 - aligned**2, _SMALLEST**2))
 
 
 def _any_in_plane(xp: Namespace, s: Array) -> Array:
@@ -77,23 +84,33 @@ def _cells(xp: Namespace, chi_eff: Array, chi_p: Array, q: Array, count: int) ->
 
 def density(xp: Namespace, chi_eff: Array, chi_p: Array, mass_ratio: Array) -> Array:
     """p(χ_eff | q), or p(χ_eff, χ_p | q) unless χ_p is None."""
-    if xp is not np or len(chi_eff) <= 1024:
+    if xp is not np or len(chi_eff) <= _AT_ONCE:
         return _cells(xp, chi_eff, chi_p, mass_ratio, _DENSITY_CELLS)[1].sum(axis=0)
-    parts = (slice(start, start + 1024) for start in range(0, len(chi_eff), 1024))
-    return np.concatenate([density(np, chi_eff[p], None if chi_p is None else chi_p[p], mass_ratio[p]) for p in parts])
+    return np.concatenate([density(np, *part) for part in _in_parts(chi_eff, chi_p, mass_ratio)])
 
 
-def draw(
-    xp: Namespace, chi_eff: Array, chi_p: Array, q: Array, u: Mapping[str, Array]
-) -> tuple[dict[str, Array], Array]:
-    """The four columns, and whether any spins have these values. It uses the coordinates a_2 and cos_tilt_2, and a_1
-    too if χ_p is None."""
+def _in_parts(*columns: Array) -> Iterator[list[Array]]:
+    for start in range(0, len(columns[0]), _AT_ONCE):
+        yield [None if column is None else column[start : start + _AT_ONCE] for column in columns]
+
+
+def _aligned_secondary(xp: Namespace, chi_eff: Array, chi_p: Array, q: Array, u: Array) -> tuple[Array, Array]:
+    """A quantile of the secondary's s, and whether it lies in the first round of cells."""
+    if xp is np and len(u) > _AT_ONCE:
+        results = [_aligned_secondary(np, *part) for part in _in_parts(chi_eff, chi_p, np.broadcast_to(q, len(u)), u)]
+        return np.concatenate([s for s, _ in results]), np.concatenate([is_first for _, is_first in results])
     (starts, ends), parts = _cells(xp, chi_eff, chi_p, q, _DRAWING_CELLS)
     above = xp.cumsum(parts, axis=0)
-    level = u["cos_tilt_2"] * above[-1]
+    level = u * above[-1]
     cell = xp.minimum((above <= level).sum(axis=0), len(parts) - 1)[None]
     start, end, part, upto = (xp.take_along_axis(array, cell, axis=0)[0] for array in (starts, ends, parts, above))
-    aligned_2 = xp.clip(end - xp.clip((upto - level) / xp.maximum(part, 1e-18), 0, 1) * (end - start), -1, 1)
+    aligned = end - xp.clip((upto - level) / xp.maximum(part, 1e-18), 0, 1) * (end - start)
+    return xp.clip(aligned, -1, 1), cell[0] < _DRAWING_CELLS
+
+
+def draw(xp: Namespace, chi_eff: Array, chi_p: Array, q: Array, u: Mapping[str, Array]) -> dict[str, Array]:
+    """The four columns. It uses the coordinates a_2 and cos_tilt_2, and a_1 too if χ_p is None."""
+    aligned_2, primary_sets_chi_p = _aligned_secondary(xp, chi_eff, chi_p, q, u["cos_tilt_2"])
     aligned = {1: xp.clip((1 + q) * chi_eff - q * aligned_2, -1, 1), 2: aligned_2}
 
     spins: dict[str, Array] = {}
@@ -102,7 +119,7 @@ def draw(
         least, most, rank = xp.maximum(xp.abs(s), _SMALLEST), 1.0, u[f"a_{body}"]
         if chi_p is not None:
             most = xp.minimum(xp.sqrt(least**2 + (chi_p / (1 if body == 1 else secondary_factor(q))) ** 2), 1)
-            rank = xp.where((cell[0] < _DRAWING_CELLS) == (body == 1), 1.0, u["a_2"])
+            rank = xp.where(primary_sets_chi_p == (body == 1), 1.0, u["a_2"])
         magnitude = least * (most / least) ** rank
         spins |= {f"a_{body}": magnitude, f"cos_tilt_{body}": xp.clip(s / magnitude, -1, 1)}
-    return spins, above[-1] > 0
+    return spins

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import ClassVar
 
 from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.table import SPINS, TILTS, Binaries
@@ -17,6 +18,8 @@ def chi_eff_of(spins: Mapping[str, Array], mass_ratio: Array) -> Array:
 
 
 class JointSpins(ABC):
+    chi_eff_coordinates: ClassVar[tuple[str, ...]] = SPINS  # of the points: those that move χ_eff, and so are steered
+
     @abstractmethod
     def draw(self, xp: Namespace, u: Points, context: Context) -> tuple[dict[str, Array], Array]:
         """The four columns, and their weights."""

@@ -24,7 +24,7 @@ Fraction = Annotated[Number, Field(ge=0, le=1)]
 Values = Annotated[list[Annotated[Number, Field(ge=0, le=1e100)]], Field(min_length=2, max_length=10_000)]
 
 Context = Mapping[str, Array]  # mass_1_source, mass_ratio and redshift of each binary
-Path = tuple[str | int, ...]  # from the top of nested parameters to one number
+NumberPath = tuple[str | int, ...]  # from the top of nested parameters to one number
 Constraints = Iterator[tuple[Any, str]]  # conditions, which may be traced, each with what to say if it fails
 
 
@@ -54,16 +54,16 @@ class Parameters(Schema):
                 yield from item.conditions() if isinstance(item, Parameters) else [(item >= low) & (item <= high)]
         yield from (holds for holds, _ in self.constraints())
 
-    def continuous(self) -> Iterator[tuple[Path, float]]:
+    def continuous(self) -> Iterator[tuple[NumberPath, float]]:
         for name, value in self:
             for place, item in enumerate(value) if isinstance(value, list) else [(None, value)]:
-                start: Path = (name,) if place is None else (name, place)
+                start: NumberPath = (name,) if place is None else (name, place)
                 if isinstance(item, Parameters):
                     yield from (((*start, *path), number) for path, number in item.continuous())
                 elif isinstance(item, float | int):
                     yield start, item
 
-    def with_value(self, path: Path, value: Any) -> Self:
+    def with_value(self, path: NumberPath, value: Any) -> Self:
         """A copy with one number changed, unchecked."""
         name, *rest = path
         return self.model_copy(update={str(name): _changed(getattr(self, str(name)), rest, value)})
@@ -149,3 +149,6 @@ def table_constraints(x_name: str, x: list[float], y_name: str, y: list[float]) 
 def require_table(x_name: str, x: list[float], y_name: str, y: list[float]) -> None:
     for holds, message in table_constraints(x_name, x, y_name, y):
         require(holds, message)
+
+
+Path = NumberPath  # a released name

@@ -1,5 +1,6 @@
 """A whole population, from its four parts or from the paper's hyperparameters."""
 
+import copy
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
@@ -8,7 +9,7 @@ from pydantic import Field
 
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array, Namespace, namespace_of, safe_log, special
-from gwpdet.binaries.table import SPINS, Binaries
+from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import distributions as d
 from gwpdet.populations import evolving, mass_gwtc, mass_joint, spin_effective  # noqa: F401 (defining a model offers it)
@@ -128,19 +129,8 @@ class Population(Parameters):
         """
         if guide is None:
             return self.draw_at(xp, redshifts.quantile(u["redshift"]), u)
-        mass_1, mass_2, weight = self.steered_masses(xp, u, guide)
-        u, spin_weight = self.steered_spin_points(xp, u, guide)
-        spins, possible = self.spins.draw(xp, u, context_of(mass_1, mass_2, 0.0))
-        quantile, distance_weight = guide.steered_quantile(
-            u["redshift"], mass_1, mass_2, chi_eff_of(spins, mass_2 / mass_1)
-        )
-        z = redshifts.quantile(quantile)
-        if self.mass.lines():
-            mass_1, mass_2, weight = self.steered_masses(xp, u, guide, z)
-        if self.mass.lines() or any(line.of == "redshift" for _, line in self.lines()):
-            spins, possible = self.spins.draw(xp, u, context_of(mass_1, mass_2, z))
-        columns = {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": z, **spins}
-        return columns, weight * spin_weight * possible * distance_weight
+        draws = SteeredDraws(xp, self, redshifts, u, guide)
+        return draws.columns, draws.weight
 
     def draw_at(self, xp: Namespace, z: Array, u: Points) -> tuple[dict[str, Array], Array]:
         """Plain draws at given redshifts."""
@@ -166,7 +156,51 @@ class Population(Parameters):
         if mass_1.ndim:
             gain = gain - guide.log_efficiency(mass_1, mass_2, 0.0)
         shares = special(xp).softmax(safe_log(xp, possible * xp.ones_like(gain)) + gain)
-        return leaning(xp, u, {name: exponential_rate_for_mean(xp.sum(shares * guide.pilot[name])) for name in SPINS})
+        means = {name: xp.sum(shares * guide.pilot[name]) for name in self.spins.chi_eff_coordinates}
+        return leaning(xp, u, {name: exponential_rate_for_mean(mean) for name, mean in means.items()})
+
+
+class SteeredDraws:
+    """One population's draws under a guide. The same steering is fair for any other population."""
+
+    def __init__(self, xp: Namespace, population: Population, redshifts: d.Gridded, u: Points, guide: Guide) -> None:
+        self._xp, self._population, self._redshifts, self._guide = xp, population, redshifts, guide
+        self._masses = mass_1, mass_2, _ = population.steered_masses(xp, u, guide)
+        self._u, self._spin_weight = population.steered_spin_points(xp, u, guide)
+        self._spins = population.spins.draw(xp, self._u, context_of(mass_1, mass_2, 0.0))
+        self._chi_eff = chi_eff_of(self._spins[0], mass_2 / mass_1)
+        self._steer_redshifts(mass_1, mass_2)
+
+    def _steer_redshifts(self, mass_1: Array, mass_2: Array) -> None:
+        self._quantile, weight = self._guide.steered_quantile(self._u["redshift"], mass_1, mass_2, self._chi_eff)
+        self._z, self._steering_weight = self._redshifts.quantile(self._quantile), self._spin_weight * weight
+        self.columns, self.weight = self.redrawn(self._population)
+
+    def steered_for(self, mass_1: Array, mass_2: Array) -> "SteeredDraws":
+        """The same population's, with the redshifts that would suit other masses."""
+        other = copy.copy(self)
+        other._steer_redshifts(mass_1, mass_2)
+        return other
+
+    def differs(self, other: Population, part: str) -> bool:
+        return other is not self._population and vars(getattr(other, part)) != vars(getattr(self._population, part))
+
+    def redrawn(self, other: Population, redshifts: d.Gridded | None = None) -> tuple[dict[str, Array], Array]:
+        """Columns and weights for another population, and its redshifts if they differ. What it shares is kept."""
+        z = self._z if redshifts is None else redshifts.quantile(self._quantile)
+        masses, spins = self._masses, self._spins
+        if other.mass.lines() or self.differs(other, "mass"):
+            masses = other.steered_masses(self._xp, self._u, self._guide, z)
+        follows_masses = other.lines() or other.spin.sets_tilts or other.spins.depends_on_masses
+        if (
+            self.differs(other, "spin")
+            or self.differs(other, "tilt")
+            or any(line.of == "redshift" for _, line in other.lines())
+            or (follows_masses and masses is not self._masses)
+        ):
+            spins = other.spins.draw(self._xp, self._u, context_of(masses[0], masses[1], z))
+        columns = {"mass_1_source": masses[0], "mass_2_source": masses[1], "redshift": z, **spins[0]}
+        return columns, self._steering_weight * masses[2] * spins[1]
 
 
 def exponential_rate_for_mean(mean: Array) -> Array:

@@ -18,6 +18,7 @@ NeutronStarSpin = Annotated[Number, Field(ge=0, le=1, description="The limit for
 class SpinModel(Part):
     part: ClassVar[str] = "spin"
     sets_tilts: ClassVar[bool] = False
+    draws_jump: ClassVar[bool] = False  # as its numbers change; their derivatives then need wide steps
 
     def quantile(self, xp: Namespace, body: int, u: Array, context: Context) -> Array:
         raise NotImplementedError

@@ -28,6 +28,7 @@ class GaussianChiEff(SpinModel, JointSpins):
     sigma_chi_eff: VaryingSpinWidth
 
     sets_tilts: ClassVar[bool] = True
+    chi_eff_coordinates: ClassVar[tuple[str, ...]] = ("cos_tilt_1",)
 
     def _chi_eff_normal(self, xp: Namespace) -> tuple[Array, Array]:
         return self.mu_chi_eff, xp.maximum(self.sigma_chi_eff, NARROWEST)
@@ -43,11 +44,10 @@ class GaussianChiEff(SpinModel, JointSpins):
         normal = here._chi_eff_normal(xp)
         chi_eff = d.truncated_normal_quantile(xp, xp.asarray(u["cos_tilt_1"]), *normal, low, high)
         share = xp.exp(d.log_normal_mass(xp, *normal, low, high) - d.log_normal_mass(xp, *normal, -1.0, 1.0))
-        chi_p, weight = here._draw_chi_p(xp, chi_eff, xp.asarray(u["a_1"]))
-        spins, possible = isotropic_spins.draw(xp, chi_eff, chi_p, context["mass_ratio"], u)
-        return spins, share * weight * possible
+        chi_p, weight = here._draw_chi_p(xp, chi_eff, context["mass_ratio"], xp.asarray(u["a_1"]))
+        return isotropic_spins.draw(xp, chi_eff, chi_p, context["mass_ratio"], u), share * weight
 
-    def _draw_chi_p(self, xp: Namespace, chi_eff: Array, u: Array) -> tuple[Array, Array]:
+    def _draw_chi_p(self, xp: Namespace, chi_eff: Array, mass_ratio: Array, u: Array) -> tuple[Array, Array]:
         return None, 1.0
 
     def joint_log_density(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
@@ -80,6 +80,8 @@ class GaussianChiEffChiP(GaussianChiEff):
     sigma_chi_p: VaryingSpinWidth
     spin_covariance: Annotated[Number, Field(ge=-0.999, le=0.999)] = 0.0
 
+    draws_jump: ClassVar[bool] = True  # where the other body takes over χ_p
+
     def _chi_p_normal(self, xp: Namespace, chi_eff: Array) -> tuple[Array, ...]:
         """At a given χ_eff."""
         (mean, width), own_width = self._chi_eff_normal(xp), xp.maximum(self.sigma_chi_p, NARROWEST)
@@ -96,9 +98,19 @@ class GaussianChiEffChiP(GaussianChiEff):
         kept, everywhere = (d.log_normal_mass(xp, *self._chi_p_normal(xp, x)) for x in (chi_eff, levels))
         return kept - special(xp).logsumexp(everywhere + np.log(_LEVEL_WEIGHTS[:, None] / 2), axis=0)
 
-    def _draw_chi_p(self, xp: Namespace, chi_eff: Array, u: Array) -> tuple[Array, Array]:
-        chi_p = d.truncated_normal_quantile(xp, u, *self._chi_p_normal(xp, chi_eff))
-        return chi_p, xp.exp(xp.minimum(self._log_tilt(xp, chi_eff), 60.0))
+    def _draw_chi_p(self, xp: Namespace, chi_eff: Array, mass_ratio: Array, u: Array) -> tuple[Array, Array]:
+        """Among the values that spins can have, so that the weight moves smoothly with the parameters."""
+        (mean, width, low, _), most = (
+            self._chi_p_normal(xp, chi_eff),
+            isotropic_spins.largest_chi_p(xp, chi_eff, mass_ratio),
+        )
+        weight = xp.exp(xp.minimum(self._log_tilt(xp, chi_eff), 60.0) + self._log_share_below(xp, chi_eff, most))
+        return d.truncated_normal_quantile(xp, u, mean, width, low, most), weight
+
+    def _log_share_below(self, xp: Namespace, chi_eff: Array, chi_p: Array) -> Array:
+        mean, width, low, high = self._chi_p_normal(xp, chi_eff)
+        below, whole = (d.log_normal_mass(xp, mean, width, low, end) for end in (chi_p, high))
+        return xp.minimum(below - whole, 0)
 
     def joint_log_density(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
         here, chi_eff = self.at(context), binaries.chi_eff
@@ -109,9 +121,10 @@ class GaussianChiEffChiP(GaussianChiEff):
 
     def notes(self) -> list[Answer]:
         levels = (np.arange(1024) + 0.5) / 1024
-        u = dict.fromkeys(SPINS, levels * 633 % 1) | {"cos_tilt_1": levels}
-        _, weight = self.draw(np, u, {"mass_1_source": 30.0, "mass_ratio": 0.8, "redshift": 0.0})
-        if (lost := np.mean(weight == 0)) < 0.01:
+        typical = self.at({"mass_1_source": 30.0, "mass_ratio": 0.8, "redshift": 0.0})
+        chi_eff = d.truncated_normal_quantile(np, levels, *typical._chi_eff_normal(np), -1.0, 1.0)
+        log_share = typical._log_share_below(np, chi_eff, isotropic_spins.largest_chi_p(np, chi_eff, 0.8))
+        if (lost := 1 - np.mean(np.exp(log_share))) < 0.01:
             return []
         return [
             note(

@@ -14,16 +14,17 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
 from gwpdet.populations import evolving
 from gwpdet.populations.mixture import AnyPopulation, Mixture, merger_shares
-from gwpdet.populations.parameters import Path
+from gwpdet.populations.parameters import NumberPath
 from gwpdet.populations.population import Population
 from gwpdet.populations.rate import Rate, log_mergers_per_unit_rate
 from gwpdet.selection.cautions import cautions, share_outside
 from gwpdet.selection.cells import cells_cost, in_cells
-from gwpdet.selection.gradient import Described, gradient, gradient_cost
+from gwpdet.selection.gradient import gradient, gradient_cost
+from gwpdet.selection.variation import StatedPopulation, Variation
 from gwpdet.selection.model_error import mean_error, population_error, typical_detections
 from gwpdet.selection.points import SCRAMBLES, sobol_blocks
 from gwpdet.selection.reach import reach_table, share_beyond
-from gwpdet.selection.requests import Bins, EfficiencyRequest, Limits
+from gwpdet.selection.requests import Allowance, Bins, EfficiencyRequest, Limits
 from gwpdet.selection.sampling import Sampler
 
 _LARGEST_LOG = 650  # exp of more overflows, or nearly
@@ -35,13 +36,13 @@ def efficiency(model: Observation, request: EfficiencyRequest, limits: Limits) -
     rows = request.rows
     if request.bins:
         limits.check("cells", len(rows) * request.bins.cells, "bins")
-    populations = [described.as_population() for described, _ in rows]
-    costs = (
-        _cost(described, population, request) for (described, _), population in zip(rows, populations, strict=True)
-    )
-    limits.check("evaluations", len(model.runs) * sum(costs), "n_samples")
+    populations = [stated.as_population() for stated, _ in rows]
+    allowance = Allowance(limits, len(model.runs))
+    allowance.spend(sum(_cost(row[0], own, request) for row, own in zip(rows, populations, strict=True)), "n_samples")
     sampler = Sampler.for_model(model, cosmology_for(request.cosmology), request.method)
-    return for_each_row(model, request, lambda row: _answer(model, sampler, populations[row], *rows[row], request))
+    return for_each_row(
+        model, request, lambda row: _answer(model, sampler, populations[row], *rows[row], request, allowance)
+    )
 
 
 def for_each_row(model: Observation, request: Any, answer: Callable[[int], dict[str, Any]]) -> Answer:
@@ -57,10 +58,11 @@ def for_each_row(model: Observation, request: Any, answer: Callable[[int], dict[
     return Answer(results=results, model=Answer(model.identity)) if request.is_list else results[0]
 
 
-def _cost(described: Described, population: AnyPopulation, request: EfficiencyRequest) -> int:
+def _cost(stated: StatedPopulation, population: AnyPopulation, request: EfficiencyRequest) -> int:
     grids = sum(evolving.ANCHORS // 2 if part.mass.lines() else 1 for _, part in population.components())
     cost = grids * (
-        max(request.samples, _FIXED_COST) + (gradient_cost(described, request.cosmology) if request.gradient else 0)
+        max(request.samples, _FIXED_COST)
+        + (gradient_cost(Variation(stated, request.cosmology)) if request.gradient else 0)
     )
     return cost + sum(cells_cost(population, bins) for bins in (request.bins, request.mass_bins) if bins)
 
@@ -99,9 +101,10 @@ def _answer(
     model: Observation,
     sampler: Sampler,
     population: AnyPopulation,
-    described: Described,
+    stated: StatedPopulation,
     rate: Rate | None,
     request: EfficiencyRequest,
+    allowance: Allowance,
 ) -> dict[str, Any]:
     cosmology = sampler.cosmology
     mergers, shares = _mergers_a_year(population, cosmology, rate), merger_shares(np, population, cosmology)
@@ -139,7 +142,8 @@ def _answer(
             for own, share, part in zip(population.mixture, shares, parts, strict=True)
         ]
     if request.gradient:
-        derivatives = gradient(model, sampler, described, request.cosmology, request.seed, request.samples)
+        variation = Variation(stated, request.cosmology)
+        derivatives = gradient(model, sampler, variation, request.seed, request.samples, allowance.spend)
         result["gradient"] = _nested({path: derivative.value for path, derivative in derivatives.items()})
         if noisy := [".".join(map(str, path)) for path, derivative in derivatives.items() if not derivative.is_certain]:
             notes.append(
@@ -210,8 +214,8 @@ def _mass_shares(
     return Answer(population=np.maximum(np.diff(below), 0).tolist(), detected=detected, detected_error=error)
 
 
-def _nested(values: dict[Path, float]) -> Any:
-    branches: dict[Any, dict[Path, float]] = {}
+def _nested(values: dict[NumberPath, float]) -> Any:
+    branches: dict[Any, dict[NumberPath, float]] = {}
     for path, value in values.items():
         if not path:
             return value

@@ -17,7 +17,7 @@ def injections(model: Observation, request: EfficiencyRequest) -> dict[str, Any]
     """Under gwpopulation's names, so masses are in the source frame. `prior` is the draw density over P."""
     if request.is_list:
         raise InvalidInputError("give one population to draw from, not a list", field="population")
-    population, cosmology = request.described.as_population(), cosmology_for(request.cosmology)
+    population, cosmology = request.stated.as_population(), cosmology_for(request.cosmology)
     if "mass_1_source" not in population.variables:
         raise InvalidInputError("a single mass cannot be reweighted; give it a width", field="population.mass")
     if any(part.variables != population.variables for _, part in population.components()):

@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
+from threading import Lock
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
@@ -49,6 +50,19 @@ class Limits:
             error = LimitError(message, field=field)
             error.needed = what, count
             raise error
+
+
+class Allowance:
+    """A request's evaluations, where some of them cannot be counted before its work starts."""
+
+    def __init__(self, limits: Limits, runs: int) -> None:
+        self._limits, self._runs, self._spent, self._lock = limits, runs, 0, Lock()
+
+    def spend(self, count: int, field: str = "gradient") -> None:
+        """`count` is for one run."""
+        with self._lock:
+            self._spent += self._runs * count
+        self._limits.check("evaluations", self._spent, field)
 
 
 def _within(low: float, high: float, unit: str = "") -> tuple[Any, Any]:
@@ -174,23 +188,25 @@ class _PopulationRequest(CommonOptions):
     def _one_description(self) -> Self:
         given_one = (self.hyperparameters is None) != (self.population is None)
         require(given_one, "give either hyperparameters or population, and not both")
-        lengths = [len(given) for given in (self.described, self.rate) if isinstance(given, list)]
+        lengths = [len(given) for given in (self.stated, self.rate) if isinstance(given, list)]
         require(len(set(lengths)) < 2, f"the lists of populations and of rates must be equally long, not {lengths}")
         return self
 
     @property
-    def described(self) -> Any:
+    def stated(self) -> Any:
         return self.population if self.hyperparameters is None else self.hyperparameters
+
+    described = stated  # a released name
 
     @property
     def is_list(self) -> bool:
-        return isinstance(self.described, list) or isinstance(self.rate, list)
+        return isinstance(self.stated, list) or isinstance(self.rate, list)
 
     @property
     def rows(self) -> list[tuple[Any, Any]]:
         """Each population with its rate. One of either serves a list of the other."""
-        count = next((len(given) for given in (self.described, self.rate) if isinstance(given, list)), 1)
-        return list(zip(*(x if isinstance(x, list) else [x] * count for x in (self.described, self.rate)), strict=True))
+        count = next((len(given) for given in (self.stated, self.rate) if isinstance(given, list)), 1)
+        return list(zip(*(x if isinstance(x, list) else [x] * count for x in (self.stated, self.rate)), strict=True))
 
 
 def _rising(edges: list[float]) -> list[float]:

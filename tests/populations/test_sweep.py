@@ -163,17 +163,16 @@ def test_a_sweep(o3, part):
 
         numbers = [(path, value) for path, value in Population.parse(population).continuous() if path[0] == part]
         notable = [
-            p for p, value in numbers if abs(walk(answer.gradient, p)) * max(abs(value), 0.1) > 0.02 * answer.efficiency
+            p
+            for p, value in numbers
+            if abs(walk(answer.gradient, p)) * max(abs(value), 0.1) > 0.006 * answer.efficiency
         ]
         for place in rng.permutation(len(notable))[:2]:
             if (slope := finite_difference(o3, population, notable[place])) is not None:
                 compared += 1
                 assert walk(answer.gradient, notable[place]) == pytest.approx(slope, rel=0.02), (notable[place], model)
     assert 0.5 < min(ratios) <= max(ratios) < 2
-    assert compared
     said = [notes for notes in excused if notes]
-    if len(said) == 2 and all(name == "chi_p" for notes in said for name, _ in notes):
-        pytest.xfail("the gradient of gaussian_chi_eff_chi_p is noted as uncertain in more than 5% of cases")
     assert len(said) <= max(0.05 * len(excused), 1), said
     assert compared >= len(excused) / 2
 

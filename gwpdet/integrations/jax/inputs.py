@@ -33,7 +33,7 @@ def as_population(hyperparameters: Any, population: Any) -> tuple[AnyPopulation,
         request = EfficiencyRequest.parse({field: as_given(given)})
         if request.is_list:
             raise InvalidInputError("must be one population; use jax.vmap for many", field=field)
-        return request.described.as_population(), np.True_
+        return request.stated.as_population(), np.True_
     built = _construct(Hyperparameters if population is None else Mixture if "mixture" in given else Population, given)
     possible = jnp.array(True)
     for holds in built.conditions():

@@ -1,0 +1,76 @@
+"""ξ of populations that are very near a given one, without running the network for each.
+
+P's slope by each column of the samples is found once. A nearby population then only draws the part that has changed.
+The slopes are differences of the forward graph, which any stored model has, whatever its format.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from gwpdet.arrays import Array, parallel_map
+from gwpdet.binaries.table import SPINS, TILTS
+from gwpdet.cosmology import Cosmology
+from gwpdet.network.observation import Observation
+from gwpdet.populations.population import Population, SteeredDraws
+from gwpdet.selection.points import SCRAMBLES, Points
+from gwpdet.selection.sampling import Sampler
+
+_SCALED = ("mass_1_detector", "mass_2_detector", "luminosity_distance_gpc")  # their steps are fractions of them
+_MASSES = ("mass_1_source", "mass_2_source")
+_STEP = 1e-3  # far above float32's rounding
+
+
+@lru_cache(maxsize=4)
+def _steps(count: int) -> Array:
+    """Half of them go each way, so that P's curvature cancels."""
+    return np.random.default_rng(0).choice([-_STEP, _STEP], count)
+
+
+class LinearisedEfficiency:
+    def __init__(self, model: Observation, sampler: Sampler, population: Population, u: Points) -> None:
+        self._sampler, self._u = sampler, u
+        redshifts = population.redshift.distribution(np, sampler.cosmology)
+        self._draws = SteeredDraws(np, population, redshifts, u, sampler.guide(np, redshifts))
+        self._binaries, weight = sampler.complete(np, self._draws.columns, self._draws.weight, u)
+        steps = {name: self._step(name) for name in (*_SCALED, *SPINS * (not population.spin.is_zero))}
+        nudged = [self._binaries.replace(**{name: getattr(self._binaries, name) + steps[name]}) for name in steps]
+        self._probability, *others = parallel_map(lambda b: model.run(sampler.graph, b), [self._binaries, *nudged])
+        self._slopes = {
+            name: weight * (other - self._probability) / steps[name] for name, other in zip(steps, others, strict=True)
+        }
+        self._steering_slopes = {} if population.mass.lines() else self._slopes_of_steering(weight)
+
+    def _step(self, name: str) -> Array:
+        column = getattr(self._binaries, name)
+        step = _steps(len(column))
+        if name in _SCALED:
+            return step * column
+        return np.where((column + step > 1) | (column + step < -(name in TILTS)), -step, step)
+
+    def _slopes_of_steering(self, weight: Array) -> dict[str, Array]:
+        """How each term changes if its redshift follows a mass. The mean is zero, but it cancels much of the noise."""
+        masses, slopes = {name: self._draws.columns[name] for name in _MASSES}, {}
+        for name, mass in masses.items():
+            step = _steps(len(mass)) * mass
+            draws = self._draws.steered_for(*(masses | {name: mass + step}).values())
+            terms = self._terms(draws.columns, draws.weight, self._sampler.cosmology)
+            slopes[name] = (terms - weight * self._probability) / step
+        return slopes
+
+    def _terms(self, columns: dict[str, Array], weight: Array, cosmology: Cosmology) -> Array:
+        moved, weight = replace(self._sampler, cosmology=cosmology).complete(np, columns, weight, self._u)
+        return weight * self._probability + _change(self._slopes, vars(moved), vars(self._binaries))
+
+    def by_scramble(self, nearby: Population, cosmology: Cosmology) -> Array:
+        is_as_far = cosmology is self._sampler.cosmology and not self._draws.differs(nearby, "redshift")
+        columns, weight = self._draws.redrawn(
+            nearby, None if is_as_far else nearby.redshift.distribution(np, cosmology)
+        )
+        terms = self._terms(columns, weight, cosmology) + _change(self._steering_slopes, columns, self._draws.columns)
+        return terms.reshape(SCRAMBLES, -1).mean(axis=1)
+
+
+def _change(slopes: dict[str, Array], new: dict[str, Array], old: dict[str, Array]) -> Array:
+    return sum(slope * (new[name] - old[name]) for name, slope in slopes.items() if new[name] is not old[name])
