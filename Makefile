@@ -2,7 +2,7 @@ PYTHON ?= python3
 SERVE_VENV ?= .venv
 DEV_VENV ?= .venv-dev
 
-.PHONY: serve test dev lint openapi constraints
+.PHONY: serve test dev lint openapi constraints wheels
 
 # For example: make serve ARGS="--port 9000 --workers 2"
 serve: $(SERVE_VENV)/installed
@@ -26,11 +26,32 @@ constraints: dev
 	$(DEV_VENV)/bin/uv pip compile --quiet --upgrade --universal --all-extras --python-version 3.11 \
 		--no-header --no-annotate pyproject.toml --output-file constraints.txt
 
-$(DEV_VENV)/installed: EXTRAS = [train,jax,dask,dev]
-$(SERVE_VENV)/installed $(DEV_VENV)/installed: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gwpdet needs Python 3.11 or newer: make PYTHON=python3.11")'
-	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --constraint constraints.txt uv
-	$(@D)/bin/uv pip install --quiet --compile-bytecode --python $(@D)/bin/python \
-		--constraint constraints.txt --editable '.$(EXTRAS)'
+# The service has wheels on every platform and Python that the README names.
+PLATFORMS = x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin x86_64-apple-darwin
+TARGETS = $(filter-out x86_64-apple-darwin@3.14,$(foreach version,3.11 3.12 3.13 3.14,$(PLATFORMS:=@$(version))))
+wheels: dev
+	@for target in $(TARGETS); do echo "Resolving $$target"; \
+		case $$target in *3.14) export MACOSX_DEPLOYMENT_TARGET=14.0;; *) export MACOSX_DEPLOYMENT_TARGET=13.0;; esac; \
+		$(call pins_with_wheels,$(DEV_VENV)) --python-platform $${target%@*} --python-version $${target#*@} || exit; done
+
+# uv keeps the pins that it finds in its output, but for any that have no wheel for the machine.
+pins_with_wheels = cp constraints.txt $(1)/pins.txt && $(1)/bin/uv pip compile --quiet --python $(1)/bin/python \
+	--only-binary :all: pyproject.toml --output-file $(1)/pins.txt
+install = $(@D)/bin/uv pip install --quiet --compile-bytecode --python $(@D)/bin/python
+
+define new_environment
+@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gwpdet needs Python 3.11 or newer: make PYTHON=python3.11")'
+$(PYTHON) -m venv $(@D)
+$(@D)/bin/python -m pip install --quiet --constraint constraints.txt uv
+endef
+
+$(SERVE_VENV)/installed: pyproject.toml constraints.txt
+	$(new_environment)
+	$(call pins_with_wheels,$(@D))
+	$(install) --constraint $(@D)/pins.txt --editable .
+	touch $@
+
+$(DEV_VENV)/installed: pyproject.toml constraints.txt
+	$(new_environment)
+	$(install) --constraint constraints.txt --editable '.[train,jax,dask,dev]'
 	touch $@

@@ -32,15 +32,13 @@ services:
     restart: unless-stopped
     stop_signal: SIGQUIT # nginx's graceful stop
     stop_grace_period: 10m
-    tmpfs: ["/tmp:size=2g"] # request bodies wait here
     ports:
       - ${GWPDET_BIND:-127.0.0.1}:${GWPDET_PORT:-8000}:8080
     volumes:
       - ./deploy/nginx.conf:/etc/nginx/nginx.conf:ro
     depends_on:
-      # nginx looks the replicas up when it starts, so it restarts with them.
-      replica-1: { condition: service_healthy, restart: true }
-      replica-2: { condition: service_healthy, restart: true }
+      replica-1: { condition: service_healthy }
+      replica-2: { condition: service_healthy }
 
   # docker compose run --rm train fetch, and then: docker compose run --rm train o3
   train:

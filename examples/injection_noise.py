@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from gwpdet import Emulator
-from gwpdet.arrays import parallel_map
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import FlatCosmology, cosmology_for
 from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.populations.reference import FIDUCIAL, INJECTION_COSMOLOGY, REFERENCE_POPULATIONS
+from gwpdet.threads import parallel_map
 from gwpdet_training.injections.readers import read_injections
 from gwpdet_training.injections.table import Injections
 from public_data import parser

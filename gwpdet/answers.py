@@ -15,16 +15,23 @@ class Answer(dict[str, Any]):
             raise AttributeError(name) from None
 
 
-def note(code: str, message: str) -> Answer:
-    return Answer(code=code, message=message)
+class Note(Answer):
+    """An assumption that was made for you, or a caution. Its code is stable across releases."""
+
+    code: str
+    message: str
 
 
-def distinct(notes: Iterable[Mapping[str, Any]]) -> list[Answer]:
+def note(code: str, message: str) -> Note:
+    return Note(code=code, message=message)
+
+
+def distinct(notes: Iterable[Mapping[str, Any]]) -> list[Note]:
     """Each note once, in an order that does not depend on how the rows were split."""
     return [note(*pair) for pair in sorted({(n["code"], n["message"]) for n in notes})]
 
 
-def in_brief(notes: Iterable[Mapping[str, Any]]) -> list[Answer]:
+def in_brief(notes: Iterable[Mapping[str, Any]]) -> list[Note]:
     """For a person: notes of one code that differ in one word become one, with a list in its place."""
     groups: list[tuple[str, list[list[str]]]] = []
     for one in notes:

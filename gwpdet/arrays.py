@@ -1,33 +1,19 @@
-"""What lets the same lines run on NumPy and on JAX, and on every core."""
+"""What lets the same lines run on NumPy and on JAX."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextvars import ContextVar, copy_context
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
-from threading import Event
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
+
+from gwpdet.threads import cores, parallel_map  # noqa: F401 (released names)
 
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any  # numpy or jax.numpy
 
 LOG_ZERO = -1e30  # finite, because infinities turn gradients into NaN
 TINY = 1e-30  # its square root and logarithm are still finite in float32
-
-_MOST_THREADS = 8
-abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)  # set when nobody waits for the answer
-_is_mapping = ContextVar("is_mapping", default=False)
-
-
-class AbandonedError(Exception):
-    pass
-
-
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 
 
 @cache
@@ -76,51 +62,3 @@ def map_over(xp: Namespace, function: Callable[[Array], tuple[Array, ...]], valu
     if xp is np:
         return tuple(map(np.array, zip(*map(function, values), strict=True)))
     return import_module("jax").vmap(function)(values)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _helpers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_MOST_THREADS, "gwpdet")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_helpers.cache_clear)  # a child has none of its parent's threads
-
-
-def stop_if_abandoned() -> None:
-    """Long work calls this between its steps."""
-    if (signal := abandoned.get()) is not None and signal.is_set():
-        raise AbandonedError
-
-
-def parallel_map(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """Map on threads, which suffice because NumPy and ONNX Runtime release the interpreter lock.
-
-    The caller works too, so it never waits for a helper that is busy elsewhere. Maps within a map stay on their thread.
-    """
-    if len(items) < 2 or _is_mapping.get():
-        return [function(item) for item in items]
-    results: list[Any] = [None] * len(items)
-    places, failures = iter(range(len(items))), dict[int, BaseException]()
-
-    def work() -> None:
-        _is_mapping.set(True)
-        for place in places:
-            try:
-                stop_if_abandoned()
-                results[place] = function(items[place])
-            except BaseException as error:
-                failures[place] = error
-            if failures:
-                return
-
-    helpers = [_helpers().submit(copy_context().run, work) for _ in range(min(cores(), len(items), _MOST_THREADS) - 1)]
-    copy_context().run(work)
-    wait([helper for helper in helpers if not helper.cancel()])
-    if failures:
-        raise failures[min(failures)]
-    return results

@@ -11,7 +11,7 @@ import orjson
 import pyarrow as pa
 import typer
 
-from gwpdet.answers import Answer, distinct, in_brief
+from gwpdet.answers import Note, distinct, in_brief
 from gwpdet.catalogues.annotate import Job
 from gwpdet.catalogues.flags import parse_bins, parse_redshifts, parse_renames
 from gwpdet.catalogues.run import predict_file
@@ -63,7 +63,7 @@ def _given(**flags: Any) -> dict[str, Any]:
     return given | ({"cosmology": parse_cosmology(given["cosmology"])} if "cosmology" in given else {})
 
 
-def _say_notes(notes: list[Answer]) -> None:
+def _say_notes(notes: list[Note]) -> None:
     for note in in_brief(notes):
         say(f"note ({note.code}): {note.message}")
 

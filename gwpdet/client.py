@@ -13,7 +13,6 @@ import numpy as np
 import orjson
 
 from gwpdet.answers import Answer, as_answer, distinct
-from gwpdet.arrays import parallel_map
 from gwpdet.binaries.columns import Columns
 from gwpdet.cosmology import AstropyCosmology
 from gwpdet.errors import (
@@ -27,10 +26,21 @@ from gwpdet.errors import (
     excerpt,
 )
 from gwpdet.interface import Interface
+from gwpdet.results import (
+    AnyDetections,
+    AnyEfficiency,
+    DetectionsAnswer,
+    DetectionsAnswers,
+    EfficiencyAnswer,
+    EfficiencyAnswers,
+    PdetAnswer,
+    VtAnswer,
+)
 from gwpdet.schema import Schema, as_given
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions, TableOptions, VtOptions
 from gwpdet.selection.volumes import with_total
 from gwpdet.tables import arrow
+from gwpdet.threads import parallel_map
 
 _KINDS = (InvalidInputError, UnknownModelError, LimitError, ModelError)
 _ERRORS = {f"urn:gwpdet:{kind.code}": kind for kind in _KINDS}
@@ -90,11 +100,11 @@ class Client(Interface):
     def card(self, name: str | None = None) -> Answer:
         return as_answer(self._json("GET", f"/models/{quote(name or self.model, safe='')}"))
 
-    def answer_pdet(self, columns: Columns, options: PdetOptions) -> Answer:
-        return self._in_parts("/pdet", columns, options)
+    def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer:
+        return PdetAnswer.of(self._in_parts("/pdet", columns, options))
 
-    def answer_vt(self, columns: Columns, options: VtOptions) -> Answer:
-        return with_total(self._in_parts("/vt", columns, options), columns)
+    def answer_vt(self, columns: Columns, options: VtOptions) -> VtAnswer:
+        return with_total(VtAnswer.of(self._in_parts("/vt", columns, options)), columns)
 
     def _in_parts(self, route: str, columns: Columns, options: TableOptions) -> Answer:
         size = self.rows_per_request
@@ -133,9 +143,9 @@ class Client(Interface):
         middle = (start + stop) // 2
         return self._parts(route, columns, options, start, middle) + self._parts(route, columns, options, middle, stop)
 
-    def answer_efficiency(self, request: EfficiencyRequest) -> Answer:
+    def answer_efficiency(self, request: EfficiencyRequest) -> AnyEfficiency:
         try:
-            return as_answer(self._post("/efficiency", request))
+            return (EfficiencyAnswers if request.is_list else EfficiencyAnswer).of(self._post("/efficiency", request))
         except LimitError:
             if len(request.rows) < 2:
                 raise
@@ -152,13 +162,10 @@ class Client(Interface):
             )
         except GwpdetError as error:
             raise error.shifted(middle) from None
-        return Answer(first, results=first.results + second.results)
+        return EfficiencyAnswers(first, results=first.results + second.results)
 
-    def answer_detections(self, request: DetectionsRequest) -> Answer:
-        answer = self._post("/detections", request)
-        for one in answer.get("results", [answer]):
-            one["binaries"] = {name: np.array(column, dtype=float) for name, column in one["binaries"].items()}
-        return as_answer(answer)
+    def answer_detections(self, request: DetectionsRequest) -> AnyDetections:
+        return (DetectionsAnswers if request.is_list else DetectionsAnswer).of(self._post("/detections", request))
 
     def _post(self, route: str, request: Schema) -> Any:
         body = orjson.dumps(_sendable(request))

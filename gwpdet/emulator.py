@@ -6,6 +6,12 @@ from gwpdet.answers import Answer, as_answer
 from gwpdet.binaries.columns import Columns
 from gwpdet.interface import Interface
 from gwpdet.network.store import ModelStore
+from gwpdet.results import (
+    AnyDetections,
+    AnyEfficiency,
+    PdetAnswer,
+    VtAnswer,
+)
 from gwpdet.selection import detections, efficiency, probability, volumes
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, Limits, PdetOptions, VtOptions
 
@@ -27,14 +33,14 @@ class Emulator(Interface):
         model = self.store.get(name or self.model)
         return as_answer(model.card.model_dump(mode="json") | model.identity)
 
-    def answer_pdet(self, columns: Columns, options: PdetOptions) -> Answer:
+    def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer:
         return probability.evaluate(options.observation(self.store), columns, options, self.limits)
 
-    def answer_vt(self, columns: Columns, options: VtOptions) -> Answer:
+    def answer_vt(self, columns: Columns, options: VtOptions) -> VtAnswer:
         return volumes.sensitive_vt(options.observation(self.store), columns, options, self.limits)
 
-    def answer_efficiency(self, request: EfficiencyRequest) -> Answer:
+    def answer_efficiency(self, request: EfficiencyRequest) -> AnyEfficiency:
         return efficiency.efficiency(request.observation(self.store), request, self.limits)
 
-    def answer_detections(self, request: DetectionsRequest) -> Answer:
+    def answer_detections(self, request: DetectionsRequest) -> AnyDetections:
         return detections.detections(request.observation(self.store), request, self.limits)

@@ -47,7 +47,7 @@ def client(server):
 
 
 @pytest.fixture(params=["o3", "client"])
-def door(request):
+def backend(request):
     """The Emulator, and then a Client of a real server."""
     return request.getfixturevalue(request.param)
 

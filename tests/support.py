@@ -36,7 +36,7 @@ def unavailable(reason):
 
 
 def program(*names):
-    search = os.pathsep.join([os.environ["PATH"], str(ROOT / ".tools/bin"), "/usr/sbin"])
+    search = os.pathsep.join([str(ROOT / ".tools/bin"), os.environ["PATH"], "/usr/sbin"])
     return next(filter(None, (shutil.which(n, path=search) for n in names)), None) or unavailable(f"needs {names[0]}")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Note
 from gwpdet.arrays import Array
 from gwpdet.binaries import histories
 from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS
@@ -22,7 +22,7 @@ class Columns:
 
     values: dict[str, Array]
     rows: int
-    notes: Sequence[Answer] = ()
+    notes: Sequence[Note] = ()
 
     def part(self, start: int, stop: int) -> "Columns":
         if start == 0 and stop >= self.rows:

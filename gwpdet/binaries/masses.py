@@ -4,7 +4,7 @@ import numpy as np
 
 from gwpdet.arrays import TINY, Array
 from gwpdet.binaries.names import DISTANCES, MASS_PAIRS
-from gwpdet.binaries.reading import Reading
+from gwpdet.binaries.quantities import Reading
 from gwpdet.binaries.repeats import in_wrong_frame, relative_gap
 from gwpdet.cosmology import Cosmology
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Note, note
 from gwpdet.binaries import histories
 from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, KNOWN_NAMES, SEVN_ALIASES, Convention, Field
 from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError, excerpt, suggestion
@@ -37,7 +37,7 @@ class Layout:
     """For each quantity, the columns that give it, the winner first."""
 
     sources: dict[str, list[Source]]
-    notes: tuple[Answer, ...]
+    notes: tuple[Note, ...]
 
     @property
     def columns(self) -> list[str]:
@@ -80,12 +80,12 @@ def refuse_unknown(names: Iterable[str]) -> None:
         )
 
 
-def ignored_note(names: Iterable[str]) -> list[Answer]:
+def ignored_note(names: Iterable[str]) -> list[Note]:
     """The note that lists a table's columns that are none of ours, if it has any."""
     return passed_over([name for name in names if not is_read(name)])
 
 
-def passed_over(names: list[str]) -> list[Answer]:
+def passed_over(names: list[str]) -> list[Note]:
     others = list(map(excerpt, names))
     more = f" and {len(others) - 100} more" if len(others) > 100 else ""
     return [note("columns_ignored", f"Passed over: {', '.join(others[:100])}{more}.")] if others else []
@@ -167,7 +167,7 @@ def _what_is_lacking(
     return faults
 
 
-def _notes(sources: dict[str, list[Source]], ambiguous: list[str]) -> Iterable[Answer]:
+def _notes(sources: dict[str, list[Source]], ambiguous: list[str]) -> Iterable[Note]:
     assumed = [source.field.kind.unit for group in sources.values() for source in group if source.assumed]
     if "solMass" in assumed:
         yield note("source_frame_assumed", "mass_1 and mass_2 were read as source-frame masses, as in the paper.")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwpdet.arrays import TINY, Array
-from gwpdet.binaries.reading import TOLERANCE, Reading
+from gwpdet.binaries.quantities import TOLERANCE, Reading
 from gwpdet.binaries.repeats import periodic_gap
 from gwpdet.errors import InvalidInputError
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Note
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.histories import Histories
 from gwpdet.binaries.masses import read_distance, read_masses
 from gwpdet.binaries.names import Layout
-from gwpdet.binaries.reading import Reading
+from gwpdet.binaries.quantities import Reading
 from gwpdet.binaries.spins import first_known, read_spins
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, TILTS, Binaries
 from gwpdet.cosmology import Cosmology
@@ -26,7 +26,7 @@ class Validated:
     binaries: Binaries
     invalid: Array
     faults: list[Fault]
-    notes: list[Answer]
+    notes: list[Note]
     absent: Array = None  # rows that their code marks as no merger of ours; None if no column could
 
 

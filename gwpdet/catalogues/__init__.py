@@ -1,1 +1,1 @@
-"""Adding probabilities to a user's table, chunk by chunk, through either front door."""
+"""Adding probabilities to a user's table, chunk by chunk, in process or by a service."""

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gwpdet.answers import Answer, distinct, note
+from gwpdet.answers import Answer, Note, distinct, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.histories import WEIGHTS
 from gwpdet.binaries.names import is_known, normalise
 from gwpdet.catalogues.grids import GRID_POINTS, VT_NODES, on_grid
 from gwpdet.errors import GwpdetError, InvalidInputError, excerpt, suggestion
+from gwpdet.former_names import formerly
 from gwpdet.interface import Interface
 from gwpdet.selection.requests import PdetOptions
 from gwpdet.tables.arrow import answer_columns, floats, table_columns
@@ -55,29 +56,31 @@ class Annotated:
     rows: int  # of the input
     invalid: int
     totals: dict[str, float]  # weighted sums, by what they are of
-    notes: list[Answer]
+    notes: list[Note]
     model: Answer
     replaced: tuple[str, ...] = ()  # the table's own columns that gave way
 
 
-def annotate_all(door: Interface, job: Job, tables: Iterator[pa.Table]) -> Iterator[Annotated]:
+@formerly(door="backend")
+def annotate_all(backend: Interface, job: Job, tables: Iterator[pa.Table]) -> Iterator[Annotated]:
     first_row = 0
     for table in tables:
         step = job.rows_for(table)
         for start in range(0, max(table.num_rows, 1), step):
-            yield annotate(door, job, table.slice(start, step), first_row + start)
+            yield annotate(backend, job, table.slice(start, step), first_row + start)
         first_row += table.num_rows
 
 
-def annotate(door: Interface, job: Job, table: pa.Table, first_row: int) -> Annotated:
+@formerly(door="backend")
+def annotate(backend: Interface, job: Job, table: pa.Table, first_row: int) -> Annotated:
     try:
-        return _annotate(door, job, table, first_row)
+        return _annotate(backend, job, table, first_row)
     except GwpdetError as error:
         theirs = (fault._replace(field=job.renames.get(fault.field or "", fault.field)) for fault in error.errors)
         raise error.from_faults(theirs).shifted(first_row) from None
 
 
-def _annotate(door: Interface, job: Job, table: pa.Table, first_row: int) -> Annotated:
+def _annotate(backend: Interface, job: Job, table: pa.Table, first_row: int) -> Annotated:
     weight_name = _find(table, job.weight) if job.weight else _default_weight(table, job)
     columns = _columns(table, job, weight_name)
     options = job.options.model_copy(update={"first_row": job.options.first_row + first_row})
@@ -87,17 +90,17 @@ def _annotate(door: Interface, job: Job, table: pa.Table, first_row: int) -> Ann
     repeats = max(len(job.redshifts), 1)
 
     if job.redshifts:
-        answers.append(on_grid(door, columns, options, np.array(job.redshifts)))
+        answers.append(on_grid(backend, columns, options, np.array(job.redshifts)))
         added["redshift"] = np.tile(job.redshifts, columns.rows)
         by_redshift = answers[0].pdet.reshape(-1, repeats).T
         summed |= {f"pdet at redshift {z:g}": p for z, p in zip(job.redshifts, by_redshift, strict=True)}
     elif not job.sensitive_vt or columns.distance_names():
-        answers.append(door.answer_pdet(columns, options))
+        answers.append(backend.answer_pdet(columns, options))
         summed["pdet"] = answers[0].pdet
     if answers:
         added |= answer_columns(answers[0])
     if job.sensitive_vt:
-        answers.append(door.answer_vt(columns, options.for_vt(**job.history)))
+        answers.append(backend.answer_vt(columns, options.for_vt(**job.history)))
         added["sensitive_vt"] = pa.array(np.repeat(answers[-1].sensitive_vt, repeats), from_pandas=True)
         added["model_error"] = pa.array(np.repeat(answers[-1].model_error, repeats), from_pandas=True)
         added.setdefault("in_domain", answers[-1].in_domain)

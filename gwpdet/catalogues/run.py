@@ -11,15 +11,15 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from gwpdet.answers import Answer, distinct
+from gwpdet.answers import Answer, Note, distinct
 from gwpdet.catalogues.annotate import Annotated, Job, annotate, annotate_all
 from gwpdet.console import progress
 from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.files import is_same_file, written_whole
 from gwpdet.integrations.dask import map_on_cluster
 from gwpdet.interface import Interface
+from gwpdet.tables.opening import TableFile, open_table
 from gwpdet.tables.parquet import ParquetSet, Piece, read_piece
-from gwpdet.tables.reading import TableFile, open_table
 from gwpdet.tables.writing import is_typed, narrowest_types, table_writer, with_types
 
 _CELLS_A_TASK = 4_096_000
@@ -31,7 +31,7 @@ class Summary:
     rows: int = 0
     invalid: int = 0
     totals: Counter[str] = field(default_factory=Counter)
-    notes: list[Answer] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     model: Answer | None = None
     replaced: set[str] = field(default_factory=set)
 

@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Answer, Note, note
 from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
 from gwpdet.integrations.gwpopulation_models import Z_MAX, Parameters, SpinMagnitudes, as_number, gwtc3_population
@@ -94,7 +94,7 @@ class SelectionFunction:
             self._warn([note("parameters_ignored", f"ξ does not depend on {', '.join(unread)}. {advice}")])
         return request
 
-    def _warn(self, notes: Iterable[Answer]) -> None:
+    def _warn(self, notes: Iterable[Note]) -> None:
         fresh = [one for one in notes if one.code not in self._warned]
         self._warned |= {one.code for one in fresh}
         warn_of(fresh)

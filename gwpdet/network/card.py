@@ -4,7 +4,7 @@ import hashlib
 import json
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array
@@ -21,6 +21,10 @@ Span = tuple[float, float]
 THRESHOLD_LIMITS: dict[ThresholdName, Span] = {"far_threshold": (0.01, 10), "snr_threshold": (8, 12)}
 DRAWS = 32
 _ROUNDING = 1e-6
+_ALWAYS_CITED = (
+    "gwpdet, with the name, version and sha256 of the model, which every answer gives",
+    "Callister, Essick & Holz 2024, Phys. Rev. D 110, 123041, arXiv:2408.16828",
+)
 # The rest of a card is words and scores, which no answer depends on.
 _SHAPES_ANSWERS = {
     "format_version",
@@ -109,6 +113,12 @@ class Description(Schema):
     supported: tuple[Region, ...] | None = Field(None, description="Where real injections support it; null if unsaid")
     tilt_rule: TiltRule = TiltRule()
     credit: list[str] = Field([], description="Whose data and methods the model rests on")
+    cite: list[str] = Field([], validate_default=True, description="What a paper that uses the model should cite")
+
+    @field_validator("cite")
+    @classmethod
+    def _starts_with_the_software_and_its_method(cls, references: list[str]) -> list[str]:
+        return list(dict.fromkeys([*_ALWAYS_CITED, *references]))
 
 
 class Card(Description):

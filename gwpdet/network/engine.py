@@ -8,7 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from gwpdet.arrays import Array, Namespace, parallel_map, stop_if_abandoned
+from gwpdet.arrays import Array, Namespace
+from gwpdet.threads import parallel_map, stop_if_abandoned
 
 # ONNX Runtime reads this as it is imported. We send nothing anywhere, unless the user has chosen to.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")

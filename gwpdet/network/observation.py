@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Answer, Note
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.card import Card, Domain, GraphKind
@@ -29,7 +29,7 @@ class Observation(ABC):
 
     card: Card  # as stored, whatever the variant
     identity: Answer
-    notes: Sequence[Answer] = ()  # that belong with every answer
+    notes: Sequence[Note] = ()  # that belong with every answer
     means: frozenset[GraphKind]  # which averages over angles cost one evaluation
 
     @property

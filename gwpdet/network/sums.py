@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 
 from pydantic import Field
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Answer, Note
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.card import Card, Domain, GraphKind, checksum
@@ -24,7 +24,7 @@ class SumCard(Card):
 
 
 class Sum(Observation):
-    def __init__(self, name: str, runs: Sequence[Model], notes: Sequence[Answer] = ()) -> None:
+    def __init__(self, name: str, runs: Sequence[Model], notes: Sequence[Note] = ()) -> None:
         self._runs, self.notes, self._stored = tuple(runs), tuple(notes), self
         self.card = _summed_card(name, [run.card for run in runs])
         self.means = frozenset.intersection(*(run.means for run in runs))
@@ -105,6 +105,7 @@ def _summed_card(name: str, cards: Sequence[Card]) -> SumCard:
         support={f"{card.name}: {kind}": text for card in cards for kind, text in card.support.items()},
         tilt_rule=cards[0].tilt_rule,
         credit=list(dict.fromkeys(line for card in cards for line in card.credit)),
+        cite=[reference for card in cards for reference in card.cite],
         feature_set="+".join(dict.fromkeys(card.feature_set for card in cards)),
         draws=min(card.draws for card in cards),
         graphs={},

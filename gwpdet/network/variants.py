@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Answer, Note, note
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import Card, ThresholdName
 from gwpdet.network.observation import Variant
@@ -16,7 +16,7 @@ def threshold_for(card: Card, wanted: Variant) -> float | None:
     return getattr(wanted, card.threshold_range.option) if card.threshold_range else None
 
 
-def check_variant(name: str, cards: Sequence[Card], wanted: Variant) -> list[Answer]:
+def check_variant(name: str, cards: Sequence[Card], wanted: Variant) -> list[Note]:
     """Refuse what the model cannot honour. Returns notes on the runs that keep their own threshold."""
     for card in cards:
         if (wanted.model_draw or 0) > card.draws:

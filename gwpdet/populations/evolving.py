@@ -12,7 +12,7 @@ from pydantic import create_model
 from gwpdet.arrays import Array, Namespace, locate, map_over
 from gwpdet.populations import distributions as d
 from gwpdet.populations.mass import Boost, MassModel
-from gwpdet.populations.parameters import Constraints, Context, Line, at, bounds, require
+from gwpdet.populations.parameters import Constraints, Context, Line, bounds, require, value_at
 from gwpdet.schema import Schema
 
 ANCHORS = 41
@@ -30,14 +30,14 @@ def with_lines(model: type[MassModel], given: Mapping[str, Any]) -> MassModel:
     lines = dict(create_model("Lines", __base__=Schema, **fields).model_validate(varying))
     for name, line in lines.items():
         require(line.of == "redshift", f"{name} may be a line in redshift, and not in {line.of}")
-    local = model.model_validate({**given, **{name: at(line, {"redshift": 0.0}) for name, line in lines.items()}})
+    local = model.model_validate({**given, **{name: value_at(line, {"redshift": 0.0}) for name, line in lines.items()}})
     return local.model_copy(update=lines)
 
 
 def constraints(mass: MassModel, z_max: float) -> Constraints:
     """Lines that are possible at both ends are possible between."""
     for z, where in ((0.0, "z = 0"), (z_max, "z_max")) if mass.lines() else ():
-        there = mass.at({"redshift": z})
+        there = mass.evaluated_at({"redshift": z})
         for name, _ in mass.lines():
             low, high = bounds(type(mass), name)
             value = getattr(there, name)
@@ -50,7 +50,7 @@ def constraints(mass: MassModel, z_max: float) -> Constraints:
 
 
 def typical(xp: Namespace, mass: MassModel, z_max: float) -> MassModel:
-    return mass.at({"redshift": xp.minimum(_TYPICAL_REDSHIFT, z_max / 2)}) if mass.lines() else mass
+    return mass.evaluated_at({"redshift": xp.minimum(_TYPICAL_REDSHIFT, z_max / 2)}) if mass.lines() else mass
 
 
 def anchors(xp: Namespace, z_max: float) -> Array:
@@ -86,7 +86,7 @@ def draw(
         return mass.draw(xp, u1, u2, boost)
     cell, part = _place(xp, z_max, z)
     pairs = _either_side(
-        xp, lambda there, *u: mass.at({"redshift": there}).draw(xp, u[0], u[1], boost), z_max, cell, u1, u2
+        xp, lambda there, *u: mass.evaluated_at({"redshift": there}).draw(xp, u[0], u[1], boost), z_max, cell, u1, u2
     )
     mass_1, mass_2, weight = (below + part * (above - below) for below, above in pairs)
     return mass_1, mass_2, weight
@@ -98,9 +98,11 @@ def log_density(xp: Namespace, mass: MassModel, z_max: float, context: Context) 
     if not mass.lines():
         return mass.log_density(xp, mass_1, mass_ratio)
     cell, part = _place(xp, z_max, context["redshift"])
-    ((below, above),) = _either_side(
-        xp, lambda z, m1, q: (mass.at({"redshift": z}).log_density(xp, m1, q),), z_max, cell, mass_1, mass_ratio
-    )
+
+    def at_anchor(z: Array, *masses: Array) -> tuple[Array]:
+        return (mass.evaluated_at({"redshift": z}).log_density(xp, *masses),)
+
+    ((below, above),) = _either_side(xp, at_anchor, z_max, cell, mass_1, mass_ratio)
     return d.log_mixture(xp, (1 - part, below), (part, above))
 
 
@@ -109,4 +111,6 @@ def slabs(mass: MassModel, z_max: float, low: float, high: float) -> list[tuple[
     inner = anchors(np, z_max) if mass.lines() else np.empty(0)
     edges = np.array([low, *inner[(inner > low * (1 + 1e-9)) & (inner < high * (1 - 1e-9))], high])
     middles = 0.75 * np.diff(edges**4) / np.diff(edges**3)  # weighted by volume
-    return [((a, b), mass.at({"redshift": z})) for a, b, z in zip(edges[:-1], edges[1:], middles, strict=True)]
+    return [
+        ((a, b), mass.evaluated_at({"redshift": z})) for a, b, z in zip(edges[:-1], edges[1:], middles, strict=True)
+    ]

@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Note, note
 from gwpdet.arrays import TINY, Array, Namespace, evenly_spaced, is_fixed_at, namespace_of, safe_log, special
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import (
@@ -165,7 +165,7 @@ class MassModel(Part):
         return True
 
 
-def rising_note(slope: float, convention: str) -> list[Answer]:
+def rising_note(slope: float, convention: str) -> list[Note]:
     message = f"This mass function rises with mass: in this model it goes as {convention}. Check the sign of alpha."
     return [note("rising_mass_function", message)] if slope > 0 else []
 
@@ -203,7 +203,7 @@ class PowerLaw(MassModel):
     def secondary_law(self, xp: Namespace, m1: Array) -> tuple[Array, Array, Array]:
         return self.beta_q, self.m2_min, m1 if self.m2_max is None else xp.minimum(m1, self.m2_max)
 
-    def notes(self) -> list[Answer]:
+    def notes(self) -> list[Note]:
         return rising_note(self.alpha, "m1^(+alpha)")
 
 
@@ -277,7 +277,7 @@ class TaperedPowerLawPeak(PaperMassParameters, MassModel):
     def secondary_law(self, xp: Namespace, m1: Array) -> tuple[Array, Array, Array]:
         return self.beta_q, 2.0, m1
 
-    def notes(self) -> list[Answer]:
+    def notes(self) -> list[Note]:
         return rising_note(self.alpha, "m1^(+alpha)")
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Note, note
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, safe_log, special
 from gwpdet.populations import distributions as d
 from gwpdet.populations.mass import MassModel, rising_note
@@ -92,7 +92,7 @@ class Gwtc3PowerLawPeak(_TaperedSecondary):
         mixture = d.log_mixture(xp, (1 - self.lam, continuum), (self.lam, peak))
         return mixture + d.log_planck_taper(xp, m1, self.mmin, self.delta_m)
 
-    def notes(self) -> list[Answer]:
+    def notes(self) -> list[Note]:
         notes = rising_note(-self.alpha, "m1^(−alpha)")
         if self.lam and self.gaussian_mass_maximum is None and self.mpp + 2 * self.sigpp > self._peak_end:
             notes.append(

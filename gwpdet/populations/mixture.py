@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Note
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, namespace_of
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
@@ -59,7 +59,7 @@ class Mixture(Parameters):
         total = sum(part.weight for part in self.mixture)
         return ((part.weight / total, part) for part in self.mixture)
 
-    def notes(self) -> list[Answer]:
+    def notes(self) -> list[Note]:
         return [note for part in self.mixture for note in part.notes()]
 
     def log_density(self, xp: Namespace, cosmology: Cosmology, binaries: Binaries) -> Array:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 from pydantic import Discriminator, Field, Tag, model_validator
 from pydantic.fields import FieldInfo
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Note
 from gwpdet.arrays import Array, namespace_of
 from gwpdet.schema import Schema
 
@@ -71,11 +71,15 @@ class Parameters(Schema):
     def lines(self) -> list[tuple[str, "Line"]]:
         return [(name, value) for name, value in vars(self).items() if isinstance(value, Line)]
 
-    def at(self, context: Context) -> Self:
+    def evaluated_at(self, context: Context) -> Self:
         """With each line replaced by its value there."""
-        return self.model_copy(update={name: at(line, context) for name, line in self.lines()})
+        return self.model_copy(update={name: value_at(line, context) for name, line in self.lines()})
 
-    def notes(self) -> list[Answer]:
+    def at(self, context: Context) -> Self:
+        """The released name of `evaluated_at`."""
+        return self.evaluated_at(context)
+
+    def notes(self) -> list[Note]:
         return []
 
 
@@ -123,7 +127,7 @@ VaryingSpinWidth = Annotated[Annotated[SpinWidth, Tag("<number>")] | _Line, Disc
 VaryingFraction = Annotated[Annotated[Fraction, Tag("<number>")] | _Line, Discriminator(_number_or_line)]
 
 
-def at(parameter: float | Line, context: Context) -> Array:
+def value_at(parameter: float | Line, context: Context) -> Array:
     if isinstance(parameter, Line):
         return parameter.value + parameter.slope * (context[parameter.of] - parameter.pivot)
     return parameter
@@ -151,4 +155,4 @@ def require_table(x_name: str, x: list[float], y_name: str, y: list[float]) -> N
         require(holds, message)
 
 
-Path = NumberPath  # a released name
+Path, at = NumberPath, value_at  # released names

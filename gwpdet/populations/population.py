@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Protocol
 import numpy as np
 from pydantic import Field
 
-from gwpdet.answers import Answer
+from gwpdet.answers import Note
 from gwpdet.arrays import Array, Namespace, namespace_of, safe_log, special
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
@@ -25,8 +25,8 @@ from gwpdet.populations.parameters import (
     Slope,
     SpinWidth,
     Width,
-    at,
     bounds,
+    value_at,
 )
 from gwpdet.populations.redshift import LargestRedshift, PowerLawRedshift, RedshiftModel
 from gwpdet.populations.registry import MODELS, any_model
@@ -73,7 +73,7 @@ class Population(Parameters):
             for name, line in part.lines():
                 low, high = bounds(type(part), name)
                 for end in self._span(line.of):
-                    value = at(line, {line.of: end})
+                    value = value_at(line, {line.of: end})
                     where = f"reaches {value:g} at {line.of} = {end:g}" if namespace_of(value) is np else "varies"
                     yield (
                         (value >= low - 1e-10) & (value <= high + 1e-10),
@@ -83,7 +83,7 @@ class Population(Parameters):
     def _span(self, quantity: str) -> list[Array]:
         if quantity == "redshift":
             return [0.0, self.z_max]
-        return [end for z in (0.0, self.z_max) for end in self.mass.at({"redshift": z}).ranges()[quantity]]
+        return [end for z in (0.0, self.z_max) for end in self.mass.evaluated_at({"redshift": z}).ranges()[quantity]]
 
     def lines(self) -> list[tuple[str, Line]]:
         return [*self.spin.lines(), *self.tilt.lines()]
@@ -109,8 +109,8 @@ class Population(Parameters):
         """Each part's share of the merger rate at z = 0."""
         yield 1.0, self
 
-    def notes(self) -> list[Answer]:
-        parts = (self.mass.at({"redshift": 0.0}), self.spin, self.tilt, self.redshift)
+    def notes(self) -> list[Note]:
+        parts = (self.mass.evaluated_at({"redshift": 0.0}), self.spin, self.tilt, self.redshift)
         return [note for part in parts for note in part.notes()]
 
     def log_density(self, xp: Namespace, cosmology: Cosmology, binaries: Binaries) -> Array:

@@ -30,7 +30,7 @@ def log_mergers_per_unit_rate(
         local = 0.0 if part is population else model.log_rate(xp, xp.asarray(0.0))  # one alone may have no local rate
         rate = model.log_rate(xp, xp.asarray(redshift)) - local
         if mass_1 is not None:
-            rate += part.mass.at({"redshift": redshift}).log_primary_density(xp, xp.asarray(mass_1))
+            rate += part.mass.evaluated_at({"redshift": redshift}).log_primary_density(xp, xp.asarray(mass_1))
         mergers.append((share, model.distribution(xp, cosmology).log_norm - local))
         # A part has ended by its z_max, unless all have.
         rates.append((share, xp.where((redshift > part.z_max) & (redshift <= population.z_max), LOG_ZERO, rate)))

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Note, note
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, namespace_of, safe_log
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import distributions as d
@@ -88,7 +88,7 @@ class TabulatedRedshift(RedshiftModel):
     def extra_nodes(self, xp: Namespace) -> list[Array]:
         return [xp.asarray(self.z), d.nodes_at_step(xp, self.z[0]), d.nodes_at_step(xp, self.z[-1])]
 
-    def notes(self) -> list[Answer]:
+    def notes(self) -> list[Note]:
         if self.z[0] == 0 and self.z[-1] >= self.z_max:
             return []
         return [note("rate_zero_outside_table", "The table does not span 0 to z_max; the rate is zero outside it.")]

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, special
 from gwpdet.populations import distributions as d
-from gwpdet.populations.parameters import NARROWEST, Context, Number, VaryingCentre, VaryingSpinWidth, at
+from gwpdet.populations.parameters import NARROWEST, Context, Number, VaryingCentre, VaryingSpinWidth, value_at
 from gwpdet.populations.registry import Part
 
 NEUTRON_STAR_MASS = 2.5  # lighter bodies are neutron stars
@@ -99,8 +99,8 @@ class TruncatedNormalSpin(_Magnitudes):
     sigma_chi: VaryingSpinWidth
 
     def _normal(self, xp: Namespace, body: int, context: Context) -> tuple[Array, ...]:
-        width = xp.maximum(at(self.sigma_chi, context), NARROWEST)
-        return at(self.mu_chi, context), width, 0.0, self._limit(xp, body, context, 1.0)
+        width = xp.maximum(value_at(self.sigma_chi, context), NARROWEST)
+        return value_at(self.mu_chi, context), width, 0.0, self._limit(xp, body, context, 1.0)
 
     def quantile(self, xp: Namespace, body: int, u: Array, context: Context) -> Array:
         return d.truncated_normal_quantile(xp, u, *self._normal(xp, body, context))

@@ -8,7 +8,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Note, note
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, is_fixed_at, namespace_of, safe_log, special
 from gwpdet.binaries.table import SPINS, Binaries
 from gwpdet.populations import distributions as d
@@ -40,7 +40,7 @@ class GaussianChiEff(SpinModel, JointSpins):
         self, xp: Namespace, u: Points, context: Context, low: Array, high: Array
     ) -> tuple[dict[str, Array], Array]:
         """Between two values of χ_eff, with weights whose mean is the share that lies there."""
-        here = self.at(context)
+        here = self.evaluated_at(context)
         normal = here._chi_eff_normal(xp)
         chi_eff = d.truncated_normal_quantile(xp, xp.asarray(u["cos_tilt_1"]), *normal, low, high)
         share = xp.exp(d.log_normal_mass(xp, *normal, low, high) - d.log_normal_mass(xp, *normal, -1.0, 1.0))
@@ -52,7 +52,7 @@ class GaussianChiEff(SpinModel, JointSpins):
 
     def joint_log_density(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
         return self._log_ratio(xp, binaries, None) + d.log_truncated_normal(
-            xp, binaries.chi_eff, *self.at(context)._chi_eff_normal(xp), -1.0, 1.0
+            xp, binaries.chi_eff, *self.evaluated_at(context)._chi_eff_normal(xp), -1.0, 1.0
         )
 
     @staticmethod
@@ -113,15 +113,15 @@ class GaussianChiEffChiP(GaussianChiEff):
         return xp.minimum(below - whole, 0)
 
     def joint_log_density(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
-        here, chi_eff = self.at(context), binaries.chi_eff
+        here, chi_eff = self.evaluated_at(context), binaries.chi_eff
         chi_p = isotropic_spins.chi_p_of(namespace_of(chi_eff), vars(binaries), binaries.mass_ratio)
         total = d.log_truncated_normal(xp, chi_eff, *here._chi_eff_normal(xp), -1.0, 1.0) + here._log_tilt(xp, chi_eff)
         total += d.log_truncated_normal(xp, chi_p, *here._chi_p_normal(xp, chi_eff))
         return total + self._log_ratio(xp, binaries, chi_p)
 
-    def notes(self) -> list[Answer]:
+    def notes(self) -> list[Note]:
         levels = (np.arange(1024) + 0.5) / 1024
-        typical = self.at({"mass_1_source": 30.0, "mass_ratio": 0.8, "redshift": 0.0})
+        typical = self.evaluated_at({"mass_1_source": 30.0, "mass_ratio": 0.8, "redshift": 0.0})
         chi_eff = d.truncated_normal_quantile(np, levels, *typical._chi_eff_normal(np), -1.0, 1.0)
         log_share = typical._log_share_below(np, chi_eff, isotropic_spins.largest_chi_p(np, chi_eff, 0.8))
         if (lost := 1 - np.mean(np.exp(log_share))) < 0.01:

@@ -19,7 +19,7 @@ from gwpdet.populations.parameters import (
     VaryingFraction,
     VaryingWidth,
     Width,
-    at,
+    value_at,
 )
 from gwpdet.populations.registry import Part
 
@@ -97,7 +97,7 @@ class IsotropicPlusNormalTilt(TiltModel):
     sigma_u: VaryingWidth
 
     def _mixture(self, context: Context) -> tuple[Array, Array, Array]:
-        return at(self.f_iso, context), at(self.mu_u, context), at(self.sigma_u, context)
+        return value_at(self.f_iso, context), value_at(self.mu_u, context), value_at(self.sigma_u, context)
 
     def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
         varies = any(isinstance(value, Line) for _, value in self)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Note, note
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.observation import Observation
 from gwpdet.populations.mass import MassModel
@@ -37,7 +37,7 @@ def share_outside(model: Observation, population: Population, cosmology: Cosmolo
     return 1 - float(model.contains(binaries).mean())
 
 
-def cautions(result: Mapping[str, Any], unsupported: float, truncated: float) -> list[Answer]:
+def cautions(result: Mapping[str, Any], unsupported: float, truncated: float) -> list[Note]:
     """The last two are shares of the detections."""
     notes = []
     if max(result["out_of_domain_fraction"], result["out_of_domain_detected_fraction"]) > 1e-3:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.arrays import Array, parallel_map
+from gwpdet.arrays import Array
 from gwpdet.binaries.table import SPINS, TILTS, Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.observation import Observation
@@ -21,6 +21,7 @@ from gwpdet.selection.model_error import draw_ratios, evenly, mean_error, scatte
 from gwpdet.selection.points import BLOCK, SCRAMBLES, Points, sobol_points
 from gwpdet.selection.requests import Bins
 from gwpdet.selection.sampling import Sampler
+from gwpdet.threads import parallel_map
 
 _FIRST_SAMPLES, _MOST_SAMPLES = 2**9, 2**15  # in a cell; they grow fourfold until it is known well enough
 _BUDGET = 2**25  # samples, over all cells

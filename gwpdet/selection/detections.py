@@ -1,7 +1,6 @@
 """Mock catalogues: independent draws from p(θ | Λ) P(det | θ) / ξ, by rejection from the importance sampler."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,12 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import checksum
 from gwpdet.network.observation import Observation
 from gwpdet.populations.mixture import AnyPopulation, Mixture
+from gwpdet.results import (
+    AnyDetections,
+    DetectionsAnswer,
+    DetectionsAnswers,
+    EfficiencyAnswers,
+)
 from gwpdet.schema import plain
 from gwpdet.selection.efficiency import efficiency, for_each_row
 from gwpdet.selection.points import BLOCK, random_points
@@ -23,18 +28,18 @@ _SMALLEST_BLOCK = 8192  # enough to find the bound
 _UNDETECTABLE = 1e-15
 
 
-def detections(model: Observation, request: DetectionsRequest, limits: Limits) -> Answer:
+def detections(model: Observation, request: DetectionsRequest, limits: Limits) -> AnyDetections:
     rows = request.rows
     limits.check("detections", len(rows) * (request.n_detections or 0), "n_detections")
     shared = {name: value for name, value in request if name not in ("n_detections", "seed")}
     summary = efficiency(model, EfficiencyRequest.model_construct(**shared), limits)
-    summaries = summary.results if request.is_list else [summary]
+    summaries = summary.results if isinstance(summary, EfficiencyAnswers) else [summary]
     limits.check("detections", sum(one.expected_detections or 0 for one in summaries), "rate")
     sampler = Sampler.for_model(model, cosmology_for(request.cosmology), "importance", angles=True)
 
-    def catalogue(row: int) -> dict[str, Any]:
+    def catalogue(row: int) -> DetectionsAnswer:
         own, population, rng = summaries[row], rows[row][0].as_population(), _generator(model, request, row)
-        count = int(rng.poisson(own.expected_detections)) if request.n_detections is None else request.n_detections
+        count = int(rng.poisson(own.expected_detections or 0)) if request.n_detections is None else request.n_detections
         if count and own.efficiency < _UNDETECTABLE:
             raise InvalidInputError("nothing in this population can be detected", field="population")
         columns = _draw(
@@ -44,15 +49,16 @@ def detections(model: Observation, request: DetectionsRequest, limits: Limits) -
             np.array([run.name for run in model.runs], dtype=object)[columns.pop("run")],
             columns.pop("component"),
         )
-        return {
-            "binaries": Answer(columns),
+        return DetectionsAnswer(
+            binaries=Answer(columns),
             **({"run": runs.tolist()} if model.is_sum else {}),
             **({"component": components.tolist()} if isinstance(population, Mixture) else {}),
-            "n_detections": count,
-            **{name: own[name] for name in ("efficiency", "model_error", "expected_detections", "notes")},
-        }
+            n_detections=count,
+            **{name: own[name] for name in ("efficiency", "model_error", "expected_detections", "notes", "model")},
+        )
 
-    return for_each_row(model, request, catalogue)
+    answers = for_each_row(request, catalogue)
+    return DetectionsAnswers(results=answers, model=summary.model) if request.is_list else answers[0]
 
 
 def _generator(model: Observation, request: DetectionsRequest, row: int) -> np.random.Generator:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gwpdet.answers import Answer, distinct, note
-from gwpdet.arrays import Array, parallel_map
+from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
@@ -17,22 +17,33 @@ from gwpdet.populations.mixture import AnyPopulation, Mixture, merger_shares
 from gwpdet.populations.parameters import NumberPath
 from gwpdet.populations.population import Population
 from gwpdet.populations.rate import Rate, log_mergers_per_unit_rate
+from gwpdet.results import (
+    AnyEfficiency,
+    Binned,
+    EfficiencyAnswer,
+    EfficiencyAnswers,
+    MassShares,
+    ModelIdentity,
+    Part,
+)
 from gwpdet.selection.cautions import cautions, share_outside
 from gwpdet.selection.cells import cells_cost, in_cells
 from gwpdet.selection.gradient import gradient, gradient_cost
-from gwpdet.selection.variation import StatedPopulation, Variation
 from gwpdet.selection.model_error import mean_error, population_error, typical_detections
 from gwpdet.selection.points import SCRAMBLES, sobol_blocks
 from gwpdet.selection.reach import reach_table, share_beyond
 from gwpdet.selection.requests import Allowance, Bins, EfficiencyRequest, Limits
 from gwpdet.selection.sampling import Sampler
+from gwpdet.selection.variation import StatedPopulation, Variation
+from gwpdet.threads import parallel_map
 
+_Result = TypeVar("_Result")
 _LARGEST_LOG = 650  # exp of more overflows, or nearly
 _FIXED_COST = 4096  # building one population's grids takes about as long as this many evaluations
 Mergers = tuple[float | None, float | None]  # a year: for a rate of 1 at z = 0, and for the rate that was given
 
 
-def efficiency(model: Observation, request: EfficiencyRequest, limits: Limits) -> Answer:
+def efficiency(model: Observation, request: EfficiencyRequest, limits: Limits) -> AnyEfficiency:
     rows = request.rows
     if request.bins:
         limits.check("cells", len(rows) * request.bins.cells, "bins")
@@ -40,22 +51,22 @@ def efficiency(model: Observation, request: EfficiencyRequest, limits: Limits) -
     allowance = Allowance(limits, len(model.runs))
     allowance.spend(sum(_cost(row[0], own, request) for row, own in zip(rows, populations, strict=True)), "n_samples")
     sampler = Sampler.for_model(model, cosmology_for(request.cosmology), request.method)
-    return for_each_row(
-        model, request, lambda row: _answer(model, sampler, populations[row], *rows[row], request, allowance)
+    answers = for_each_row(
+        request, lambda row: _answer(model, sampler, populations[row], *rows[row], request, allowance)
     )
+    return EfficiencyAnswers(results=answers, model=ModelIdentity(model.identity)) if request.is_list else answers[0]
 
 
-def for_each_row(model: Observation, request: Any, answer: Callable[[int], dict[str, Any]]) -> Answer:
-    """One answer, or `results` for a request that has a list."""
+def for_each_row(request: Any, answer: Callable[[int], _Result]) -> list[_Result]:
+    """An error names its row, if the request has a list."""
 
-    def numbered(row: int) -> Answer:
+    def numbered(row: int) -> _Result:
         try:
-            return Answer(answer(row), model=Answer(model.identity))
+            return answer(row)
         except InvalidInputError as error:
             raise error.from_faults(f._replace(row=row if request.is_list else None) for f in error.errors) from None
 
-    results = parallel_map(numbered, range(len(request.rows)))
-    return Answer(results=results, model=Answer(model.identity)) if request.is_list else results[0]
+    return parallel_map(numbered, range(len(request.rows)))
 
 
 def _cost(stated: StatedPopulation, population: AnyPopulation, request: EfficiencyRequest) -> int:
@@ -105,7 +116,7 @@ def _answer(
     rate: Rate | None,
     request: EfficiencyRequest,
     allowance: Allowance,
-) -> dict[str, Any]:
+) -> EfficiencyAnswer:
     cosmology = sampler.cosmology
     mergers, shares = _mergers_a_year(population, cosmology, rate), merger_shares(np, population, cosmology)
     parts = [_Estimate(model, sampler, part, request.seed, request.samples) for _, part in population.components()]
@@ -154,15 +165,15 @@ def _answer(
     if request.bins:
         result["binned"], rough = _binned(model, population, cosmology, request.bins, request.seed, mergers[0])
         notes += [note("rough_cells", f"{rough} cells are known to worse than 1%; see their error.")] if rough else []
-    return result | {"notes": distinct(notes)}
+    return EfficiencyAnswer(result, notes=distinct(notes), model=ModelIdentity(model.identity))
 
 
-def _figures(model: Observation, by_run: Array, model_errors: list[float | None], mergers: Mergers) -> Answer:
+def _figures(model: Observation, by_run: Array, model_errors: list[float | None], mergers: Mergers) -> Part:
     """Of one run or of their sum, from each run's and scramble's part of ξ."""
     sums = model.mean_over_runs(by_run)
     xi = min(float(sums.sum()), model.ceiling)
     volume, count = (None if yearly is None else float(xi * model.observing_time_yr * yearly) for yearly in mergers)
-    return Answer(
+    return Part(
         efficiency=xi,
         error=float(sums.std(ddof=1)) * math.sqrt(SCRAMBLES),
         model_error=mean_error(model_errors, model.time_shares * by_run.sum(axis=1)),
@@ -190,7 +201,7 @@ def _mergers_a_year(population: AnyPopulation, cosmology: Cosmology, rate: Rate 
 
 def _binned(
     model: Observation, population: AnyPopulation, cosmology: Cosmology, bins: Bins, seed: int, mergers: float | None
-) -> tuple[Answer, int]:
+) -> tuple[Binned, int]:
     cells, shape = in_cells(model, population, cosmology, bins, seed), [len(edges) - 1 for edges in bins.axes.values()]
     exposure = np.nan if mergers is None else mergers * model.observing_time_yr
     arrays = {
@@ -199,19 +210,19 @@ def _binned(
         "model_error": cells.model_error,
     }
     lists = {name: np.ma.masked_invalid(values).reshape(shape).tolist() for name, values in arrays.items()}
-    return Answer(axes=Answer(bins.axes), **lists), int(cells.is_rough.sum())
+    return Binned(axes=Answer(bins.axes), **lists), int(cells.is_rough.sum())
 
 
 def _mass_shares(
     model: Observation, population: AnyPopulation, cosmology: Cosmology, bins: Bins, seed: int, total: float
-) -> Answer:
+) -> MassShares:
     cells, below = in_cells(model, population, cosmology, bins, seed), 0.0
     for share, (_, part) in zip(merger_shares(np, population, cosmology), population.components(), strict=True):
         redshifts = part.redshift.distribution(np, cosmology)
         for span, mass in evolving.slabs(part.mass, part.z_max, 0, part.z_max):
             below += share * np.diff(redshifts.cdf(np.array(span))) * mass.primary_cdf(np.array(bins.mass_1_source))
     detected, error = (np.ravel(values / (total or 1)).tolist() for values in (cells.efficiency, cells.error))
-    return Answer(population=np.maximum(np.diff(below), 0).tolist(), detected=detected, detected_error=error)
+    return MassShares(population=np.maximum(np.diff(below), 0).tolist(), detected=detected, detected_error=error)
 
 
 def _nested(values: dict[NumberPath, float]) -> Any:

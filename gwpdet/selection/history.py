@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Note, note
 from gwpdet.arrays import Array, Namespace, locate
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
@@ -29,7 +29,7 @@ class History:
     def __init__(self, options: VtOptions, cosmology: Cosmology) -> None:
         self.metallicity, self.is_of_births = options.metallicity, options.formation is not None
         self._rate = rate = options.formation or options.evolution
-        self.notes: list[Answer] = []
+        self.notes: list[Note] = []
         if rate is None:
             return
         z = np.concatenate([[0], np.geomspace(1e-5, 1, 8192) * rate.z_max])

@@ -9,13 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from gwpdet.arrays import Array, parallel_map
+from gwpdet.arrays import Array
 from gwpdet.binaries.table import SPINS, TILTS
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.observation import Observation
 from gwpdet.populations.population import Population, SteeredDraws
 from gwpdet.selection.points import SCRAMBLES, Points
 from gwpdet.selection.sampling import Sampler
+from gwpdet.threads import parallel_map
 
 _SCALED = ("mass_1_detector", "mass_2_detector", "luminosity_distance_gpc")  # their steps are fractions of them
 _MASSES = ("mass_1_source", "mass_2_source")

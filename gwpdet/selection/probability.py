@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwpdet.answers import Answer, distinct, note
-from gwpdet.arrays import Array, parallel_map
+from gwpdet.answers import Note, distinct, note
+from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.histories import Column
 from gwpdet.binaries.isotropy import draw_missing
@@ -16,7 +16,12 @@ from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError
 from gwpdet.network.averaging import Plan, angle_names, missing_angles
 from gwpdet.network.observation import Observation
+from gwpdet.results import (
+    ModelIdentity,
+    PdetAnswer,
+)
 from gwpdet.selection.requests import Limits, PdetOptions, TableOptions
+from gwpdet.threads import parallel_map
 
 _BLOCK = 32_000  # large enough that threads seldom wait for the interpreter, small enough for the cache
 
@@ -25,23 +30,23 @@ _BLOCK = 32_000  # large enough that threads seldom wait for the interpreter, sm
 class _Block:
     plan: Plan
     in_domain: Array
-    notes: list[Answer]
+    notes: list[Note]
     absent: Array
 
     def run(self) -> Array:
         return self.plan.run() if self.absent is None else np.where(self.absent, 0.0, self.plan.run())
 
 
-def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> Answer:
+def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> PdetAnswer:
     limits.check("binaries", columns.rows, "binaries")
     blocks = parallel_map(lambda start: _prepare(model, columns, options, start), range(0, columns.rows, _BLOCK))
     limits.check("evaluations", sum(block.plan.evaluations for block in blocks), "binaries")
     probabilities = parallel_map(_Block.run, blocks)
-    return Answer(
+    return PdetAnswer(
         pdet=np.concatenate([np.empty(0), *probabilities]),
         in_domain=np.concatenate([np.empty(0, dtype=bool), *(block.in_domain for block in blocks)]),
         notes=distinct([*columns.notes, *model.notes, *(n for block in blocks for n in block.notes)]),
-        model=Answer(model.identity),
+        model=ModelIdentity(model.identity),
     )
 
 
@@ -70,7 +75,7 @@ class CheckedRows:
             )
         self.wanted = self.wanted & holds
 
-    def finish(self) -> tuple[Array, list[Answer]]:
+    def finish(self) -> tuple[Array, list[Note]]:
         """Which rows are in the domain, and the notes. Faults are raised here, unless they are to give null."""
         model, notes = self._model, self._notes
         if self._faults and not self._lenient:
@@ -89,7 +94,7 @@ class CheckedRows:
         return in_domain if self.absent is None else in_domain | self.absent, notes
 
 
-def fill_notes(bits: Array, fill: str = "average") -> list[Answer]:
+def fill_notes(bits: Array, fill: str = "average") -> list[Note]:
     return [_FILL_NOTES[fill, angle] for angle in angle_names(int(np.bitwise_or.reduce(bits)))]
 
 

@@ -196,7 +196,10 @@ class _PopulationRequest(CommonOptions):
     def stated(self) -> Any:
         return self.population if self.hyperparameters is None else self.hyperparameters
 
-    described = stated  # a released name
+    @property
+    def described(self) -> Any:
+        """The released name of `stated`."""
+        return self.stated
 
     @property
     def is_list(self) -> bool:

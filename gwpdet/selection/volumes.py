@@ -4,24 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.answers import Answer, distinct, note
-from gwpdet.arrays import Array, Namespace, parallel_map
+from gwpdet.answers import Note, distinct, note
+from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.fields import Convention
 from gwpdet.binaries.names import is_distance, normalise, resolve
-from gwpdet.binaries.reading import LARGEST_BARE_DISTANCE
+from gwpdet.binaries.quantities import LARGEST_BARE_DISTANCE
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, TILTS, Binaries
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.averaging import Plan, missing_angles
 from gwpdet.network.observation import Observation
+from gwpdet.results import (
+    ModelIdentity,
+    VtAnswer,
+)
 from gwpdet.selection.history import Births, History
 from gwpdet.selection.model_error import draw_ratios, mean_error, scatter
 from gwpdet.selection.probability import CheckedRows, fill_notes
 from gwpdet.selection.reach import horizon
 from gwpdet.selection.requests import Limits, VtOptions
 from gwpdet.selection.shells import in_shells, node_fractions, shells_for
+from gwpdet.threads import parallel_map
 
 _BLOCK = 1000  # rows at once, which keeps their shells in cache
 _NODES, _NODES_WITHOUT_FALL = 32, 160  # a network with no built-in fall has no horizon to scale the nodes to
@@ -38,7 +43,7 @@ class _Volumes(NamedTuple):
     is_truncated: bool
 
 
-def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limits: Limits) -> Answer:
+def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limits: Limits) -> VtAnswer:
     limits.check("binaries", columns.rows, "binaries")
     cosmology = cosmology_for(options.cosmology)
     history = History(options, cosmology)
@@ -61,7 +66,7 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
         )
         limits.check("evaluations", cost, "binaries")
 
-        def fill(chosen: Array) -> list[Answer]:
+        def fill(chosen: Array) -> list[Note]:
             own = Births(*(column if column is None else column[chosen] for column in births))
             volume[chosen], error[chosen], block_notes = _block(
                 model, binaries[chosen], missing[chosen], own, history, cosmology
@@ -73,13 +78,17 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
         notes += [one for block_notes in parallel_map(fill, blocks) for one in block_notes]
         if rows.absent is not None:
             volume[rows.absent], error[rows.absent] = 0, 0 if model.card.draws else np.nan
-    answer = Answer(
-        sensitive_vt=volume, model_error=error, in_domain=in_domain, notes=distinct(notes), model=Answer(model.identity)
+    answer = VtAnswer(
+        sensitive_vt=volume,
+        model_error=error,
+        in_domain=in_domain,
+        notes=distinct(notes),
+        model=ModelIdentity(model.identity),
     )
     return with_total(answer, columns)
 
 
-def with_total(answer: Answer, columns: Columns) -> Answer:
+def with_total(answer: VtAnswer, columns: Columns) -> VtAnswer:
     """If the rows have weights. Invalid rows count for nothing."""
     weight = columns.histories().weight()
     if weight is None:
@@ -89,10 +98,10 @@ def with_total(answer: Answer, columns: Columns) -> Answer:
     error = None
     if valid.any() and not np.isnan(answer.model_error[valid]).any():
         error = float(np.average(answer.model_error[valid], weights=np.abs(terms) + 1e-300))
-    return Answer(answer, total=float(terms.sum()), total_model_error=error)
+    return VtAnswer(answer, total=float(terms.sum()), total_model_error=error)
 
 
-def _births(rows: CheckedRows, history: History, notes: list[Answer]) -> Births:
+def _births(rows: CheckedRows, history: History, notes: list[Note]) -> Births:
     histories = rows.histories
     if not history.is_of_births:
         if histories and histories.has_times:
@@ -149,7 +158,7 @@ def nodes_for(family: Observation) -> int:
 
 def _block(
     model: Observation, binaries: Binaries, missing: Array, births: Births, history: History, cosmology: Cosmology
-) -> tuple[Array, Array, list[Answer]]:
+) -> tuple[Array, Array, list[Note]]:
     runs: dict[Observation, _Volumes] = {}
     for family in model.families:
         runs |= dict(zip(family.runs, _family(family, binaries, missing, births, history, cosmology), strict=True))

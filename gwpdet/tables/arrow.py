@@ -125,5 +125,5 @@ def write_answer(answer: Answer) -> bytes:
 
 def read_answer(body: bytes) -> Answer:
     table = pa.ipc.open_stream(body).read_all()
-    described = {key: as_answer(orjson.loads(table.schema.metadata[key.encode()])) for key in ("notes", "model")}
-    return Answer({name: table[name].to_numpy() for name in table.column_names}, **described)
+    metadata = {key: as_answer(orjson.loads(table.schema.metadata[key.encode()])) for key in ("notes", "model")}
+    return Answer({name: table[name].to_numpy() for name in table.column_names}, **metadata)

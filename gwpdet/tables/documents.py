@@ -13,7 +13,7 @@ from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.tables.arrow import floats
 from gwpdet.tables.dialect import encoding_of
 from gwpdet.tables.json import parse_document
-from gwpdet.tables.reading import open_table
+from gwpdet.tables.opening import open_table
 
 
 def _document(path: Path) -> Any:

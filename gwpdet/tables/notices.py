@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Note, note
 
 
 @dataclass
 class Notices:
-    notes: list[Answer] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     not_kept: set[str] = field(default_factory=set)  # what the file holds that no table written from it will
 
     def note(self, code: str, message: str) -> None:

@@ -16,7 +16,7 @@ from gwpdet.populations.reference import FIDUCIAL
 from gwpdet_service import contract, problems, routes
 from gwpdet_service.admission import Gate
 from gwpdet_service.lanes import Lanes
-from gwpdet_service.observing import Observer
+from gwpdet_service.monitoring import Observer
 from gwpdet_service.settings import Settings, read_settings
 
 _DESCRIPTION = (

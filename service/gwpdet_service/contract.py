@@ -12,7 +12,7 @@ from gwpdet.populations.reference import FIDUCIAL, REFERENCE_POPULATIONS
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, PdetOptions, VtOptions
 from gwpdet.tables import arrow
 from gwpdet_service import answers, problems
-from gwpdet_service.bodies.reading import CSV, JSON
+from gwpdet_service.bodies.requests import CSV, JSON
 
 Json = dict[str, Any]
 _COMPONENT = "#/components/schemas/{model}"

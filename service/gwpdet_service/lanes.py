@@ -12,10 +12,11 @@ from typing import TypeVar
 
 from starlette.requests import ClientDisconnect
 
-from gwpdet.arrays import AbandonedError, abandoned
 from gwpdet.emulator import Emulator
 from gwpdet.errors import LimitError
+from gwpdet.former_names import formerly
 from gwpdet.selection.requests import Limits
+from gwpdet.threads import AbandonedError, abandoned
 from gwpdet_service.problems import busy
 from gwpdet_service.settings import Settings
 
@@ -44,6 +45,7 @@ class Lanes:
         emulator.limits = Limits(*map(min, astuple(limits), astuple(self.emulator.limits)))
         return emulator
 
+    @formerly(abandoned="has_left")
     async def run(self, work: Work[_Result], size: int, has_left: Callable[[], Awaitable[bool]]) -> _Result:
         if size <= _TRIVIAL_BYTES:
             with suppress(LimitError):

@@ -12,8 +12,8 @@ from starlette.responses import FileResponse
 from gwpdet.emulator import Emulator
 from gwpdet.errors import UnknownModelError
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest, VtOptions
-from gwpdet_service import contract, observing
-from gwpdet_service.bodies.reading import Body
+from gwpdet_service import contract, monitoring
+from gwpdet_service.bodies.requests import Body
 from gwpdet_service.bodies.writing import detections_response, json_response, pdet_response
 from gwpdet_service.problems import RefusalError
 
@@ -42,7 +42,7 @@ async def pdet(request: Request) -> Response:
 
     def work(emulator: Emulator, body: Body) -> Response:
         answer = emulator.answer_pdet(*body.pdet_request())
-        observing.BINARIES.inc(len(answer.pdet))
+        monitoring.BINARIES.inc(len(answer.pdet))
         return pdet_response(answer, accept)
 
     return await _compute(request, work)
@@ -89,7 +89,7 @@ def models(request: Request) -> Response:
 def model(
     request: Request, name: Annotated[str, fastapi.Path(examples=["o3"], openapi_examples={"A run": {"value": "o3"}})]
 ) -> Response:
-    """One model's or sum's run, threshold, observing time, domain, data, accuracy and checksums."""
+    """One model's or sum's run, threshold, monitoring time, domain, data, accuracy and checksums."""
     try:
         return json_response(request.app.state.lanes.emulator.card(name))
     except UnknownModelError as error:
@@ -113,7 +113,7 @@ async def ready(request: Request) -> Response:
 @router.get("/metrics", **contract.METRICS)
 def metrics() -> Response:
     """Prometheus metrics."""
-    return Response(observing.exposition(), media_type=CONTENT_TYPE_LATEST)
+    return Response(monitoring.exposition(), media_type=CONTENT_TYPE_LATEST)
 
 
 @router.get("/", include_in_schema=False)

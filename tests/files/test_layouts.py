@@ -137,12 +137,12 @@ def test_many_notes_are_one_line_for_a_person(o3, predict):
         ("S1_mass,S2_mass,z,state|30,25,.4,contact|30,25,.4,disrupted", "never_merges"),
     ],
 )
-def test_what_a_code_rules_out_counts_as_zero(door, predict, text, code):
+def test_what_a_code_rules_out_counts_as_zero(backend, predict, text, code):
     table, _ = predict(text, "--sensitive-vt")
-    assert table.pdet.tolist() == pytest.approx([door.predict(ONE)[0], 0])
-    assert table.sensitive_vt.tolist() == pytest.approx([door.sensitive_vt(ONE).sensitive_vt[0], 0])
+    assert table.pdet.tolist() == pytest.approx([backend.predict(ONE)[0], 0])
+    assert table.sensitive_vt.tolist() == pytest.approx([backend.sensitive_vt(ONE).sensitive_vt[0], 0])
     frame = pd.read_csv(io.StringIO(text.replace("|", "\n")))
-    assert code in codes(door.evaluate(frame)) & codes(door.sensitive_vt(frame))
+    assert code in codes(backend.evaluate(frame)) & codes(backend.sensitive_vt(frame))
 
 
 @pytest.mark.parametrize("layout", ["fixed", "table"])

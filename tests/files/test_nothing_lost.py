@@ -24,7 +24,7 @@ from gwpdet import InvalidInputError
 from gwpdet.binaries.names import is_known
 from gwpdet.catalogues.annotate import Job
 from gwpdet.catalogues.run import predict_file
-from gwpdet.tables.reading import open_table
+from gwpdet.tables.opening import open_table
 from support import ONE, environment, listed, run, wait_until
 
 LABELS = st.sampled_from(["1D2", "12e3", "007", "0x10", "1_000", "true", "a,b", 'say "x"', "é", "two\nlines", "a\tb"])

@@ -1,4 +1,4 @@
-"""What /pdet accepts and refuses, through both front doors."""
+"""What /pdet accepts and refuses, in process and over HTTP."""
 
 import astropy.cosmology
 import numpy as np
@@ -20,7 +20,7 @@ def codes(answer):
     return {note.code for note in answer.notes}
 
 
-def test_the_papers_example_runs_unchanged(door):
+def test_the_papers_example_runs_unchanged(backend):
     binaries = {
         "mass_1": [2.5, 10.0, 15.0],
         "mass_2": [1.2, 5.0, 10.0],
@@ -28,7 +28,7 @@ def test_the_papers_example_runs_unchanged(door):
         "a_2": [0.1, 0.4, 0.2],
         "redshift": [0.1, 0.9, 1.0],
     }
-    answer = door.evaluate(binaries)
+    answer = backend.evaluate(binaries)
     assert ((answer.pdet >= 0) & (answer.pdet < 0.01)).all()
     assert answer.in_domain.tolist() == [True] * 3
     assert "source_frame_assumed" in codes(answer)
@@ -61,8 +61,8 @@ def test_the_papers_example_runs_unchanged(door):
         (ONE | {"mass1": 42, "q": 1.2, "distance": MPC, "chirp_mass": 1.4 * CHIRP}, None),
     ],
 )
-def test_every_way_to_name_one_binary_gives_one_answer(door, o3, binary, convention):
-    assert door.predict(binary, convention=convention) == pytest.approx(o3.predict(ONE), rel=1e-4)
+def test_every_way_to_name_one_binary_gives_one_answer(backend, o3, binary, convention):
+    assert backend.predict(binary, convention=convention) == pytest.approx(o3.predict(ONE), rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -98,8 +98,8 @@ def test_every_way_to_name_one_binary_gives_one_answer(door, o3, binary, convent
         ({"cos_inclination": 1 + 1e-9}, {"cos_inclination": 1}),
     ],
 )
-def test_spins_and_angles_mean_what_they_say(door, given, meant):
-    assert door.predict(ONE | given) == pytest.approx(door.predict(ONE | meant), rel=1e-5)
+def test_spins_and_angles_mean_what_they_say(backend, given, meant):
+    assert backend.predict(ONE | given) == pytest.approx(backend.predict(ONE | meant), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -125,9 +125,9 @@ def test_spins_and_angles_mean_what_they_say(door, given, meant):
         (ONE | {"a_1": [0.1, 0.2], "a_2": [0.1] * 3}, "a_2", "one length"),
     ],
 )
-def test_what_cannot_be_used_is_refused_by_name(door, binary, field, words):
+def test_what_cannot_be_used_is_refused_by_name(backend, binary, field, words):
     with pytest.raises(InvalidInputError) as refusal:
-        door.predict(binary)
+        backend.predict(binary)
     assert refusal.value.errors[0].field == field
     assert words in refusal.value.errors[0].message
 
@@ -137,52 +137,52 @@ def test_what_the_detectors_see_wins(o3):
     assert o3.predict(seen | {"mass_1_source": 30.4, "mass_2_source": 25.3, "redshift": 0.405}) == o3.predict(seen)
 
 
-def test_the_cosmology_only_converts(door):
+def test_the_cosmology_only_converts(backend):
     seen = {"mass_1_detector": 42, "mass_2_detector": 35}
     universe = astropy.cosmology.FlatLambdaCDM(H0=80, Om0=0.2)
-    by_distance = door.predict(seen | {"luminosity_distance_mpc": universe.luminosity_distance(0.4).value})
-    assert door.predict(ONE, cosmology={"H0": 80, "Om0": 0.2}) == pytest.approx(by_distance, rel=1e-4)
+    by_distance = backend.predict(seen | {"luminosity_distance_mpc": universe.luminosity_distance(0.4).value})
+    assert backend.predict(ONE, cosmology={"H0": 80, "Om0": 0.2}) == pytest.approx(by_distance, rel=1e-4)
 
 
-def test_containers_agree(door, o3):
+def test_containers_agree(backend, o3):
     columns = random_binaries(5)
     frame = pd.DataFrame(columns).assign(label="x")
     expected = o3.predict(columns)
     rows = pd.DataFrame(columns).to_dict("records")
     for container in (frame, Table.from_pandas(frame), frame.to_records(index=False), rows):
-        assert np.array_equal(door.predict(container), expected)
-    assert "label" in next(n.message for n in door.evaluate(frame).notes if n.code == "columns_ignored")
+        assert np.array_equal(backend.predict(container), expected)
+    assert "label" in next(n.message for n in backend.evaluate(frame).notes if n.code == "columns_ignored")
 
 
-def test_quantities_are_converted(door):
+def test_quantities_are_converted(backend):
     given = {"mass_1_source": ([30] * units.solMass).to("kg"), "mass_2_source": [25] * units.solMass}
     table = QTable(given | {"luminosity_distance": [MPC] * units.Mpc, "inclination": [60] * units.deg})
-    assert door.predict(table) == pytest.approx(door.predict(ONE | {"cos_inclination": 0.5}), rel=1e-4)
+    assert backend.predict(table) == pytest.approx(backend.predict(ONE | {"cos_inclination": 0.5}), rel=1e-4)
 
 
 @pytest.mark.parametrize("empty", [[], {}, {name: [] for name in ONE}])
-def test_empty_gives_empty(door, empty):
-    assert door.predict(empty).shape == (0,)
+def test_empty_gives_empty(backend, empty):
+    assert backend.predict(empty).shape == (0,)
 
 
-def test_null_for_bad_rows_answers_the_rest(door):
-    answer = door.evaluate(ONE | {"a_1": [0, 2, None, "x", 0]}, on_invalid="null")
+def test_null_for_bad_rows_answers_the_rest(backend):
+    answer = backend.evaluate(ONE | {"a_1": [0, 2, None, "x", 0]}, on_invalid="null")
     assert np.isnan(answer.pdet).tolist() == [False, True, True, True, False]
-    assert answer.pdet[4] == door.predict(ONE)[0]
+    assert answer.pdet[4] == backend.predict(ONE)[0]
     assert "invalid_rows" in codes(answer)
 
 
-def test_a_missing_angle_is_averaged_for_that_row_alone(door):
-    mixed = door.predict(ONE | {"cos_inclination": [0.9, None]})
-    assert mixed.tolist() == [door.predict(ONE | {"cos_inclination": 0.9})[0], door.predict(ONE)[0]]
+def test_a_missing_angle_is_averaged_for_that_row_alone(backend):
+    mixed = backend.predict(ONE | {"cos_inclination": [0.9, None]})
+    assert mixed.tolist() == [backend.predict(ONE | {"cos_inclination": 0.9})[0], backend.predict(ONE)[0]]
 
 
-def test_draws_depend_on_the_seed_and_the_row_alone(door):
+def test_draws_depend_on_the_seed_and_the_row_alone(backend):
     binaries = random_binaries(50, angles=())
-    whole = door.predict(binaries, fill="draw", seed=3)
-    tail = door.predict({name: column[17:] for name, column in binaries.items()}, fill="draw", seed=3, first_row=17)
+    whole = backend.predict(binaries, fill="draw", seed=3)
+    tail = backend.predict({name: column[17:] for name, column in binaries.items()}, fill="draw", seed=3, first_row=17)
     assert np.array_equal(whole[17:], tail)
-    assert not np.allclose(whole, door.predict(binaries, fill="draw", seed=4))
+    assert not np.allclose(whole, backend.predict(binaries, fill="draw", seed=4))
 
 
 def test_draws_average_to_the_average(o3):
@@ -199,14 +199,14 @@ def test_the_input_is_left_as_it_was(o3):
     assert set(given) == {*ONE, "a_1", "a_2", *ANGLE_RANGES}
 
 
-def test_notes_become_warnings(door):
+def test_notes_become_warnings(backend):
     with pytest.warns(AssumptionWarning) as caught:
-        door.predict(ONE)
+        backend.predict(ONE)
     assert any(str(warning.message).startswith("zero_spin_assumed") for warning in caught)
 
 
-def test_an_unknown_model_is_refused(door):
+def test_an_unknown_model_is_refused(backend):
     with pytest.raises(UnknownModelError, match="o3"):
-        door.predict(ONE, model="o9")
+        backend.predict(ONE, model="o9")
     with pytest.raises(UnknownModelError):
-        door.card("o9")
+        backend.card("o9")

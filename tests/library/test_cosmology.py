@@ -51,6 +51,6 @@ def test_any_flat_astropy_cosmology_works_in_process_and_simple_ones_travel(o3, 
         (client, unusual, "cannot be sent"),
         (o3, astropy.cosmology.LambdaCDM(H0=70, Om0=0.3, Ode0=0.5), "must be flat"),
     )
-    for door, universe, words in (*refused, (client, {"H0": 70, "Om0": 0.3, "Xi0": 0.02, "n": 8}, "distance falls")):
+    for backend, universe, words in (*refused, (client, {"H0": 70, "Om0": 0.3, "Xi0": 0.02, "n": 8}, "distance falls")):
         with pytest.raises(InvalidInputError, match=words):
-            door.predict(ONE, cosmology=universe)
+            backend.predict(ONE, cosmology=universe)

@@ -24,14 +24,14 @@ def pair(m1, m2, z_max=3):
     return {"mass": mass, "redshift": {"model": "power_law", "kappa": 0, "z_max": z_max}}
 
 
-def test_a_sums_probability_is_the_mean_by_time(door):
+def test_a_sums_probability_is_the_mean_by_time(backend):
     binaries = random_binaries(50, angles=())
-    mean = np.average([door.predict(binaries, model=name) for name in YEARS], axis=0, weights=list(YEARS.values()))
+    mean = np.average([backend.predict(binaries, model=name) for name in YEARS], axis=0, weights=list(YEARS.values()))
     for name in ("gwtc4", "gwtc3+o4a", "o4a o3 o2 o1"):
-        assert door.predict(binaries, model=name) == pytest.approx(mean, rel=1e-6)
-    card = door.card("gwtc3+o4a")
+        assert backend.predict(binaries, model=name) == pytest.approx(mean, rel=1e-6)
+    card = backend.card("gwtc3+o4a")
     assert (card.runs, card.observing_time_yr) == (list(YEARS), pytest.approx(sum(YEARS.values())))
-    assert {"gwtc3", "gwtc4", "gwtc5", *RUNS} == {card.name for card in door.models()}
+    assert {"gwtc3", "gwtc4", "gwtc5", *RUNS} == {card.name for card in backend.models()}
 
 
 def test_a_plus_in_a_query_or_a_path(server):
@@ -39,26 +39,28 @@ def test_a_plus_in_a_query_or_a_path(server):
     assert answer["model"].items() <= httpx.get(f"{server.url}/models/o3+o4a").json().items()
 
 
-def test_counts_add_up_and_each_part_is_as_if_alone(door):
-    whole = door.efficiency(hyperparameters=FIDUCIAL, rate=RATE, model="gwtc4")
+def test_counts_add_up_and_each_part_is_as_if_alone(backend):
+    whole = backend.efficiency(hyperparameters=FIDUCIAL, rate=RATE, model="gwtc4")
     parts = whole.by_run.values()
     for name in ("sensitive_vt", "expected_detections"):
         assert whole[name] == pytest.approx(sum(part[name] for part in parts))
     volumes = [part.sensitive_vt for part in parts]
     assert whole.model_error == pytest.approx(np.average([part.model_error for part in parts], weights=volumes))
     for name, part in whole.by_run.items():
-        alone = door.efficiency(hyperparameters=FIDUCIAL, rate=RATE, model=name)
+        alone = backend.efficiency(hyperparameters=FIDUCIAL, rate=RATE, model=name)
         assert abs(part.efficiency - alone.efficiency) < 4 * np.hypot(part.error, alone.error)
         assert part.model_error == pytest.approx(alone.model_error, rel=0.2)
         assert "by_run" not in alone
 
 
-def test_detections_name_their_run(door):
-    mock = door.detections(hyperparameters=FIDUCIAL, n_detections=8000, model="gwtc4")
-    volumes = [part.sensitive_vt for part in door.efficiency(hyperparameters=FIDUCIAL, model="gwtc4").by_run.values()]
+def test_detections_name_their_run(backend):
+    mock = backend.detections(hyperparameters=FIDUCIAL, n_detections=8000, model="gwtc4")
+    volumes = [
+        part.sensitive_vt for part in backend.efficiency(hyperparameters=FIDUCIAL, model="gwtc4").by_run.values()
+    ]
     counts = [mock.run.count(name) for name in YEARS]
     assert stats.chisquare(counts, 8000 * np.array(volumes) / sum(volumes)).pvalue > 1e-3
-    alone = door.detections(hyperparameters=FIDUCIAL, n_detections=2000, model="o2").binaries
+    alone = backend.detections(hyperparameters=FIDUCIAL, n_detections=2000, model="o2").binaries
     assert stats.ks_2samp(mock.binaries.redshift[np.array(mock.run) == "o2"], alone.redshift).pvalue > 1e-3
 
 
@@ -93,18 +95,18 @@ def test_a_users_model_that_hides_a_run_is_noted(tmp_path):
         ({"model_draw": True}, "from 1 to 32"),
     ],
 )
-def test_a_refusal_names_the_cause_and_what_is_valid(door, options, words):
+def test_a_refusal_names_the_cause_and_what_is_valid(backend, options, words):
     with pytest.raises(UnknownModelError if "o6" in words else InvalidInputError, match=words):
-        door.predict(ONE, **options)
+        backend.predict(ONE, **options)
 
 
 @pytest.mark.parametrize("name", ["o1", "o2"])
-def test_a_cut_on_optimal_snr_is_a_factor_on_distance(door, name):
+def test_a_cut_on_optimal_snr_is_a_factor_on_distance(backend, name):
     binaries = {"mass_1_detector": [1.5, 12, 60], "mass_2_detector": [1.3, 9, 40]}
     distance = np.array([0.05, 0.3, 1.2])
-    stricter = door.predict(binaries | {"luminosity_distance_gpc": distance}, model=name, snr_threshold=12)
+    stricter = backend.predict(binaries | {"luminosity_distance_gpc": distance}, model=name, snr_threshold=12)
     assert stricter == pytest.approx(
-        door.predict(binaries | {"luminosity_distance_gpc": 1.2 * distance}, model=name), rel=1e-4
+        backend.predict(binaries | {"luminosity_distance_gpc": 1.2 * distance}, model=name), rel=1e-4
     )
 
 
@@ -118,9 +120,9 @@ def test_a_looser_threshold_never_finds_less(o3, name):
     assert np.array_equal(o3.predict(binaries, model=name, **{span.option: span.own}), o3.predict(binaries, model=name))
 
 
-def test_in_a_sum_each_run_takes_its_own_kind_of_threshold(door):
+def test_in_a_sum_each_run_takes_its_own_kind_of_threshold(backend):
     plain, strict = (
-        door.efficiency(hyperparameters=FIDUCIAL, model="gwtc3", far_threshold=far) for far in (None, 0.01)
+        backend.efficiency(hyperparameters=FIDUCIAL, model="gwtc3", far_threshold=far) for far in (None, 0.01)
     )
     assert strict.by_run.o1 == plain.by_run.o1 | {"model_error": pytest.approx(plain.by_run.o1.model_error, rel=0.2)}
     assert strict.by_run.o3.efficiency < 0.85 * plain.by_run.o3.efficiency
@@ -151,7 +153,7 @@ def test_the_error_is_3_percent_for_o4_and_grows_where_only_simulation_speaks(o3
     assert o3.sensitive_vt(heavy, far_threshold=0.01).model_error > 1.5 * o3.sensitive_vt(heavy).model_error
 
 
-def test_simulation_only(door):
+def test_simulation_only(backend):
     light, heavy = {"mass_1_source": 1.4, "mass_2_source": 1.3}, {"mass_1_source": 280, "mass_2_source": 250}
     for change, name, noted in (
         ({}, "gwtc5", False),
@@ -159,13 +161,13 @@ def test_simulation_only(door):
         (light, "gwtc3", True),
         (heavy, "o3", True),
     ):
-        assert ("simulation_only" in codes(door.evaluate(ONE | change, model=name))) == noted
+        assert ("simulation_only" in codes(backend.evaluate(ONE | change, model=name))) == noted
     for population, name, noted in (
         (pair(30, 25), "gwtc4", False),
         (pair(280, 250), "o3", True),
         (pair(30, 25), "o5", True),
     ):
-        assert ("simulation_only" in codes(door.efficiency(population=population, model=name))) == noted
+        assert ("simulation_only" in codes(backend.efficiency(population=population, model=name))) == noted
 
 
 @pytest.mark.parametrize(
@@ -182,14 +184,14 @@ def test_z_max_truncates(o3, name, masses):
     assert seen == {True, False}
 
 
-def test_gwpopulations_selection_function_takes_the_options(door):
+def test_gwpopulations_selection_function_takes_the_options(backend):
     options, parameters = {"model": "gwtc4", "far_threshold": 0.25, "model_draw": 3}, GWTC3 | {"lamb": 2.7}
-    selection = SelectionFunction(door, **options)
+    selection = SelectionFunction(backend, **options)
     with pytest.warns(AssumptionWarning, match="threshold_kept"):
         efficiency, _ = selection(parameters)
     answer = selection.answer(parameters)
     assert (answer.efficiency, list(answer.by_run), answer.model.model_draw) == (efficiency, list(YEARS), 3)
-    assert efficiency < 0.98 * SelectionFunction(door, model="gwtc4", model_draw=3)(parameters)[0]
+    assert efficiency < 0.98 * SelectionFunction(backend, model="gwtc4", model_draw=3)(parameters)[0]
 
 
 def test_the_command_takes_the_options(o3, tmp_path):

@@ -7,7 +7,14 @@ import numpy as np
 import pytest
 
 from gwpdet import Emulator, InvalidInputError
+from gwpdet.binaries.columns import as_columns
+from gwpdet.cosmology import cosmology_for
+from gwpdet.populations.population import Hyperparameters
 from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.selection.gradient import gradient_sums
+from gwpdet.selection.points import sobol_points
+from gwpdet.selection.requests import PdetOptions
+from gwpdet.selection.sampling import Sampler
 from gwpdet_training.recipe import read_recipe
 from gwpdet_training.simulation import curves
 from gwpdet_training.simulation.detectors import build_network
@@ -56,3 +63,26 @@ def test_a_campaign_of_format_1_is_found_and_not_run_again(tmp_path, monkeypatch
     detectors = build_network(recipe.simulation, workspace)
     campaign = curves.simulate_curves(detectors, recipe.card.domain, 40, 2, recipe.seed, workspace)
     assert campaign["detected"].shape == (80, 16)
+
+
+def test_released_names_still_work(o3):
+    from gwpdet.binaries.reading import Reading
+    from gwpdet.tables.reading import open_table
+    from gwpdet_service.bodies.reading import Body
+
+    from gwpdet.arrays import parallel_map
+    from gwpdet.catalogues.grids import sensitive_vt
+    from gwpdet.populations.parameters import Line, at
+    from gwpdet_service import observing
+
+    assert all(map(callable, (Reading, open_table, Body, observing.exposition)))
+    assert parallel_map(abs, [-1, -2]) == [1, 2]
+    assert at(Line(value=1, slope=2, of="redshift"), {"redshift": 3}) == 7
+    volumes = sensitive_vt(door=o3, columns=as_columns(ONE), options=PdetOptions())
+    assert volumes.sensitive_vt == o3.sensitive_vt(ONE).sensitive_vt
+
+    model = o3.store.get("o3")
+    sampler = Sampler.for_model(model, cosmology_for("Planck15"), "importance")
+    sums = gradient_sums(model, sampler, Hyperparameters(**FIDUCIAL), sobol_points(0, 4096))
+    slope = o3.efficiency(hyperparameters=FIDUCIAL, gradient=True).gradient.kappa
+    assert sums["kappa",] / 4096 == pytest.approx(slope, rel=0.01)

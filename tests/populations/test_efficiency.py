@@ -20,11 +20,11 @@ POINT = {
 }
 
 
-def test_a_single_mass_gives_the_integral_of_pdet(door):
+def test_a_single_mass_gives_the_integral_of_pdet(backend):
     z = np.linspace(0, 1.9, 2001)
     mergers = 4 * np.pi * astropy.cosmology.Planck15.differential_comoving_volume(z).to_value("Gpc3/sr") * (1 + z) ** 2
-    detected = integrate.simpson(mergers * door.predict(ONE | {"redshift": z}), x=z)
-    answer = door.efficiency(population=POINT, rate={"value": 28, "redshift": 0.2})
+    detected = integrate.simpson(mergers * backend.predict(ONE | {"redshift": z}), x=z)
+    answer = backend.efficiency(population=POINT, rate={"value": 28, "redshift": 0.2})
     assert answer.efficiency == pytest.approx(detected / integrate.simpson(mergers, x=z), rel=2e-3)
     assert answer.sensitive_vt == pytest.approx(0.911019 * detected, rel=2e-3)
     assert answer.expected_detections == pytest.approx(28 / 1.2**3 * answer.sensitive_vt)
@@ -70,11 +70,13 @@ def test_narrow_populations_stay_steady_where_reweighting_collapses(o3, real, na
     assert real.whole.reweight(Hyperparameters(**widths[-1]).as_population(), cosmology).relative_error > 0.5
 
 
-def test_lists_keep_their_order_and_name_the_bad_one(door):
+def test_lists_keep_their_order_and_name_the_bad_one(backend):
     members = [FIDUCIAL | {"kappa": kappa} for kappa in (0, 4, 2)]
-    assert door.efficiency(hyperparameters=members).results == [door.efficiency(hyperparameters=h) for h in members]
+    assert backend.efficiency(hyperparameters=members).results == [
+        backend.efficiency(hyperparameters=h) for h in members
+    ]
     with pytest.raises(InvalidInputError) as refusal:
-        door.efficiency(hyperparameters=[FIDUCIAL, FIDUCIAL | {"f_iso": 2}])
+        backend.efficiency(hyperparameters=[FIDUCIAL, FIDUCIAL | {"f_iso": 2}])
     assert refusal.value.errors[0][:2] == ("hyperparameters.f_iso", 1)
 
 
@@ -120,9 +122,9 @@ def test_the_out_of_domain_fraction(o3):
         ({"redshift": {"model": "flat"}}, "madau_dickinson"),
     ],
 )
-def test_an_impossible_population_is_refused(door, parts, words):
+def test_an_impossible_population_is_refused(backend, parts, words):
     with pytest.raises(InvalidInputError, match=words):
-        door.efficiency(population=BASE | parts)
+        backend.efficiency(population=BASE | parts)
 
 
 EXTREMES = st.sampled_from([0, 1e-300, 1e-9, 1e-6, 0.01, 1 - 1e-12, 1, 2, 30, 99, 100, 1e4, 1e5, 1e300, -1, -30, -100])
@@ -170,7 +172,7 @@ def test_any_population_gives_a_finite_answer_or_a_cause(o3, population, options
     assert_finite_or_refused(o3, population=population, **options)
 
 
-def test_detections_are_plain_draws_thinned_by_pdet(door, o3):
+def test_detections_are_plain_draws_thinned_by_pdet(backend, o3):
     rng = np.random.default_rng(1)
     z = np.linspace(0, 0.6, 2001)
     mergers = astropy.cosmology.Planck15.differential_comoving_volume(z).value * (1 + z)
@@ -186,9 +188,9 @@ def test_detections_are_plain_draws_thinned_by_pdet(door, o3):
     }
     found = rng.random(300_000) < o3.predict(plain, fill="draw")
     population = BASE | {"redshift": BASE["redshift"] | {"z_max": 0.6}}
-    mock = door.detections(population=population, n_detections=10_000, seed=2).binaries
+    mock = backend.detections(population=population, n_detections=10_000, seed=2).binaries
     assert min(stats.ks_2samp(mock[name], plain[name][found]).pvalue for name in plain) > 1e-3
-    assert door.predict(mock).mean() > 0.3
+    assert backend.predict(mock).mean() > 0.3
     assert len(np.unique(mock["redshift"])) == 10_000
 
 

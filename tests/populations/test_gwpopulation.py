@@ -53,8 +53,8 @@ def likelihood(kind, selection):
     return kind(events, their_model(), selection_function=selection)
 
 
-def test_likelihoods_and_rates_are_those_of_real_injections(door, real_vt):
-    ours, parameters = SelectionFunction(door, z_max=1.9), PARAMETERS | {"unrelated": 7, "rate": 1e4}
+def test_likelihoods_and_rates_are_those_of_real_injections(backend, real_vt):
+    ours, parameters = SelectionFunction(backend, z_max=1.9), PARAMETERS | {"unrelated": 7, "rate": 1e4}
     assert ours(parameters)[0] == pytest.approx(real_vt(parameters)[0], rel=0.03)
     assert ours.surveyed_hypervolume(parameters) == pytest.approx(real_vt.surveyed_hypervolume(parameters), rel=2e-3)
     for kind in (HyperparameterLikelihood, RateLikelihood):
@@ -184,15 +184,15 @@ def test_gwtc4s_spins_once_told(o3):
 @pytest.mark.parametrize(
     "copy", [deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))], ids=["deepcopy", "pickle"]
 )
-def test_copies_work(door, copy):
-    selection = SelectionFunction(door, model="gwtc3")
+def test_copies_work(backend, copy):
+    selection = SelectionFunction(backend, model="gwtc3")
     assert copy(selection)(PARAMETERS) == selection(PARAMETERS)
 
 
-def test_jax_can_trace_it(door):
+def test_jax_can_trace_it(backend):
     import jax
 
-    selection, parameters = SelectionFunction(door, n_samples=2048), PARAMETERS | {"H0": 60.0}
+    selection, parameters = SelectionFunction(backend, n_samples=2048), PARAMETERS | {"H0": 60.0}
     traced = jax.jit(selection)
     assert float(traced(parameters)[0]) == pytest.approx(selection(parameters)[0], rel=0.005)
     assert float(traced(parameters | {"mmax": 3})[0]) == np.inf

@@ -25,9 +25,9 @@ STARS = {
 MIXTURE = {"mixture": [HOLES | {"weight": 2}, STARS | {"weight": 800}]}
 
 
-def test_a_mixtures_counts_are_the_sums_of_its_parts(door):
-    whole = door.efficiency(population=MIXTURE, rate={"value": 401}, model="gwtc4")
-    parts = [door.efficiency(population=p, rate={"value": r}, model="gwtc4") for p, r in ((HOLES, 1), (STARS, 400))]
+def test_a_mixtures_counts_are_the_sums_of_its_parts(backend):
+    whole = backend.efficiency(population=MIXTURE, rate={"value": 401}, model="gwtc4")
+    parts = [backend.efficiency(population=p, rate={"value": r}, model="gwtc4") for p, r in ((HOLES, 1), (STARS, 400))]
     for entry, alone in zip(whole.by_component, parts, strict=True):
         assert entry == pytest.approx({name: alone[name] for name in entry})
     assert whole.expected_detections == pytest.approx(sum(part.expected_detections for part in parts))
@@ -38,7 +38,7 @@ def test_a_mixtures_counts_are_the_sums_of_its_parts(door):
     assert (whole.efficiency, whole.z_max) == (pytest.approx(whole.expected_detections / mergers), 1.9)
     counts = [part.expected_detections for part in parts]
     assert whole.model_error == pytest.approx(np.average([part.model_error for part in parts], weights=counts))
-    later = door.efficiency(population=MIXTURE, rate={"value": 400 + 1.2**3, "redshift": 0.2}, model="gwtc4")
+    later = backend.efficiency(population=MIXTURE, rate={"value": 400 + 1.2**3, "redshift": 0.2}, model="gwtc4")
     assert later.expected_detections == pytest.approx(whole.expected_detections)
 
 
@@ -50,9 +50,9 @@ def test_a_mixtures_gradient_has_its_weights(o3):
     assert 2 * gradient[0].weight == pytest.approx(-800 * gradient[1].weight, rel=0.01)
 
 
-def test_a_mixtures_detections_name_their_part(door):
-    counts = [part.sensitive_vt for part in door.efficiency(population=MIXTURE).by_component] * np.array([2, 800])
-    mocks = door.detections(population=[MIXTURE] * 30, n_detections=100).results
+def test_a_mixtures_detections_name_their_part(backend):
+    counts = [part.sensitive_vt for part in backend.efficiency(population=MIXTURE).by_component] * np.array([2, 800])
+    mocks = backend.detections(population=[MIXTURE] * 30, n_detections=100).results
     labels = np.concatenate([mock.component for mock in mocks])
     assert np.array_equal(labels, np.concatenate([mock.binaries.mass_1_source < 3 for mock in mocks]))
     assert labels.mean() == pytest.approx(counts[1] / counts.sum(), abs=0.03)
@@ -66,17 +66,17 @@ def test_different_requests_scatter_and_one_repeats(o3):
     assert np.array_equal(o3.detections(hyperparameters=FIDUCIAL, rate=rate).binaries.a_1, mocks[0].binaries.a_1)
 
 
-def test_samples_in_columns_and_a_list_of_rates_give_an_answer_a_row(door, tmp_path):
+def test_samples_in_columns_and_a_list_of_rates_give_an_answer_a_row(backend, tmp_path):
     table, rates = pd.DataFrame([FIDUCIAL | {"kappa": kappa} for kappa in (1, 4)]), [{"value": 10}, {"value": 30}]
     rows = [
-        door.efficiency(hyperparameters=dict(row), rate=rate)
+        backend.efficiency(hyperparameters=dict(row), rate=rate)
         for (_, row), rate in zip(table.iterrows(), rates, strict=True)
     ]
     for samples in (table, table.to_records(index=False), FIDUCIAL | {"kappa": np.array([1, 4])}):
-        assert door.efficiency(hyperparameters=samples, rate=rates).results == rows
-    assert door.efficiency(
+        assert backend.efficiency(hyperparameters=samples, rate=rates).results == rows
+    assert backend.efficiency(
         population=BASE | {"redshift": {"model": "power_law", "kappa": [1, 2], "z_max": 1.5}}
-    ).results[1] == door.efficiency(population=BASE)
+    ).results[1] == backend.efficiency(population=BASE)
     table.assign(rate=[10, 30]).to_csv(tmp_path / "samples.csv", index=False)
     printed = json.loads(run("gwpdet", "efficiency", tmp_path / "samples.csv").stdout)["results"]
     assert [row["expected_detections"] for row in printed] == pytest.approx([row.expected_detections for row in rows])
@@ -110,14 +110,14 @@ def test_samples_in_columns_and_a_list_of_rates_give_an_answer_a_row(door, tmp_p
         ({"population": "gwtc9_bbh"}, "gwtc4_bbh"),
     ],
 )
-def test_refusals(door, request_, words):
+def test_refusals(backend, request_, words):
     with pytest.raises(InvalidInputError, match=words):
-        door.efficiency(**request_)
+        backend.efficiency(**request_)
 
 
-def test_too_many_cells(door):
+def test_too_many_cells(backend):
     with pytest.raises(LimitError, match="160,000 cells"):
-        door.efficiency(population=BASE, bins=dict.fromkeys(("mass_1_source", "redshift"), np.linspace(0, 99, 401)))
+        backend.efficiency(population=BASE, bins=dict.fromkeys(("mass_1_source", "redshift"), np.linspace(0, 99, 401)))
 
 
 @pytest.mark.parametrize("name", ["mixture", "gwtc4", "dip_break", "evolving", "chi_p", "log_normal", "gwtc3_tilt"])

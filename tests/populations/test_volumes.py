@@ -86,7 +86,7 @@ def test_a_table_of_births_is_taken_as_given(o3):
 
 def test_the_total_and_every_way_in(o3, client, server):
     binaries = MASSES | {"weight": np.arange(ROWS) + 0.5, "delay_time_myr": np.linspace(10, 9000, ROWS)}
-    ours, theirs = (door.sensitive_vt(binaries, model="gwtc4", formation=STARS) for door in (o3, client))
+    ours, theirs = (backend.sensitive_vt(binaries, model="gwtc4", formation=STARS) for backend in (o3, client))
     assert np.array_equal(ours.sensitive_vt, theirs.sensitive_vt)
     weighted = binaries["weight"] * ours.sensitive_vt
     for answer in (ours, theirs):
@@ -123,6 +123,6 @@ def test_in_jax(o3):
         ({"delay_time_myr": 1, "metallicity": 0.5}, {"formation": STARS, "metallicity": METALS}, "sampled limits"),
     ],
 )
-def test_what_a_history_lacks_is_named(door, columns, options, words):
+def test_what_a_history_lacks_is_named(backend, columns, options, words):
     with pytest.raises(InvalidInputError, match=words):
-        door.sensitive_vt(MASSES | columns, **options)
+        backend.sensitive_vt(MASSES | columns, **options)

@@ -4,16 +4,16 @@ import json
 import re
 import shlex
 import shutil
-import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+import tomllib
+from itertools import pairwise
 
 import httpx
 import pytest
 
+from gwpdet import Client
 from gwpdet.populations.reference import FIDUCIAL
-from support import ONE, ROOT, RUNS, Server, free_port, program, run, serving, wait_until
+from support import ONE, ROOT, RUNS, program, run, serving
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text().replace("\\\n", " ")
 
@@ -72,8 +72,12 @@ def test_the_images_own_commands_make_a_working_service(tmp_path):
     assert run(*health, check=False, **settings | {"GWPDET_PORT": server.port}).returncode == 1
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_a_base_install_serves_outside_the_checkout(tmp_path, origin):
+@pytest.mark.parametrize(
+    ("origin", "versions"),
+    [("wheel", ["--constraint", ROOT / "constraints.txt"]), ("git", ["--resolution", "lowest-direct"])],
+    ids=["wheel_with_the_pins", "git_with_the_lowest_bounds"],
+)
+def test_a_base_install_serves_outside_the_checkout(tmp_path, origin, versions):
     copy, python = tmp_path / "copy", tmp_path / "venv/bin/python"
     shutil.copytree(
         ROOT, copy, ignore=shutil.ignore_patterns(".git", ".venv*", ".tools", ".*_cache", "data", "__pycache__")
@@ -90,79 +94,21 @@ def test_a_base_install_serves_outside_the_checkout(tmp_path, origin):
         )
         requirement = f"git+{copy.as_uri()}"
     run("uv", "venv", "--quiet", "--python", sys.executable, tmp_path / "venv")
-    run(
-        "uv",
-        "pip",
-        "install",
-        "--quiet",
-        "--python",
-        python,
-        "--constraint",
-        ROOT / "constraints.txt",
-        requirement,
-    )
+    # Named one by one, they count as direct, which is what the lowest resolution asks.
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    run("uv", "pip", "install", "--quiet", "--python", python, *versions, requirement, *needs)
     shutil.rmtree(copy)
     assert not re.search("tensorflow|jax|lalsuite", run("uv", "pip", "freeze", "--python", python).stdout)
-    with serving(python.with_name("gwpdet-serve"), cwd="/") as server:
+    with serving(python.with_name("gwpdet-serve"), "--workers", 1 + (origin == "git"), cwd="/") as server:
         assert (
             server.post("/efficiency", {"hyperparameters": FIDUCIAL, "gradient": True}).json()["gradient"]["kappa"] < 0
         )
         assert all(server.post("/pdet", {"binaries": ONE, "model": name}).json()["pdet"][0] > 0 for name in RUNS)
+        assert httpx.get(f"{server.url}/openapi.json").json()["paths"].keys() >= {"/pdet", "/vt"}
+        assert Client(server.url).predict(ONE)[0] > 0.1
+        (tmp_path / "in.csv").write_text("mass_1_source,mass_2_source,redshift\n30,25,0.4\n")
+        for source, target in pairwise(("in.csv", "a.parquet", "b.h5", "c.tsv")):
+            run(python.with_name("gwpdet"), "predict", source, "-o", target, "--url", server.url, cwd=tmp_path)
+    assert "Usage" in run(python.with_name("gwpdet"), "predict", "--help").stdout
     refusal = run(python.with_name("gwpdet-train"), "design", "--store", "store", cwd=tmp_path, check=False)
     assert "`train` extra" in refusal.stderr
-
-
-@pytest.fixture
-def proxied(tmp_path):
-    """The shipped configuration, with only its addresses and its scratch folder changed."""
-    nginx, port = program("nginx"), free_port()
-    with ExitStack() as stack:
-        replicas = [stack.enter_context(serving()) for _ in range(2)]
-        text = (ROOT / "deploy/nginx.conf").read_text().replace("/tmp/", f"{tmp_path}/")
-        for number, replica in enumerate(replicas, start=1):
-            text = text.replace(f"replica-{number}:8000", f"127.0.0.1:{replica.port}")
-        (tmp_path / "nginx.conf").write_text(text.replace("listen 8080", f"listen 127.0.0.1:{port}"))
-        log = stack.enter_context((tmp_path / "log").open("w"))
-        directives = f"daemon off; user {tmp_path.owner()};"
-        process = subprocess.Popen([nginx, "-e", "stderr", "-c", tmp_path / "nginx.conf", "-g", directives], stderr=log)
-        stack.callback(process.wait)
-        stack.callback(process.terminate)
-        proxy = Server(port, process, tmp_path / "log")
-        wait_until(proxy.is_ready)
-        yield proxy, replicas
-
-
-@pytest.mark.parametrize("stop", ["terminate", "kill"])
-def test_stopping_a_replica_under_load_loses_no_request(proxied, stop):
-    proxy, replicas = proxied
-    statuses, over = [], []
-
-    def keep_asking(number):
-        route, body = (
-            ("/pdet", {"binaries": ONE}) if number % 2 else ("/efficiency", {"hyperparameters": [FIDUCIAL] * 3})
-        )
-        with httpx.Client(base_url=proxy.url, timeout=60) as http:
-            while not over:
-                statuses.append(http.post(route, json=body).status_code)
-
-    with ThreadPoolExecutor(8) as pool:
-        jobs = [pool.submit(keep_asking, number) for number in range(8)]
-        try:
-            wait_until(lambda: all(replica.log.read_text().count("/efficiency") > 10 for replica in replicas))
-            getattr(replicas[0].process, stop)()
-            replicas[0].process.wait(60)
-            answered = len(statuses)
-            wait_until(lambda: len(statuses) > answered + 100)
-        finally:
-            over.append(True)
-    assert ([job.exception() for job in jobs], set(statuses)) == ([None] * 8, {200})
-
-    too_large = proxy.post("/pdet", content=bytes(2**28 + 1))
-    replicas[1].process.kill()
-    replicas[1].process.wait()
-    unavailable = proxy.post("/pdet", {"binaries": ONE})
-    assert (too_large.json()["status"], unavailable.json()["status"], unavailable.headers["retry-after"]) == (
-        413,
-        503,
-        "1",
-    )

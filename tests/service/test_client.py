@@ -21,7 +21,7 @@ def strict():
 @pytest.mark.parametrize("fill", ["average", "draw"])
 def test_splitting_changes_no_answer(strict, o3, fill):
     binaries = random_binaries(5000, angles=())
-    np.testing.assert_equal(*(door.evaluate(binaries, fill=fill, seed=2, first_row=9) for door in (strict, o3)))
+    np.testing.assert_equal(*(backend.evaluate(binaries, fill=fill, seed=2, first_row=9) for backend in (strict, o3)))
 
 
 def test_an_error_in_a_later_part_has_its_own_row(strict):

@@ -9,6 +9,7 @@ from astropy.cosmology import Planck15
 from playwright.sync_api import expect, sync_playwright
 
 from gwpdet.populations.reference import FIDUCIAL
+from proxy import proxying
 from support import ONE, program, run, serving
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
@@ -80,8 +81,46 @@ def test_it_fits_a_phone(page, server):
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
-def test_it_asks_for_the_key(page):
-    with serving(GWPDET_API_KEY="s3cret") as server:
+def test_on_a_phone_a_scroll_that_starts_on_a_slider_only_scrolls(browser, server):
+    with browser.new_context(viewport={"width": 360, "height": 740}, has_touch=True, is_mobile=True) as phone:
+        page = phone.new_page()
+        page.goto(server.url)
+        slider, touchscreen = page.locator("#kappa"), phone.new_cdp_session(page)
+        expect(page.locator("#masses polyline")).to_have_count(2, timeout=30_000)
+
+        def swipe(start, right, up):
+            slider.evaluate("slider => slider.scrollIntoView({block: 'center'})")
+            box, before = slider.bounding_box(), page.evaluate("scrollY")
+            assert box["height"] >= 44
+            x, y = box["x"] + start * box["width"], box["y"] + box["height"] / 2
+            for kind, done in (("touchStart", 0), *(("touchMove", step / 8) for step in range(1, 9))):
+                finger = {"x": x + done * right, "y": y - done * up}
+                touchscreen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [finger]})
+            touchscreen.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+            return before
+
+        first = slider.input_value()
+        before = swipe(0.15, 0, 160)
+        assert page.evaluate("scrollY") > before + 50
+        assert slider.input_value() == first
+        page.wait_for_timeout(1000)  # the page glides on for a moment
+        swipe(0.6, -60, 0)
+        expect(slider).not_to_have_value(first)
+
+
+def test_a_stalled_service_is_given_up_on_and_asked_again(page, server, o3):
+    page.add_init_script("const real = AbortSignal.timeout; AbortSignal.timeout = (ms) => real.call(AbortSignal, ms / 8)")
+    page.goto(server.url)
+    expect(page.locator("#pdet")).to_contain_text("0.1")
+    page.route("**/pdet", lambda _: None)
+    page.fill("#redshift", "0.5")
+    expect(page.locator("#binary .general")).to_contain_text("did not answer in time")
+    page.unroute("**/pdet")
+    expect(page.locator("#pdet")).to_have_text(f"{o3.predict(ONE | {'redshift': 0.5})[0]:#.3g}")
+
+
+def test_it_asks_for_the_key_behind_nginx(page, tmp_path):
+    with serving(GWPDET_API_KEY="s3cret") as replica, proxying(tmp_path, [replica.port] * 2) as server:
         page.goto(server.url)
         for key, words in (("", "needs its key"), ("wrong", "refused this key"), ("s3cret\u200b", "Copy it again")):
             page.fill("#key", key)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from gwpdet.arrays import TINY, Array, safe_sqrt
 from gwpdet.binaries.fields import Convention
 from gwpdet.binaries.names import DISTANCES, MASS_PAIRS, Layout, is_history, refuse_unknown, resolve
-from gwpdet.binaries.reading import LARGEST_BARE_DISTANCE
+from gwpdet.binaries.quantities import LARGEST_BARE_DISTANCE
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError

@@ -26,7 +26,11 @@ from gwpdet.network.observation import Observation
 from gwpdet.network.store import ModelStore
 from gwpdet.populations.mixture import AnyPopulation
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.schema import as_given
+from gwpdet.results import (
+    AnyEfficiency,
+    VtAnswer,
+)
+from gwpdet.schema import as_given, descendants
 from gwpdet.selection.history import History
 from gwpdet.selection.points import SCRAMBLES, sobol_blocks
 from gwpdet.selection.reach import table_edges
@@ -67,7 +71,7 @@ class JaxEmulator:
 
     def sensitive_vt(
         self, binaries: Mapping[str, Array], *, convention: Convention | None = None, **history: Any
-    ) -> Answer:
+    ) -> VtAnswer:
         """`sensitive_vt` of each binary, with /vt's `evolution`, `formation` and `metallicity`, which cannot be traced.
 
         For plain numbers it is the whole answer of /vt.
@@ -79,7 +83,7 @@ class JaxEmulator:
             )
         past = History(VtOptions.parse(as_given(options)), self.cosmology)
         volume = traced_volumes(self._model, binaries, past, self.cosmology, convention, self._probability)
-        return Answer(sensitive_vt=volume)
+        return VtAnswer(sensitive_vt=volume)
 
     def _probability(self, table: Binaries, model: Observation | None = None) -> Array:
         mean = partial(self._mean, model or self._model)
@@ -138,7 +142,7 @@ class JaxEmulator:
         binaries, weight = sampler.draw(jnp, population, {name: jnp.asarray(u) for name, u in self._points.items()})
         return weight * self._model.by_run(sampler.graph, binaries, JAX)[:, 0]
 
-    def answer(self, hyperparameters: Any = None, **request: Any) -> Answer:
+    def answer(self, hyperparameters: Any = None, **request: Any) -> AnyEfficiency:
         """The whole answer of /efficiency, with `model_error`, `by_run` and the notes. It cannot be traced."""
         return self._emulator.efficiency(hyperparameters=hyperparameters, **self._options | request)
 
@@ -159,4 +163,9 @@ def _flattened(answer: Answer) -> tuple[list[Any], tuple[str, ...]]:
     return list(answer.values()), tuple(answer)
 
 
-jax.tree_util.register_pytree_node(Answer, _flattened, lambda keys, values: Answer(zip(keys, values, strict=True)))
+def _rebuilt(kind: type[Answer], keys: tuple[str, ...], values: Any) -> Answer:
+    return kind(zip(keys, values, strict=True))
+
+
+for _kind in (Answer, *descendants(Answer)):
+    jax.tree_util.register_pytree_node(_kind, _flattened, partial(_rebuilt, _kind))

@@ -15,11 +15,12 @@ import orjson
 import pyarrow as pa
 import pyarrow.csv
 
-from gwpdet.arrays import Array, parallel_map
+from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns, as_columns, as_floats, transpose_rows
 from gwpdet.binaries.fields import KNOWN_NAMES
 from gwpdet.binaries.names import refuse_unknown
 from gwpdet.errors import InvalidInputError, LimitError
+from gwpdet.threads import parallel_map
 from gwpdet_service.settings import MIB
 
 PIECE = MIB // 2

@@ -12,7 +12,7 @@ from starlette.responses import Response
 from gwpdet.answers import Answer
 from gwpdet.tables import arrow
 from gwpdet.tables.writing import csv_bytes
-from gwpdet_service.bodies.reading import CSV, JSON
+from gwpdet_service.bodies.requests import CSV, JSON
 
 _NOTE_IN_HEADER = 200  # characters; proxies limit the size of headers
 

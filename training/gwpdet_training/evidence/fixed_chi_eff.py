@@ -12,5 +12,5 @@ def chi_eff_density(chi_eff: Array, mass_ratio: Array, spin_max: float) -> Array
 
 
 def spins_given_chi_eff(chi_eff: Array, mass_ratio: Array, spin_max: float, u: Points) -> dict[str, Array]:
-    spins, _ = isotropic_spins.draw(np, chi_eff / spin_max, None, mass_ratio, u)
+    spins = isotropic_spins.draw(np, chi_eff / spin_max, None, mass_ratio, u)
     return spins | {name: spin_max * spins[name] for name in ("a_1", "a_2")}

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
-from gwpdet.arrays import Array, parallel_map
+from gwpdet.arrays import Array
+from gwpdet.threads import parallel_map
 from gwpdet_training.reach.likelihoods import Likelihood
 
 _SETTLED = 0.02  # in ln L, which a step would still gain

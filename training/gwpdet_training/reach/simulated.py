@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gwpdet.arrays import parallel_map
 from gwpdet.binaries.table import Binaries
 from gwpdet.console import progress, say
+from gwpdet.threads import parallel_map
 from gwpdet_training.reach.average import MEANS, MeanFit, covering_inputs
 from gwpdet_training.reach.learning import learn_simulations
 from gwpdet_training.reach.network import ReachNetwork

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gwpdet.arrays import parallel_map
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations.mass import PowerLaw
 from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.populations.reference import draw_from_priors
+from gwpdet.threads import parallel_map
 from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, TEST
 from gwpdet_training.injections.sources import Source, Target
 from gwpdet_training.injections.table import Reweighted

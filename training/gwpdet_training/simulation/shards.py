@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gwpdet.arrays import Array, cores
+from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.console import progress
+from gwpdet.threads import cores
 from gwpdet_training.workspace import load_arrays, save_arrays
 
 Shard = dict[str, Array]

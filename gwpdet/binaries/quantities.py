@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gwpdet.answers import Answer, note
+from gwpdet.answers import Note, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.fields import PERIODIC, Kind
@@ -24,7 +24,7 @@ class Reading:
         self.rows = columns.rows
         self.invalid = np.zeros(self.rows, dtype=bool)
         self.faults: list[Fault] = []
-        self.notes: list[Answer] = []
+        self.notes: list[Note] = []
 
     def has(self, quantity: str) -> bool:
         return quantity in self._layout.sources

@@ -1,0 +1,184 @@
+"""The fields of each answer. These classes type the Python results, and the service's schema is made from them."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Annotated, Any, Self, get_args, get_origin, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from gwpdet.answers import Answer, Note, as_answer
+
+
+@dataclass(frozen=True)
+class InJson:
+    """The type that a NumPy column has on the wire."""
+
+    kind: Any
+
+
+class Sometimes:
+    """Marks a field that is there only where its description says."""
+
+
+Column = NDArray[np.float64]  # NaN is JSON's null
+Share = Annotated[float, Field(ge=0, le=1)]
+Amount = Annotated[float, Field(ge=0)]
+ModelError = Annotated[
+    Amount | None, Field(description="The model's own one-sigma error, as a fraction; null if it has none")
+]
+
+
+class Result(Answer):
+    """An `Answer` whose keys are declared."""
+
+    @classmethod
+    def of(cls, content: dict[str, Any]) -> Self:
+        """From parsed JSON. Keys that a newer service has added are kept."""
+        kinds = declared_fields(cls)
+        return cls({name: _typed(kinds.get(name), value) for name, value in content.items()})
+
+
+@cache
+def declared_fields(result: type[Answer]) -> dict[str, Any]:
+    return get_type_hints(result, include_extras=True)
+
+
+def _typed(kind: Any, value: Any) -> Any:
+    container, inner = get_origin(kind), get_args(kind)
+    if container is Annotated:
+        return _typed(inner[0], value)
+    if container is list and isinstance(value, list):
+        return [_typed(inner[0], item) for item in value]
+    if container is dict:
+        return Answer({name: _typed(inner[1], item) for name, item in value.items()})
+    if kind == Column:
+        return np.asarray(value, dtype=float)
+    if isinstance(kind, type) and issubclass(kind, Answer):
+        return kind.of(value) if issubclass(kind, Result) else kind(value)
+    return as_answer(value)
+
+
+class ModelIdentity(Result):
+    name: str
+    version: str
+    sha256: Annotated[str, Field(description="Covers everything in the model that can change an answer")]
+    far_threshold: Annotated[float, Sometimes, Field(description="Each of these three is there if it was asked for")]
+    snr_threshold: Annotated[float, Sometimes]
+    model_draw: Annotated[int, Sometimes]
+
+
+InDomain = Annotated[
+    NDArray[np.bool_], InJson(list[bool]), Field(description="Whether the model was trained on such binaries")
+]
+
+
+class PdetAnswer(Result):
+    pdet: Annotated[
+        Column,
+        InJson(list[Share | None]),
+        Field(description="One for each binary; null for an invalid row under on_invalid"),
+    ]
+    in_domain: InDomain
+    notes: list[Note]
+    model: ModelIdentity
+
+
+class VtAnswer(Result):
+    sensitive_vt: Annotated[
+        Column, InJson(list[Amount | None]), Field(description="Gpc³ yr; null for an invalid row under on_invalid")
+    ]
+    model_error: Annotated[Column, InJson(list[ModelError])]
+    in_domain: InDomain
+    total: Annotated[float, Sometimes, Field(description="With a column weight: Σ weight × sensitive_vt")]
+    total_model_error: Annotated[ModelError, Sometimes]
+    notes: list[Note]
+    model: ModelIdentity
+
+
+class Part(Result):
+    """The figures of one part of a sum, as if it had been asked for alone."""
+
+    efficiency: Share
+    error: Amount
+    model_error: ModelError
+    sensitive_vt: Amount | None
+    expected_detections: Amount | None
+
+
+class MassShares(Result):
+    """For each of mass_1_bins, its share of the mergers and of the detections."""
+
+    population: list[Amount]
+    detected: list[Amount]
+    detected_error: list[Amount]
+
+
+class Binned(Result):
+    """Lists nested in the order of the axes."""
+
+    axes: dict[str, list[float]]
+    sensitive_vt: Annotated[
+        list[Any], Field(description="Gpc³ yr: the part of the population's that lies in each cell")
+    ]
+    error: Annotated[list[Any], Field(description="Gpc³ yr")]
+    model_error: list[Any]
+
+
+class EfficiencyAnswer(Result):
+    efficiency: Annotated[Share, Field(description="The detected fraction of the mergers out to z_max")]
+    error: Annotated[Amount, Field(description="One-sigma sampling error of efficiency")]
+    model_error: ModelError
+    n_effective: Annotated[Amount, Field(description="(Σ wP)² / Σ (wP)² over the samples")]
+    n_samples: int
+    z_max: float
+    sensitive_vt: Annotated[
+        Amount | None, Field(description="Gpc³ yr; times the rate at z = 0, the expected detections")
+    ]
+    expected_detections: Annotated[Amount | None, Field(description="Null without a rate")]
+    out_of_domain_fraction: Annotated[
+        Share, Field(description="Of the population, outside what the model was trained on")
+    ]
+    out_of_domain_detected_fraction: Annotated[Share, Field(description="The same, of the detections")]
+    gradient: Annotated[
+        Any,
+        InJson(dict[str, Any]),
+        Sometimes,
+        Field(description="If asked for: ∂efficiency/∂ each number, nested as the request"),
+    ]
+    by_run: Annotated[dict[str, Part], Sometimes, Field(description="For a sum of runs")]
+    by_component: Annotated[list[Part], Sometimes, Field(description="For a mixture")]
+    binned: Annotated[Binned, Sometimes, Field(description="With bins")]
+    mass_1_shares: Annotated[MassShares, Sometimes, Field(description="With mass_1_bins")]
+    notes: list[Note]
+    model: ModelIdentity
+
+
+class EfficiencyAnswers(Result):
+    results: Annotated[list[EfficiencyAnswer], Field(description="In the order of the request's list")]
+    model: ModelIdentity
+
+
+class DetectionsAnswer(Result):
+    binaries: Annotated[
+        dict[str, Column], InJson(dict[str, list[float]]), Field(description="Columns that /pdet accepts")
+    ]
+    run: Annotated[list[str], Sometimes, Field(description="For a sum of runs: the one that saw each binary")]
+    component: Annotated[list[int], Sometimes, Field(description="For a mixture: each binary's part, from 0")]
+    n_detections: int
+    efficiency: Share
+    model_error: ModelError
+    expected_detections: Amount | None
+    notes: list[Note]
+    model: ModelIdentity
+
+
+class DetectionsAnswers(Result):
+    results: Annotated[list[DetectionsAnswer], Field(description="In the order of the request's list")]
+    model: ModelIdentity
+
+
+# A request with a list has `results`.
+AnyEfficiency = EfficiencyAnswer | EfficiencyAnswers
+AnyDetections = DetectionsAnswer | DetectionsAnswers
