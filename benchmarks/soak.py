@@ -1,21 +1,32 @@
-"""10⁵ good and bad requests from 32 clients. It fails on any 5xx but 503, a wrong status, or growing memory."""
+"""10⁶ good and bad requests over all models, with stalled and departing clients among them. Leave the machine idle.
 
+It fails on any 5xx but 503, a wrong status, growing memory, or one binary's p99 above five times its idle value.
+"""
+
+import argparse
 import asyncio
 import json
+import multiprocessing
+import os
 import random
+import socket
 import sys
+import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from multiprocessing.connection import Connection
 
+import numpy as np
 import psutil
 
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.tables import arrow
 from harness import binaries, from_many, request, serving
 
-ROUNDS, EACH, CLIENTS = 10, 10_000, 32
+ROUNDS = 20
+PROBE_SECONDS = 0.01  # between one binary and the next
 ONE = {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}
-MODELS = ("o1", "o2", "o4a", "o4b", "o5", "gwtc4", "o3+o5")
+MODELS = ("o1", "o2", "o3", "o4a", "o4b", "o5", "gwtc3", "gwtc4", "gwtc5", "o3+o5")
 STREAM = arrow.write_stream(binaries(2000))
 TEXT = b"mass_1;mass_2;z\n" + b"30;25;0,4\n" * 200
 
@@ -31,33 +42,118 @@ def damaged(rng: random.Random, content: bytes) -> bytes:
     return bytes(body)
 
 
-def mixture(rng: random.Random) -> Iterator[bytes]:
+def mixture(rng: random.Random, count: int) -> Iterator[bytes]:
+    def for_any_model(route: str, **body: object) -> bytes:
+        return as_json(route, body | {"model": rng.choice(MODELS)})
+
+    def cosmology() -> dict[str, float]:
+        return {"H0": rng.uniform(60, 80), "Om0": 0.3}
+
     kinds = {
-        lambda: as_json("/pdet", {"binaries": ONE | {"a_1": rng.random()}}): 30,
-        lambda: as_json("/pdet", {"binaries": ONE, "cosmology": {"H0": rng.uniform(60, 80), "Om0": 0.3}}): 1,
-        lambda: as_json(rng.choice(["/pdet", "/vt"]), {"binaries": ONE, "model": rng.choice(MODELS)}): 10,
-        lambda: request("/pdet", STREAM, arrow.MEDIA_TYPE): 5,
-        lambda: request("/pdet", TEXT, "text/csv"): 5,
-        lambda: as_json("/efficiency", {"hyperparameters": FIDUCIAL | {"kappa": rng.uniform(0, 5)}}): 4,
-        lambda: as_json("/efficiency", {"hyperparameters": FIDUCIAL, "seed": rng.randrange(10**6)}): 0.5,
-        lambda: as_json("/detections", {"hyperparameters": FIDUCIAL, "n_detections": 50}): 0.5,
-        lambda: request(rng.choice(["/models", "/health/ready", "/metrics"])): 5,
-        lambda: as_json("/pdet", {"binaries": ONE | {"a_1": 1 + rng.random()}}): 10,
+        lambda: for_any_model("/pdet", binaries=ONE): 20,
+        lambda: for_any_model("/pdet", binaries=ONE | {"a_1": rng.random()}): 10,
+        lambda: for_any_model("/pdet", binaries=ONE, model_draw=rng.randint(1, 32)): 5,
+        lambda: for_any_model("/pdet", binaries=ONE, cosmology=cosmology()): 0.2,
+        lambda: for_any_model("/vt", binaries=ONE): 1,
+        lambda: for_any_model("/vt", binaries=ONE, cosmology=cosmology()): 0.02,
+        lambda: request(f"/pdet?model={rng.choice(MODELS)}", STREAM, arrow.MEDIA_TYPE): 2,
+        lambda: request("/pdet", TEXT, "text/csv"): 2,
+        lambda: for_any_model("/efficiency", hyperparameters=FIDUCIAL | {"kappa": rng.uniform(0, 5)}): 0.5,
+        lambda: for_any_model("/efficiency", hyperparameters=FIDUCIAL, seed=rng.randrange(10**6)): 0.05,
+        lambda: for_any_model("/efficiency", hyperparameters=FIDUCIAL, gradient=True): 0.01,
+        lambda: for_any_model("/detections", hyperparameters=FIDUCIAL, n_detections=50): 0.05,
+        lambda: request(rng.choice(["/models", f"/models/{rng.choice(MODELS)}", "/metrics"])): 0.5,
+        lambda: request("/health/ready"): 5,
+        lambda: as_json("/pdet", {"binaries": ONE | {"a_1": 1 + rng.random()}}): 15,
         lambda: as_json("/pdet", {"binaries": ONE | {f"field_{rng.random()}": 1}}): 5,
-        lambda: request("/pdet", damaged(rng, json.dumps({"binaries": ONE}).encode())): 10,
-        lambda: request("/pdet", damaged(rng, STREAM), arrow.MEDIA_TYPE): 8,
-        lambda: request("/pdet", damaged(rng, TEXT), "text/csv"): 8,
-        lambda: as_json("/efficiency", {"hyperparameters": [FIDUCIAL] * 20, "n_samples": 2**24}): 3,
-        lambda: request(f"/nowhere/{rng.random()}"): 5,
+        lambda: request("/pdet", damaged(rng, json.dumps({"binaries": ONE}).encode())): 20,
+        lambda: request("/pdet", damaged(rng, STREAM), arrow.MEDIA_TYPE): 2,
+        lambda: request("/pdet", damaged(rng, TEXT), "text/csv"): 2,
+        lambda: as_json("/efficiency", {"hyperparameters": [FIDUCIAL] * 20, "n_samples": 2**24}): 0.5,
+        lambda: request(f"/nowhere/{rng.random()}"): 10,
     }
-    return (make() for make in rng.choices(list(kinds), list(kinds.values()), k=EACH))
+    return (make() for make in rng.choices(list(kinds), list(kinds.values()), k=count))
 
 
-with serving() as (port, process):
-    statuses, resident = Counter(), []
+async def misbehave(port: int, content: bytes, seconds: float, tally: Counter, name: str) -> None:
+    """Again and again: send this, wait so long at most for an answer, and leave."""
+    while True:
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        writer.write(content)
+        try:
+            tally[int((await asyncio.wait_for(reader.read(12), seconds))[9:])] += 1
+        except TimeoutError:
+            pass
+        finally:
+            writer.transport.abort()
+        tally[name] += 1
+        await asyncio.sleep(1)
+
+
+async def soak(port: int, clients: int, count: int, after_a_round: Callable[[], None]) -> Counter:
+    tally: Counter = Counter()
+    start_of_a_large_upload = request("/pdet", bytes(2**26))[:1000]
+    heavy = as_json("/efficiency", {"hyperparameters": FIDUCIAL, "n_samples": 2**23})
+    unruly = [(start_of_a_large_upload, 60, "stalled")] * 32 + [(start_of_a_large_upload, 0.1, "left")] * 4
+    unruly += [(heavy, 0.05, "left"), (request("/pdet", STREAM, arrow.MEDIA_TYPE), 0.0001, "left")]
+    tasks = [asyncio.create_task(misbehave(port, content, wait, tally, name)) for content, wait, name in unruly]
     for number in range(ROUNDS):
-        statuses.update(asyncio.run(from_many(CLIENTS, port, mixture(random.Random(number)))))
-        resident.append(psutil.Process(process.pid).memory_info().rss / 2**20)
-print(f"Statuses: {dict(sorted(statuses.items()))}")
-print(f"Resident MiB after each {EACH:,} requests: {[round(size) for size in resident]}")
-sys.exit(bool(set(statuses) - {200, 404, 413, 422, 503}) or resident[-1] > 1.05 * max(resident[:3]))
+        tally.update(await from_many(clients, port, mixture(random.Random(number), count // ROUNDS)))
+        after_a_round()
+    assert not any(task.done() for task in tasks)
+    return tally
+
+
+def probe(port: int, orders: Connection) -> None:
+    """Time one binary, in a process of its own. Each order is answered with the milliseconds since the last."""
+    content, times = as_json("/pdet", {"binaries": ONE}), []
+    with socket.create_connection(("127.0.0.1", port)) as connection:
+        while True:
+            start = time.perf_counter()
+            connection.sendall(content)
+            assert connection.recv(2**16).startswith(b"HTTP/1.1 200")
+            times.append(1000 * (time.perf_counter() - start))
+            if orders.poll(PROBE_SECONDS):
+                orders.recv()
+                orders.send(times)
+                times = []
+
+
+def main() -> None:
+    flags = argparse.ArgumentParser(description=__doc__)
+    flags.add_argument("--requests", type=int, default=10**6)
+    flags.add_argument(
+        "--clients", type=int, default=32, help="each sends its next request as soon as it has an answer"
+    )
+    arguments = flags.parse_args()
+    with serving() as (port, process):
+        orders, far_end = multiprocessing.Pipe()
+        prober = multiprocessing.Process(target=probe, args=(port, far_end), daemon=True)
+        prober.start()
+        os.nice(10)  # the load stands for other machines
+
+        def latencies(after: float = 0) -> list[float]:
+            time.sleep(after)
+            orders.send(None)
+            return orders.recv()
+
+        idle, busy, resident = latencies(15), [], []
+
+        def measure() -> None:
+            resident.append(round(psutil.Process(process.pid).memory_info().rss / 2**20))
+            busy.append(latencies())
+
+        tally = asyncio.run(soak(port, arguments.clients, arguments.requests, measure))
+        prober.kill()
+    # The first round loads the models.
+    idle_figures, busy_figures = (np.percentile(times, [50, 99]) for times in (idle, np.concatenate(busy[1:])))
+    print(f"Answers and clients: {dict(tally.most_common())}")
+    print(f"Resident MiB after each {arguments.requests // ROUNDS:,} requests: {resident}")
+    print(f"One binary's median and p99 in ms: {idle_figures.round(2)} idle, and {busy_figures.round(2)} in the soak")
+    is_wrong = tally.keys() - {200, 404, 408, 413, 422, 503, "stalled", "left"}
+    grows = np.median(resident[-5:]) > 1.03 * np.median(resident[2:7])
+    sys.exit(bool(is_wrong or grows or busy_figures[1] > 5 * idle_figures[1]))
+
+
+if __name__ == "__main__":
+    main()

@@ -81,7 +81,7 @@ def over_http() -> None:
         show_rate(
             "`POST /pdet`, JSON columns, 10⁵ binaries",
             ROWS,
-            lambda: http.post("/pdet", content=body).raise_for_status(),
+            lambda: http.post("/pdet", content=in_pieces(body)).raise_for_status(),
         )
         one_binary(port)
         print(f"\nSlowest /health/live, beside three of the largest requests: {slowest_health(http):.2f} s")
@@ -105,7 +105,7 @@ def one_binary(port: int) -> None:
 
 
 def in_pieces(body: bytes) -> Iterator[bytes]:
-    """httpx copies what is left of a body after every write, which would stall this process's own probe."""
+    """httpx copies what is left of a body after every write, which would be timed as ours."""
     return (body[start : start + 2**20] for start in range(0, len(body), 2**20))
 
 

@@ -44,9 +44,10 @@ from gwpdet.threads import parallel_map
 
 _KINDS = (InvalidInputError, UnknownModelError, LimitError, ModelError)
 _ERRORS = {f"urn:gwpdet:{kind.code}": kind for kind in _KINDS}
-_WORTH_RETRYING = (502, 503)
+_RETRIED_STATUSES = (502, 503)
 _NETWORK_ERRORS = (httpx.NetworkError, httpx.TimeoutException, httpx.RemoteProtocolError, httpx.ProxyError)
 _LONGEST_OPTION = 1000
+_SENT_IN_PIECES = 2**20  # bytes; below this, a copy costs less than a write for each column
 _FIRST_WAIT, _LONGEST_WAIT = 0.1, 10.0
 
 
@@ -128,10 +129,12 @@ class Client(Interface):
             query["first_row"] = options.first_row + start
         # A tabulated rate can be longer than a URL may be.
         long = {name: query.pop(name) for name in list(query) if len(str(query[name])) > _LONGEST_OPTION}
-        body = arrow.write_stream(
+        pieces = arrow.stream_pieces(
             columns.part(start, stop).values, {arrow.OPTION + name: text for name, text in long.items()} or None
         )
-        headers = {"Content-Type": arrow.MEDIA_TYPE, "Accept": arrow.MEDIA_TYPE}
+        size = sum(map(len, pieces))
+        body = pieces if size > _SENT_IN_PIECES else b"".join(pieces)
+        headers = {"Content-Type": arrow.MEDIA_TYPE, "Accept": arrow.MEDIA_TYPE, "Content-Length": str(size)}
         try:
             response = self._send("POST", route, params=query, content=body, headers=headers)
             return [self._read(response, arrow.read_answer)]
@@ -204,7 +207,7 @@ class Client(Interface):
                 if response.is_success:
                     return response
                 error = _error_from(response)
-                if response.status_code not in _WORTH_RETRYING:
+                if response.status_code not in _RETRIED_STATUSES:
                     break
                 if (advised := response.headers.get("Retry-After", "")).isdecimal():
                     wait = max(wait, int(advised))

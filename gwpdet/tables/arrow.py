@@ -110,12 +110,25 @@ def answer_columns(answer: Answer) -> dict[str, pa.Array]:
     return {name: pa.array(answer[name], from_pandas=True) for name in _ANSWER_COLUMNS if name in answer}
 
 
-def write_stream(columns: Mapping[str, Array], metadata: Mapping[str, bytes | str] | None = None) -> bytes:
-    table = pa.table(dict(columns), metadata=metadata)
-    sink = pa.BufferOutputStream()
+class _Pieces(list[memoryview]):
+    """A file that keeps what is written to it, without copying."""
+
+    closed = False
+
+    def write(self, piece: bytes | pa.Buffer) -> None:
+        self.append(memoryview(piece).cast("B"))
+
+
+def stream_pieces(columns: Mapping[str, Array], metadata: Mapping[str, bytes | str] | None = None) -> list[memoryview]:
+    """A stream, as pieces that share the columns' memory."""
+    table, sink = pa.table(dict(columns), metadata=metadata), _Pieces()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
-    return sink.getvalue().to_pybytes()
+    return sink
+
+
+def write_stream(columns: Mapping[str, Array], metadata: Mapping[str, bytes | str] | None = None) -> bytes:
+    return b"".join(stream_pieces(columns, metadata))
 
 
 def write_answer(answer: Answer) -> bytes:

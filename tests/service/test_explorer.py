@@ -109,7 +109,7 @@ def test_on_a_phone_a_scroll_that_starts_on_a_slider_only_scrolls(browser, serve
 
 
 def test_a_stalled_service_is_given_up_on_and_asked_again(page, server, o3):
-    page.add_init_script("const real = AbortSignal.timeout; AbortSignal.timeout = (ms) => real.call(AbortSignal, ms / 8)")
+    page.add_init_script("{ const f = AbortSignal.timeout.bind(AbortSignal); AbortSignal.timeout = ms => f(ms / 8) }")
     page.goto(server.url)
     expect(page.locator("#pdet")).to_contain_text("0.1")
     page.route("**/pdet", lambda _: None)

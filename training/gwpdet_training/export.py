@@ -30,16 +30,25 @@ def to_onnx(function: Callable[[Any], Any], features: Array) -> bytes:
     )
 
 
-def convert(function: Callable[..., Tensors], examples: Tensors) -> bytes:
-    """The same, for a function of named scalars and (nodes, features, binaries) arrays, with named outputs."""
+def convert(function: Callable[..., Tensors], examples: Tensors, answers: Tensors | None = None) -> bytes:
+    """The same, for a function of named scalars and (nodes, features, binaries) arrays, with named outputs.
+
+    It is checked against any `answers`, in place of the function's own.
+    """
     signature = [
         tf.TensorSpec((None, example.shape[1], None) if example.ndim else (), example.dtype, name=name)
         for name, example in examples.items()
     ]
-    return _checked(function, signature, examples, _STAGE_TOLERANCE)
+    return _checked(function, signature, examples, _STAGE_TOLERANCE, answers)
 
 
-def _checked(function: Callable[..., Tensors], signature: list[Any], examples: Tensors, allowed: float) -> bytes:
+def _checked(
+    function: Callable[..., Tensors],
+    signature: list[Any],
+    examples: Tensors,
+    allowed: float,
+    answers: Tensors | None = None,
+) -> bytes:
     def by_position(*tensors: Any) -> Tensors:
         return function(**dict(zip(examples, tensors, strict=True)))
 
@@ -51,7 +60,7 @@ def _checked(function: Callable[..., Tensors], signature: list[Any], examples: T
         served = LoadedGraph(graph)(examples)
     except Exception as error:
         raise ModelError(f"the exported graph does not run: {error}") from None
-    for name, wanted in by_position(*map(tf.constant, examples.values())).items():
+    for name, wanted in (answers or by_position(*map(tf.constant, examples.values()))).items():
         gap = np.max(np.abs(served[name].ravel() - np.ravel(wanted)) / np.maximum(np.abs(np.ravel(wanted)), 1))
         if not gap <= allowed:
             raise ModelError(f"the exported graph differs from Keras by {gap:.2g}, and {allowed} is allowed")

@@ -39,6 +39,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "Min": jnp.minimum,
     "Mul": jnp.multiply,
     "Neg": jnp.negative,
+    "Pad": lambda x, pads, value, mode=None: jnp.pad(x, pads.reshape(2, -1).T, constant_values=value),
     "ReduceSum": _sum,
     "Relu": jax.nn.relu,
     "Sigmoid": jax.nn.sigmoid,

@@ -24,6 +24,7 @@ from gwpdet.threads import parallel_map
 from gwpdet_service.settings import MIB
 
 PIECE = MIB // 2
+_GLANCE = 4096  # enough for what stands between two lists of numbers
 _SPACE = re.compile(rb"[ \t\r\n]{0,1000000}")
 _STRINGS = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
@@ -31,10 +32,10 @@ _MOST_KEYS = 2 * len(KNOWN_NAMES)
 _CELL_DEPTH = 3  # the body, its binaries, and a column or a row
 _MARKS, _MASKS = b",[]{}", b"\1\2\3\4\5"
 _MASK, _UNMASK = np.frombuffer(bytes.maketrans(_MARKS, _MASKS), np.uint8), bytes.maketrans(_MASKS, _MARKS)
-_PLAIN, _NOT_MASKS = (bytes(set(range(256)) - set(marks)) for marks in (b'"[]{}' + _MASKS, _MASKS))
+_RARE = b'"[]{}' + _MASKS
 _IS_MARK = np.isin(np.arange(256), list(b'"' + _MARKS))
 _DEPTH_STEP = np.isin(np.arange(256), list(b"[{")).astype(np.int8) - np.isin(np.arange(256), list(b"]}"))
-_NUMERIC, _ONE_A_LINE = b"0123456789.eE+-, \t\r\n", bytes.maketrans(b",\t\r\n", b"\n   ")
+_WITHOUT_BREAKS = bytes.maketrans(b"\t\r\n", b"   ")
 
 CheckSize = Callable[[int, int], None]  # rows and columns
 
@@ -73,13 +74,17 @@ def _masked(body: bytes | bytearray, most_depth: int) -> bytearray:
     body, depth, in_string = body if isinstance(body, bytearray) else bytearray(body), 0, False
     start = 0
     while start < len(body):
-        window = bytes(body[start : start + PIECE]).replace(b"\\\\", b"__")
+        if not (in_string or depth > _CELL_DEPTH):
+            # A search for one byte is many times faster than any other pass, and long lists have none of these.
+            found = [place for mark in _RARE if (place := body.find(mark, start, start + PIECE)) >= 0]
+            start = min(found, default=start + PIECE)
+            if not found:
+                continue
+        size = _GLANCE if body.find(b'"', start + _GLANCE, start + PIECE) < 0 else PIECE
+        window = bytes(body[start : start + size]).replace(b"\\\\", b"__")
         window = window[:-1] if window.endswith(b"\\") and len(window) > 1 else window
         start, first = start + len(window), start
-        rare = window.translate(None, _PLAIN)
-        if not (rare or in_string or depth > _CELL_DEPTH):
-            continue
-        if rare.translate(None, _NOT_MASKS):
+        if any(mask in window for mask in _MASKS):
             raise InvalidInputError("the body is not valid JSON: it holds a control character")
         codes = np.frombuffer(window.replace(b'\\"', b"__"), np.uint8)
         places = np.flatnonzero(_IS_MARK[codes])
@@ -98,19 +103,25 @@ def _masked(body: bytes | bytearray, most_depth: int) -> bytearray:
 
 def _numbers(cells: bytes | bytearray) -> Array | None:
     """A list of plain numbers, which Arrow reads with no Python objects and without the interpreter lock."""
-    if cells.translate(None, _NUMERIC) or not cells.strip():
+    if any(space in cells for space in b"\t\r\n"):
+        cells = cells.translate(_WITHOUT_BREAKS)
+    codes = np.frombuffer(cells, np.uint8)
+    if (
+        not len(codes) or codes[-1] == ord(",") or codes.max() > 127
+    ):  # Arrow would pass over these, or a byte order mark
         return None
-    lines = cells.translate(_ONE_A_LINE) + b"\n"
+    lines = codes - np.uint8(ord(",") - ord("\n")) * (codes == ord(",")).view(np.uint8)
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(lines),
+            pa.BufferReader(pa.py_buffer(lines)),
             pyarrow.csv.ReadOptions(column_names=["x"], use_threads=False, block_size=len(lines) + 1),
             pyarrow.csv.ParseOptions(ignore_empty_lines=False, quote_char=False),
             pyarrow.csv.ConvertOptions(column_types={"x": pa.float64()}, null_values=[]),
         )
     except pa.ArrowInvalid:
         return None
-    return table["x"].to_numpy()
+    numbers = table["x"].to_numpy()
+    return numbers if np.isfinite(numbers).all() else None  # Arrow has more words for these than JSON has
 
 
 class LargeRequest:
@@ -181,8 +192,8 @@ class LargeRequest:
         return slice(start, end)
 
     def _count(self, mark: bytes, span: slice) -> int:
-        starts = range(span.start, span.stop, 8 * PIECE)
-        return sum(self._body.count(mark, start, min(start + 8 * PIECE, span.stop)) for start in starts)
+        codes = np.frombuffer(self._body, np.uint8)[span]
+        return sum(np.count_nonzero(codes[start : start + PIECE] == ord(mark)) for start in range(0, len(codes), PIECE))
 
     def _pieces(self, span: slice, *, of_rows: bool) -> Iterator[Any]:
         start = span.start

@@ -1,6 +1,6 @@
 """A calibrated network as the ONNX graphs of model format 2. docs/architecture.md describes their inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from gwpdet.network.model import variant_inputs
 from gwpdet_training.export import convert
 from gwpdet_training.fitting import Tensor
 from gwpdet_training.reach import correction
+from gwpdet_training.reach.folding import folded_network, folded_trunk
 from gwpdet_training.reach.network import ReachNetwork
 from gwpdet_training.reach.trunk import Shared, Trunk
 
@@ -27,9 +28,9 @@ def _blocks(kind: GraphKind, probes: Binaries) -> Tensors:
 
 
 def trunk_graph(trunk: Trunk, probes: Binaries) -> bytes:
-    blocks = _blocks("averaged", probes)
+    blocks, folded = _blocks("averaged", probes), folded_trunk(trunk)
     return convert(
-        lambda masses, spins: trunk(masses, spins)._asdict(), {name: blocks[name] for name in ("masses", "spins")}
+        lambda masses, spins: folded(masses, spins)._asdict(), {name: blocks[name] for name in ("masses", "spins")}
     )
 
 
@@ -55,12 +56,16 @@ class CalibratedNetwork:
 
     def graphs(self, probes: Binaries) -> dict[GraphKind, bytes]:
         """All but the trunk's. They are checked away from the model's own threshold and its best fit."""
-        graphs = {}
+        graphs, folded, variant = {}, replace(self, network=folded_network(self.network)), variant_inputs(0.1, 1)
         for kind in _HEADS:
-            blocks = _blocks(kind, probes)
-            shared = self.network.trunk(blocks["masses"], blocks["spins"])._asdict()
-            inputs = {name: tensor.numpy() for name, tensor in shared.items()} | {"angles": blocks["angles"]}
-            graphs[kind] = convert(partial(self.probability, kind), inputs | variant_inputs(0.1, 1))
+            inputs = folded._inputs(kind, probes)
+            as_trained = self.probability(kind, **self._inputs(kind, probes), **variant)
+            graphs[kind] = convert(partial(folded.probability, kind), inputs | variant, as_trained)
             if kind == "averaged":
-                graphs["draws"] = convert(self.in_every_draw, inputs | {"threshold": np.array(0.1, dtype=np.float32)})
+                graphs["draws"] = convert(folded.in_every_draw, inputs | {"threshold": variant["threshold"]})
         return graphs
+
+    def _inputs(self, kind: GraphKind, probes: Binaries) -> Tensors:
+        blocks = _blocks(kind, probes)
+        shared = self.network.trunk(blocks["masses"], blocks["spins"])._asdict()
+        return {name: tensor.numpy() for name, tensor in shared.items()} | {"angles": blocks["angles"]}
