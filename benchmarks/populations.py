@@ -23,11 +23,12 @@ PEAK = {"alpha": 3.4, "beta": 1.1, "mmin": 5.1, "mmax": 87.0, "lam": 0.04, "mpp"
 
 
 def efficiencies() -> None:
-    kappas, errors = itertools.count(3, 1e-4), []
+    factors, errors = itertools.count(1, -1e-6), []
 
     def twenty(**options: bool) -> None:
         for _ in range(20):
-            answer = O3.efficiency(hyperparameters=FIDUCIAL | {"kappa": next(kappas)}, **options)
+            factor = next(factors)  # every number moves, as in a fit, so that no cache helps
+            answer = O3.efficiency(hyperparameters={name: factor * x for name, x in FIDUCIAL.items()}, **options)
             errors.append(answer.error / answer.efficiency)
 
     seconds, baseline = against_the_baseline(twenty)
@@ -36,7 +37,7 @@ def efficiencies() -> None:
         f"{50 * seconds:.1f} ms",
         f"1/{20 * baseline / seconds:.0f} of the baseline",
     )
-    alone, both = in_turns(twenty, lambda: twenty(gradient=True), rounds=1)
+    alone, both = in_turns(twenty, lambda: twenty(gradient=True), rounds=5)
     show("With its 16 derivatives", f"{50 * both:.0f} ms", f"{both / alone:.1f} × ξ alone")
 
 

@@ -54,8 +54,11 @@ Samples = Annotated[int | None, _option("How many binaries to draw")]
 
 
 @cache
-def open_door(url: str | None) -> Interface:
+def open_backend(url: str | None) -> Interface:
     return Client(url) if url else Emulator()
+
+
+open_door = open_backend  # a released name
 
 
 def _given(**flags: Any) -> dict[str, Any]:
@@ -135,7 +138,7 @@ def predict(
     job = Job(
         PdetOptions.parse(options), parse_renames(column or []), grid, sensitive_vt, weight, history, tuple(drop or ())
     )
-    summary = predict_file(partial(open_door, url), job, file, output, group=group, scheduler=scheduler)
+    summary = predict_file(partial(open_backend, url), job, file, output, group=group, scheduler=scheduler)
     _say_notes(summary.notes)
     if summary.invalid:
         say(f"{summary.invalid:,} of {summary.rows:,} rows were invalid, and are left empty")
@@ -173,7 +176,7 @@ def efficiency(
         snr_threshold=snr_threshold,
         model_draw=model_draw,
     )
-    _write_json(open_door(url).answer_efficiency(EfficiencyRequest.parse(read_request(file) | flags)))
+    _write_json(open_backend(url).answer_efficiency(EfficiencyRequest.parse(read_request(file) | flags)))
 
 
 @app.command()
@@ -206,7 +209,7 @@ def detections(
     )
     if n_detections is not None:
         request.pop("rate", None)
-    answer = open_door(url).answer_detections(DetectionsRequest.parse(request))
+    answer = open_backend(url).answer_detections(DetectionsRequest.parse(request))
     catalogues = answer.get("results", [answer])
     _say_notes(distinct(note for one in catalogues for note in one.notes))
     if output and output.suffix.lower() == ".json":
@@ -267,7 +270,7 @@ def models(
     url: Url = None, cards: Annotated[bool, _option("Print the whole cards, as JSON", "--cards")] = False
 ) -> None:
     """List the models."""
-    found = open_door(url).models()
+    found = open_backend(url).models()
     if cards:
         _write_json({"models": found})
         return

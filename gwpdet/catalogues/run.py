@@ -16,6 +16,7 @@ from gwpdet.catalogues.annotate import Annotated, Job, annotate, annotate_all
 from gwpdet.console import progress
 from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.files import is_same_file, written_whole
+from gwpdet.former_names import formerly
 from gwpdet.integrations.dask import map_on_cluster
 from gwpdet.interface import Interface
 from gwpdet.tables.opening import TableFile, open_table
@@ -23,7 +24,8 @@ from gwpdet.tables.parquet import ParquetSet, Piece, read_piece
 from gwpdet.tables.writing import is_typed, narrowest_types, table_writer, with_types
 
 _CELLS_A_TASK = 4_096_000
-OpenDoor = Callable[[], Interface]  # a cluster's workers each open their own
+OpenBackend = Callable[[], Interface]  # a cluster's workers each open their own
+OpenDoor = OpenBackend  # a released name
 
 
 @dataclass
@@ -44,8 +46,9 @@ class Summary:
         self.notes = distinct([*self.notes, *part.notes])
 
 
+@formerly(open_door="open_backend")
 def predict_file(
-    open_door: OpenDoor,
+    open_backend: OpenBackend,
     job: Job,
     path: Path,
     output: Path | None,
@@ -56,13 +59,13 @@ def predict_file(
     source = open_table(path, job.is_wanted, group)
     overwrites = any(is_same_file(output, file) for file in (source.parquet.files if source.parquet else [path]))
     if scheduler and source.parquet and output and not output.suffix:
-        return _parts_from_cluster(open_door, job, source.parquet, scheduler, output)
+        return _parts_from_cluster(open_backend, job, source.parquet, scheduler, output)
     if scheduler is None:
-        parts = annotate_all(open_door(), job, _tables(source, job, output))
+        parts = annotate_all(open_backend(), job, _tables(source, job, output))
     elif source.parquet is None:
         raise InvalidInputError("--scheduler needs a Parquet file, or a folder of them, that every worker can read")
     else:
-        parts = _on_cluster(open_door, job, source.parquet, scheduler)
+        parts = _on_cluster(open_backend, job, source.parquet, scheduler)
 
     summary = Summary()
     with (
@@ -103,8 +106,8 @@ def _tables(source: TableFile, job: Job, output: Path | None) -> Iterator[pa.Tab
     return (with_types(table, types) for table in source.tables())
 
 
-def _annotate_piece(open_door: OpenDoor, job: Job, root: Path, piece: Piece, first_row: int) -> Annotated:
-    return annotate(open_door(), job, read_piece(piece, root), first_row)
+def _annotate_piece(open_backend: OpenBackend, job: Job, root: Path, piece: Piece, first_row: int) -> Annotated:
+    return annotate(open_backend(), job, read_piece(piece, root), first_row)
 
 
 def _tasks(job: Job, parquet: ParquetSet) -> list[tuple[Piece, int]]:
@@ -115,27 +118,33 @@ def _tasks(job: Job, parquet: ParquetSet) -> list[tuple[Piece, int]]:
     return list(zip(pieces, accumulate((piece.stop - piece.start for piece in pieces), initial=0), strict=False))
 
 
-def _on_cluster(open_door: OpenDoor, job: Job, parquet: ParquetSet, scheduler: str) -> Iterator[Annotated]:
-    yield annotate(open_door(), job, parquet.empty(), 0)
-    yield from map_on_cluster(scheduler, partial(_annotate_piece, open_door, job, parquet.root), _tasks(job, parquet))
+def _on_cluster(open_backend: OpenBackend, job: Job, parquet: ParquetSet, scheduler: str) -> Iterator[Annotated]:
+    yield annotate(open_backend(), job, parquet.empty(), 0)
+    yield from map_on_cluster(
+        scheduler, partial(_annotate_piece, open_backend, job, parquet.root), _tasks(job, parquet)
+    )
 
 
-def _write_piece(open_door: OpenDoor, job: Job, root: Path, folder: Path, piece: Piece, first_row: int) -> Annotated:
-    part = _annotate_piece(open_door, job, root, piece, first_row)
+def _write_piece(
+    open_backend: OpenBackend, job: Job, root: Path, folder: Path, piece: Piece, first_row: int
+) -> Annotated:
+    part = _annotate_piece(open_backend, job, root, piece, first_row)
     with table_writer(folder / f"part-{first_row:015}.parquet") as write:
         write(part.table)
     return replace(part, table=None)
 
 
-def _parts_from_cluster(open_door: OpenDoor, job: Job, parquet: ParquetSet, scheduler: str, output: Path) -> Summary:
+def _parts_from_cluster(
+    open_backend: OpenBackend, job: Job, parquet: ParquetSet, scheduler: str, output: Path
+) -> Summary:
     """Each worker writes its own parts into a folder, which appears when all are there."""
     if not output.absolute().parent.is_dir() or (output.exists() and (not output.is_dir() or any(output.iterdir()))):
         raise InvalidInputError(f"cannot write parts to {output}: it must be a new or empty folder", field="-o")
     summary, tasks = Summary(), _tasks(job, parquet)
-    summary.add(empty := annotate(open_door(), job, parquet.empty(), 0))
+    summary.add(empty := annotate(open_backend(), job, parquet.empty(), 0))
     with written_whole(output) as draft, progress("Predicting", parquet.rows) as advance:
         draft.mkdir()
-        for part in map_on_cluster(scheduler, partial(_write_piece, open_door, job, parquet.root, draft), tasks):
+        for part in map_on_cluster(scheduler, partial(_write_piece, open_backend, job, parquet.root, draft), tasks):
             summary.add(part)
             advance(part.rows)
         for stray in draft.glob(".*"):  # of a worker that was lost while it wrote

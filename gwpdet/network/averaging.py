@@ -12,7 +12,7 @@ from gwpdet.network.card import GraphKind
 from gwpdet.network.observation import Observation
 from gwpdet.network.tilt_rule import TILT_ORDERS, TiltRule
 
-_EVALUATIONS_AT_ONCE = 32_000
+_EVALUATIONS_AT_ONCE = 48_000
 _BIT = {angle: 1 << index for index, angle in enumerate(ANGLES)}
 _TILT_BITS = sum(_BIT[tilt] for tilt in TILTS)
 _PATTERNS = 1 << len(ANGLES)
@@ -155,5 +155,6 @@ def _means(model: Observation, group: Group) -> Array:
     for start in range(0, len(group.binaries), step):
         values = model.by_run(group.graph, group.binaries[start : start + step].replace(**angles))
         # A running sum has one order of addition, however many rows stand beside this one.
-        means.append(np.cumsum(group.rule.weights[:, None] * values, axis=1)[:, -1])
+        terms = group.rule.weights[:, None] * values
+        means.append(sum(terms.swapaxes(0, 1)) if nodes < terms.shape[-1] else np.cumsum(terms, axis=1)[:, -1])
     return np.minimum(np.hstack(means), [[run.ceiling] for run in model.runs])

@@ -3,6 +3,8 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache
 from threading import Lock
 from typing import Protocol
 
@@ -16,6 +18,7 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 import onnxruntime
 
 _CHUNK = 4000  # keeps a layer's activations in cache
+_CHUNK_OF_NODES = 6000  # the widest layers run once for all of a row's nodes
 _LANES = 16
 
 Tensors = dict[str, Array]
@@ -23,9 +26,22 @@ Tensors = dict[str, Array]
 Blocks = Mapping[str, Sequence[Array]]
 
 
+@cache
+def _share_one_arena() -> None:
+    memory = onnxruntime.OrtMemoryInfo(
+        "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
+    )
+    with suppress(RuntimeError):  # the user's program has registered one, which serves as well
+        onnxruntime.create_and_register_allocator(memory, onnxruntime.OrtArenaCfg({"arena_extend_strategy": 1}))
+
+
 def open_session(graph: bytes) -> onnxruntime.InferenceSession:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1  # callers run blocks of rows on their own threads
+    # Each session would keep an arena as large as it ever needed, and a plan for every shape that it has seen.
+    _share_one_arena()
+    options.add_session_config_entry("session.use_env_allocators", "1")
+    options.enable_mem_pattern = False
     options.log_severity_level = 3
     return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
 
@@ -96,7 +112,7 @@ def _chunks(rows: int, nodes: int) -> list[tuple[slice, int, int]]:
 
     A ragged end would take other kernels, and a row's answer would depend on its place.
     """
-    count = max(round(rows * nodes / _CHUNK), 1)
+    count = max(round(rows * nodes / (_CHUNK if nodes == 1 else _CHUNK_OF_NODES)), 1)
     step = math.ceil(max(rows, 1) / count / _LANES) * _LANES
     step += _LANES * (step % 256 == 0)  # rows of that length would share cache lines
     sizes = ((start, min(step, rows - start)) for start in range(0, max(rows, 1), step))

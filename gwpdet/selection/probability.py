@@ -1,5 +1,6 @@
 """P(det | θ) for a table of binaries: check every row, count the work, then do it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,9 +22,9 @@ from gwpdet.results import (
     PdetAnswer,
 )
 from gwpdet.selection.requests import Limits, PdetOptions, TableOptions
-from gwpdet.threads import parallel_map
+from gwpdet.threads import cores, parallel_map
 
-_BLOCK = 32_000  # large enough that threads seldom wait for the interpreter, small enough for the cache
+_BLOCKS = (16_000, 100_000)  # rows: enough that threads seldom wait for the interpreter, and each has the same
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,9 @@ class _Block:
 
 def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> PdetAnswer:
     limits.check("binaries", columns.rows, "binaries")
-    blocks = parallel_map(lambda start: _prepare(model, columns, options, start), range(0, columns.rows, _BLOCK))
+    size = _block_size(columns.rows)
+    starts = range(0, columns.rows, size)
+    blocks = parallel_map(lambda start: _prepare(model, columns.part(start, start + size), options, start), starts)
     limits.check("evaluations", sum(block.plan.evaluations for block in blocks), "binaries")
     probabilities = parallel_map(_Block.run, blocks)
     return PdetAnswer(
@@ -48,6 +51,14 @@ def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits:
         notes=distinct([*columns.notes, *model.notes, *(n for block in blocks for n in block.notes)]),
         model=ModelIdentity(model.identity),
     )
+
+
+def _block_size(rows: int) -> int:
+    smallest, largest = _BLOCKS
+    if rows <= smallest:
+        return smallest
+    count = cores() * math.ceil(rows / (cores() * largest))
+    return max(math.ceil(rows / count), smallest)
 
 
 class CheckedRows:
@@ -99,7 +110,7 @@ def fill_notes(bits: Array, fill: str = "average") -> list[Note]:
 
 
 def _prepare(model: Observation, columns: Columns, options: PdetOptions, start: int) -> _Block:
-    rows = CheckedRows(model, columns.part(start, start + _BLOCK), options, start)
+    rows = CheckedRows(model, columns, options, start)
     (in_domain, notes), binaries, valid = rows.finish(), rows.binaries, rows.wanted
     bits = missing_angles(binaries)
     notes += fill_notes(bits * valid, options.fill)

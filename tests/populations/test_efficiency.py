@@ -80,7 +80,7 @@ def test_lists_keep_their_order_and_name_the_bad_one(backend):
     assert refusal.value.errors[0][:2] == ("hyperparameters.f_iso", 1)
 
 
-def test_both_doors_give_the_same_answer(o3, client):
+def test_emulator_and_client_give_the_same_answer(o3, client):
     request = {"population": POPULATIONS["correlated_tilt"], "gradient": True, "rate": {"value": 3}, "seed": 5}
     assert client.efficiency(**request) == o3.efficiency(**request)
 
