@@ -122,9 +122,7 @@ def probe(port: int, orders: Connection) -> None:
 def main() -> None:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--requests", type=int, default=10**6)
-    flags.add_argument(
-        "--clients", type=int, default=32, help="each sends its next request as soon as it has an answer"
-    )
+    flags.add_argument("--clients", type=int, default=4, help="each keeps one request waiting at all times")
     arguments = flags.parse_args()
     with serving() as (port, process):
         orders, far_end = multiprocessing.Pipe()
@@ -137,13 +135,14 @@ def main() -> None:
             orders.send(None)
             return orders.recv()
 
-        idle, busy, resident = latencies(15), [], []
+        idle, busy, resident = latencies(20), [], []
 
         def measure() -> None:
             resident.append(round(psutil.Process(process.pid).memory_info().rss / 2**20))
             busy.append(latencies())
 
         tally = asyncio.run(soak(port, arguments.clients, arguments.requests, measure))
+        idle += latencies(20)
         prober.kill()
     # The first round loads the models.
     idle_figures, busy_figures = (np.percentile(times, [50, 99]) for times in (idle, np.concatenate(busy[1:])))

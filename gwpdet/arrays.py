@@ -62,3 +62,12 @@ def map_over(xp: Namespace, function: Callable[[Array], tuple[Array, ...]], valu
     if xp is np:
         return tuple(map(np.array, zip(*map(function, values), strict=True)))
     return import_module("jax").vmap(function)(values)
+
+
+@cache
+def keep_freed_memory(mebibytes: int) -> None:
+    """glibc gives freed arrays back to the system, and fetching them again takes a tenth of a large table's time.
+
+    Once it has freed one block of this size, up to 32, it keeps twice as much. Elsewhere this does nothing.
+    """
+    np.empty(mebibytes * 2**20, np.uint8)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwpdet.answers import Note, distinct, note
-from gwpdet.arrays import Array
+from gwpdet.arrays import Array, keep_freed_memory
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.histories import Column
 from gwpdet.binaries.isotropy import draw_missing
@@ -41,6 +41,8 @@ class _Block:
 def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> PdetAnswer:
     limits.check("binaries", columns.rows, "binaries")
     size = _block_size(columns.rows)
+    if columns.rows > _BLOCKS[1]:
+        keep_freed_memory(24)
     starts = range(0, columns.rows, size)
     blocks = parallel_map(lambda start: _prepare(model, columns.part(start, start + size), options, start), starts)
     limits.check("evaluations", sum(block.plan.evaluations for block in blocks), "binaries")

@@ -1,6 +1,8 @@
 """uvicorn, with a limit on headers, and workers that stop taking connections together."""
 
 import asyncio
+import gc
+import sys
 from typing import Any
 
 import uvicorn
@@ -8,6 +10,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.supervisors import Multiprocess
 
 MAX_HEADER_BYTES = 64 * 1024
+_SWITCH_SECONDS = 5e-4  # the event loop may wait this long for the interpreter, several times in one request
 
 
 class _HeadWithBody:
@@ -74,8 +77,20 @@ class _Workers(Multiprocess):
         super().terminate_all()
 
 
+def app_with_its_own_process() -> Any:
+    """The application, in a process that is tuned so that small requests are not kept waiting."""
+    from gwpdet_service.app import create_app, warm_up  # only the workers need them
+
+    app = create_app()
+    warm_up(app.state.lanes.emulator)
+    gc.freeze()  # or every full collection would walk the libraries' million objects
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    return app
+
+
 def run_server(workers: int, **settings: Any) -> None:
-    settings |= {"app": "gwpdet_service.app:create_app", "factory": True, "http": BoundedHeaders, "workers": workers}
+    settings |= {"app": f"{__name__}:app_with_its_own_process", "factory": True}
+    settings |= {"http": BoundedHeaders, "workers": workers}
     if workers == 1:
         uvicorn.run(**settings)
         return

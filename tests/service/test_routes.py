@@ -128,3 +128,14 @@ def test_the_key_guards_computing_and_metrics_cover_every_worker():
         assert samples["gwpdet_binaries_total", None, None] == 40
         assert samples["gwpdet_requests_total", "/pdet", "401"] == 4
         assert "s3cret" not in server.log.read_text()
+
+
+@pytest.mark.parametrize(
+    "cell", ["inf", "nan", "1 2", "", '"0.4"', "[0.4]", "0x1p-1", "0.4e", "\ufeff0.4", "\x01", "null"]
+)
+@pytest.mark.parametrize("row", [0, 70_000, 139_999])
+def test_a_strange_cell_in_large_json_is_never_read_as_a_number(client, cell, row):
+    cells = ["0.400000"] * 140_000
+    cells[row] = cell
+    body = '{"binaries": {"mass_1_source": 30, "redshift": [%s], "mass_2_source": 25}}' % ",".join(cells)  # noqa: UP031
+    assert httpx.post(f"{client.url}/pdet", content=body.encode()).status_code == 422
