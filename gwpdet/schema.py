@@ -64,6 +64,8 @@ def _fault(schema: type[Schema], problem: Mapping[str, Any], data: Any) -> Fault
         # Pydantic's locations also name the branches of unions, which are not in the user's data.
         if isinstance(data, list) and isinstance(step, int):
             data, row = data[step], step if row is None else row
+        elif isinstance(data, dict) and isinstance(step, int) and step not in data:  # columns, which were read as rows
+            row = step if row is None else row
         elif isinstance(data, dict) and step in data:
             data = data[step]
             path.append(str(step))

@@ -53,7 +53,7 @@ def _cells(xp: Namespace, chi_eff: Array, chi_p: Array, q: Array, count: int) ->
     With χ_p there are two rounds of cells: where the primary sets it, and then back, where the secondary does.
     """
     total = (1 + q) * xp.clip(chi_eff, -1 + _SMALLEST, 1 - _SMALLEST)
-    steps = np.linspace(0, 1, count + 1)[:, None]
+    steps = np.linspace(0, 1, count + 1, dtype=total.dtype)[:, None]
 
     def grid(primary_reach: Array, secondary_reach: Array) -> tuple[Array, Array, Array]:
         low, high = (
@@ -99,6 +99,8 @@ def _aligned_secondary(xp: Namespace, chi_eff: Array, chi_p: Array, q: Array, u:
     if xp is np and len(u) > _AT_ONCE:
         results = [_aligned_secondary(np, *part) for part in _in_parts(chi_eff, chi_p, np.broadcast_to(q, len(u)), u)]
         return np.concatenate([s for s, _ in results]), np.concatenate([is_first for _, is_first in results])
+    if xp is np and chi_p is not None:  # its arctangents take most of ξ's time, and are several times faster so
+        chi_eff, chi_p, q = (np.asarray(column, np.float32) for column in (chi_eff, chi_p, q))
     (starts, ends), parts = _cells(xp, chi_eff, chi_p, q, _DRAWING_CELLS)
     above = xp.cumsum(parts, axis=0)
     level = u * above[-1]

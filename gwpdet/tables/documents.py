@@ -15,6 +15,9 @@ from gwpdet.tables.dialect import encoding_of
 from gwpdet.tables.json import parse_document
 from gwpdet.tables.opening import open_table
 
+# Any other unknown column may shape the population, and is refused.
+_SAMPLERS_OWN = ("log_likelihood", "log_prior")
+
 
 def _document(path: Path) -> Any:
     content = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
@@ -62,5 +65,10 @@ def read_request(path: Path) -> dict[str, Any]:
 def _samples(path: Path) -> dict[str, Any]:
     """A column for each hyperparameter, and perhaps one named rate, for the rate at z = 0."""
     table = pa.concat_tables(open_table(path, lambda name: True, None).tables())
-    columns = {name.strip(): floats(name, table[name]).tolist() for name in table.column_names if name.strip()}
+    columns = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if (key := name.strip().lower()) in columns:
+            raise InvalidInputError("appears twice; keep one of the two", field=name)
+        if key not in ("", *_SAMPLERS_OWN):
+            columns[key] = floats(name, column).tolist()
     return ({"rate": {"value": columns.pop("rate")}} if "rate" in columns else {}) | {"hyperparameters": columns}

@@ -40,7 +40,8 @@ def mass_integral(mass, z_max, edges, rows=3000):
     for low, high in pairwise(edges):
         m1 = low * (high / low) ** ((np.arange(rows) + 0.5) / rows)[:, None]
         lightest = next((mass[n] for n in ("m2_min", "mmin", "mlow_2") if n in mass), 2 if "m_low" in mass else 0.5)
-        span = -np.log(1e-3) if mass["model"] == "log_normal" else np.log(np.maximum(m1 / lightest, 1))
+        is_wide = mass["model"] == "log_normal"
+        span = max(7, 7 * mass["sigma"]) if is_wide else np.log(np.maximum(m1 / lightest, 1))
         log_q = -span * (np.arange(400) + 0.5) / 400 + 0 * m1
         shares = np.exp(model.log_density(np, m1, np.exp(log_q)) + log_q) * m1 * span / 400 * np.log(high / low) / rows
         detected.append(np.sum(shares * np.exp(efficiency_by_masses(z_max)((np.log(m1) + 0 * log_q, log_q)))))

@@ -3,7 +3,7 @@ import json
 import astropy.cosmology
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
@@ -166,7 +166,6 @@ def test_any_hyperparameters_give_a_finite_answer_or_a_cause(o3, hyperparameters
     assert_finite_or_refused(o3, hyperparameters=hyperparameters, **options)
 
 
-@settings(max_examples=80)
 @given(st.sampled_from(list(POPULATIONS.values())).flatmap(lambda start: strained(Population, start)), OPTIONS)
 def test_any_population_gives_a_finite_answer_or_a_cause(o3, population, options):
     assert_finite_or_refused(o3, population=population, **options)

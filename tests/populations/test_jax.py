@@ -186,9 +186,9 @@ def test_mixtures_evolving_masses_and_runs(o3):
         }
 
     x, emulator = {"slope": 0.5, "mean": 0.1, "weight": 2.0}, JaxEmulator("o3+o4a")
-    answer = emulator.answer(population=population(x), gradient=True)
+    answer = emulator.answer(population=population(x))
     value, gradient = jax.jit(jax.value_and_grad(lambda x: emulator.efficiency(population=population(x))))(x)
-    first, second = answer.gradient.mixture
+    first, second = emulator.answer(population=population(x), gradient=True, n_samples=2048).gradient.mixture
     assert float(value) == pytest.approx(answer.efficiency, rel=1e-4)
     assert jax.tree.map(float, gradient) == pytest.approx(
         {"slope": first.mass.alpha.slope, "mean": second.spin.mu_chi_eff, "weight": first.weight}, rel=0.02

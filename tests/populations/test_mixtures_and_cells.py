@@ -9,6 +9,7 @@ import pytest
 
 from gwpdet import InvalidInputError, LimitError
 from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.tables.documents import read_request
 from populations.cases import BASE, CHI_EFF, GWTC3, POPULATIONS
 from populations.integrals import redshift_rule
 from support import ROOT, codes, run
@@ -226,3 +227,13 @@ def test_a_users_own_class_as_the_manual_shows_it(tmp_path):
     ours, automatic = map(float, run(sys.executable, tmp_path / "mine.py").stdout.split())
     assert ours == pytest.approx(automatic, rel=0.02)
     assert ours > 0
+
+
+def test_a_table_of_samples_names_its_bad_row_and_may_hold_the_samplers_columns(o3, tmp_path):
+    table = pd.DataFrame([FIDUCIAL] * 3).assign(log_likelihood=-5.0).rename(columns={"kappa": "Kappa"})
+    table.to_csv(tmp_path / "samples.csv", index=False)
+    request = read_request(tmp_path / "samples.csv")
+    assert o3.efficiency(**request).results[2] == o3.efficiency(hyperparameters=FIDUCIAL)
+    request["hyperparameters"]["f_iso"][1] = 2.0
+    with pytest.raises(InvalidInputError, match="f_iso, row 1"):
+        o3.efficiency(**request)

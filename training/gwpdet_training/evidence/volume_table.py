@@ -1,6 +1,7 @@
 """Reading a CSV table of sensitive volumes in cells."""
 
 import csv
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -11,6 +12,7 @@ from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError, excerpt
 
 _MASSES = ("mass_1_min", "mass_1_max", "mass_2_min", "mass_2_max")
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")  # a row may start with a spreadsheet's error, such as #DIV/0!
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,9 @@ def _lines(path: Path) -> list[tuple[int, list[str]]]:
     """Each line's number and cells, but for blank lines and comments."""
     content = path.read_bytes()
     text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
-    reader = csv.reader(["" if line.lstrip().startswith("#") else line for line in text.splitlines()], strict=True)
+    lines = ["" if _COMMENT.match(line) else line for line in text.splitlines()]
+    header = next((line for line in lines if line.strip()), "")
+    reader = csv.reader(lines, delimiter=max(",;\t", key=header.count), strict=True)
     return [(reader.line_num, cells) for row in reader if any(cells := [cell.strip() for cell in row])]
 
 
@@ -51,7 +55,7 @@ def _table(lines: list[tuple[int, list[str]]]) -> VolumeTable:
     by: Literal["z", "chi_eff"] = "chi_eff" if "chi_eff_min" in header else "z"
     names = (*_MASSES, f"{by}_min", f"{by}_max", "vt", "sigma")
     if wrong := [name for name in names if header.count(name) != 1]:
-        raise ValueError(f"its first line must name {', '.join(wrong)} once each, with commas between the columns")
+        raise ValueError(f"its first line must name {', '.join(wrong)} once each")
     if by == "chi_eff" and "z_min" in header:
         raise ValueError("it has layers of both z and chi_eff, and only one can be used")
     if len(lines) < 2:
