@@ -25,7 +25,7 @@ EMULATOR = Emulator(model_store=STORED_MODELS)
 
 
 def show_rate(title: str, rows: int, work: Callable[[], object]) -> None:
-    seconds, baseline = against_the_baseline(work, 5)
+    seconds, baseline = against_the_baseline(work, 9)
     show(
         title,
         f"{rows / seconds / MILLION:.2f} million rows/s",

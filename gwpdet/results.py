@@ -49,8 +49,8 @@ def _typed(kind: Any, value: Any) -> Any:
     container, inner = get_origin(kind), get_args(kind)
     if container is Annotated:
         return _typed(inner[0], value)
-    if container is list and isinstance(value, list):
-        return [_typed(inner[0], item) for item in value]
+    if container is list:
+        return [_typed(inner[0], item) for item in value] if value and isinstance(value[0], dict) else value
     if container is dict:
         return Answer({name: _typed(inner[1], item) for name, item in value.items()})
     if kind == Column:

@@ -99,7 +99,7 @@ def _aligned_secondary(xp: Namespace, chi_eff: Array, chi_p: Array, q: Array, u:
     if xp is np and len(u) > _AT_ONCE:
         results = [_aligned_secondary(np, *part) for part in _in_parts(chi_eff, chi_p, np.broadcast_to(q, len(u)), u)]
         return np.concatenate([s for s, _ in results]), np.concatenate([is_first for _, is_first in results])
-    if xp is np and chi_p is not None:  # its arctangents take most of ξ's time, and are several times faster so
+    if xp is np and chi_p is not None:  # its arctangents take most of ξ's time, and are quicker in float32
         chi_eff, chi_p, q = (np.asarray(column, np.float32) for column in (chi_eff, chi_p, q))
     (starts, ends), parts = _cells(xp, chi_eff, chi_p, q, _DRAWING_CELLS)
     above = xp.cumsum(parts, axis=0)

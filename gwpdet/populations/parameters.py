@@ -127,6 +127,10 @@ VaryingSpinWidth = Annotated[Annotated[SpinWidth, Tag("<number>")] | _Line, Disc
 VaryingFraction = Annotated[Annotated[Fraction, Tag("<number>")] | _Line, Discriminator(_number_or_line)]
 
 
+def context_of(mass_1: Array, mass_2: Array, z: Array) -> Context:
+    return {"mass_1_source": mass_1, "mass_ratio": mass_2 / mass_1, "redshift": z}
+
+
 def value_at(parameter: float | Line, context: Context) -> Array:
     if isinstance(parameter, Line):
         return parameter.value + parameter.slope * (context[parameter.of] - parameter.pivot)

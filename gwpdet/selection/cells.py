@@ -15,8 +15,10 @@ from gwpdet.populations import evolving
 from gwpdet.populations.joint_spins import chi_eff_of
 from gwpdet.populations.mass import MassModel
 from gwpdet.populations.mixture import AnyPopulation, merger_shares
-from gwpdet.populations.population import Population, context_of, leaning
+from gwpdet.populations.parameters import context_of
+from gwpdet.populations.population import Population
 from gwpdet.populations.spin_effective import GaussianChiEff
+from gwpdet.populations.steering import leaning
 from gwpdet.selection.model_error import draw_ratios, evenly, mean_error, scatter
 from gwpdet.selection.points import BLOCK, SCRAMBLES, Points, sobol_points
 from gwpdet.selection.requests import Bins

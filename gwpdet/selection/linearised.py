@@ -13,7 +13,8 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.table import SPINS, TILTS
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.observation import Observation
-from gwpdet.populations.population import Population, SteeredDraws
+from gwpdet.populations.population import Population
+from gwpdet.populations.steering import SteeredDraws
 from gwpdet.selection.points import SCRAMBLES, Points
 from gwpdet.selection.sampling import Sampler
 from gwpdet.threads import parallel_map

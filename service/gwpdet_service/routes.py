@@ -89,7 +89,7 @@ def models(request: Request) -> Response:
 def model(
     request: Request, name: Annotated[str, fastapi.Path(examples=["o3"], openapi_examples={"A run": {"value": "o3"}})]
 ) -> Response:
-    """One model's or sum's run, threshold, monitoring time, domain, data, accuracy and checksums."""
+    """One model's or sum's run, threshold, observing time, domain, data, accuracy and checksums."""
     try:
         return json_response(request.app.state.lanes.emulator.card(name))
     except UnknownModelError as error:

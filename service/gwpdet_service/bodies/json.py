@@ -106,9 +106,8 @@ def _numbers(cells: bytes | bytearray) -> Array | None:
     if any(space in cells for space in b"\t\r\n"):
         cells = cells.translate(_WITHOUT_BREAKS)
     codes = np.frombuffer(cells, np.uint8)
-    if (
-        not len(codes) or codes[-1] == ord(",") or codes.max() > 127
-    ):  # Arrow would pass over these, or a byte order mark
+    # Arrow would pass over a last comma, and a byte order mark.
+    if not len(codes) or codes[-1] == ord(",") or codes.max() > 127:
         return None
     lines = codes - np.uint8(ord(",") - ord("\n")) * (codes == ord(",")).view(np.uint8)
     try:
