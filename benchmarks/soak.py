@@ -135,14 +135,14 @@ def main() -> None:
             orders.send(None)
             return orders.recv()
 
-        idle, busy, resident = latencies(20), [], []
+        latencies(3)  # the probe and the service are still starting
+        idle, busy, resident = latencies(40), [], []
 
         def measure() -> None:
             resident.append(round(psutil.Process(process.pid).memory_info().rss / 2**20))
             busy.append(latencies())
 
         tally = asyncio.run(soak(port, arguments.clients, arguments.requests, measure))
-        idle += latencies(20)
         prober.kill()
     # The first round loads the models.
     idle_figures, busy_figures = (np.percentile(times, [50, 99]) for times in (idle, np.concatenate(busy[1:])))

@@ -28,7 +28,7 @@ class SteeredDraws:
     """One population's draws under a guide. The same steering is fair for any other population."""
 
     def __init__(self, xp: Namespace, population: "Population", redshifts: d.Gridded, u: Points, guide: Guide) -> None:
-        self._xp, self._population, self._redshifts, self._guide = xp, population, redshifts, guide
+        self._xp, self.population, self._redshifts, self._guide = xp, population, redshifts, guide
         self._masses = mass_1, mass_2, _ = population.steered_masses(xp, u, guide)
         self._u, self._spin_weight = population.steered_spin_points(xp, u, guide)
         self._spins = population.spins.draw(xp, self._u, context_of(mass_1, mass_2, 0.0))
@@ -38,7 +38,7 @@ class SteeredDraws:
     def _steer_redshifts(self, mass_1: Array, mass_2: Array) -> None:
         self._quantile, weight = self._guide.steered_quantile(self._u["redshift"], mass_1, mass_2, self._chi_eff)
         self._z, self._steering_weight = self._redshifts.quantile(self._quantile), self._spin_weight * weight
-        self.columns, self.weight = self.redrawn(self._population)
+        self.columns, self.weight = self.redrawn(self.population)
 
     def steered_for(self, mass_1: Array, mass_2: Array) -> "SteeredDraws":
         """The same population's, with the redshifts that would suit other masses."""
@@ -47,7 +47,7 @@ class SteeredDraws:
         return other
 
     def differs(self, other: "Population", part: str) -> bool:
-        return other is not self._population and vars(getattr(other, part)) != vars(getattr(self._population, part))
+        return other is not self.population and vars(getattr(other, part)) != vars(getattr(self.population, part))
 
     def redrawn(self, other: "Population", redshifts: d.Gridded | None = None) -> tuple[dict[str, Array], Array]:
         """Columns and weights for another population, and its redshifts if they differ. What it shares is kept."""

@@ -33,7 +33,7 @@ from gwpdet.selection.model_error import mean_error, population_error, typical_d
 from gwpdet.selection.points import SCRAMBLES, sobol_blocks
 from gwpdet.selection.reach import reach_table, share_beyond
 from gwpdet.selection.requests import Allowance, Bins, EfficiencyRequest, Limits
-from gwpdet.selection.sampling import Sampler
+from gwpdet.selection.sampling import Evaluated, Sampler
 from gwpdet.selection.variation import StatedPopulation, Variation
 from gwpdet.threads import parallel_map
 
@@ -85,8 +85,8 @@ class _Estimate:
         self.by_run = np.zeros((len(model.runs), SCRAMBLES))
         self.squares = self.outside = self.unsupported = 0.0
         for block, (points, scramble) in enumerate(sobol_blocks(seed, count)):
-            binaries, weight = sampler.draw(np, population, points)
-            by_run = weight / count * model.by_run(sampler.graph, binaries)[:, 0]
+            self.last_block = evaluated = Evaluated(model, sampler, population, points)
+            binaries, by_run = evaluated.binaries, evaluated.weight / count * evaluated.by_run
             terms = model.mean_over_runs(by_run)
             self.by_run += [np.bincount(scramble, own, SCRAMBLES) for own in by_run]
             self.squares += float(np.square(terms).sum())
@@ -154,7 +154,8 @@ def _answer(
         ]
     if request.gradient:
         variation = Variation(stated, request.cosmology)
-        derivatives = gradient(model, sampler, variation, request.seed, request.samples, allowance.spend)
+        drawn = [part.last_block for part in parts]
+        derivatives = gradient(model, sampler, variation, request.seed, request.samples, allowance.spend, drawn)
         result["gradient"] = _nested({path: derivative.value for path, derivative in derivatives.items()})
         if noisy := [".".join(map(str, path)) for path, derivative in derivatives.items() if not derivative.is_certain]:
             notes.append(

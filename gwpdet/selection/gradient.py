@@ -20,11 +20,11 @@ from gwpdet.populations.population import Population
 from gwpdet.selection.linearised import LinearisedEfficiency
 from gwpdet.selection.points import SCRAMBLES, Points, sobol_blocks, sobol_points
 from gwpdet.selection.reach import reach_table
-from gwpdet.selection.sampling import Sampler
+from gwpdet.selection.sampling import Evaluated, Sampler
 from gwpdet.selection.variation import GOOD_ENOUGH, Changes, Derivative, StatedPopulation, Variable, Variation, error_of
 from gwpdet.threads import parallel_map
 
-NETWORK_PASSES = 8  # for P, and its slopes by two masses, the distance and four spins
+NETWORK_PASSES = 8  # at most: for P, and its slopes by two masses, the distance and four spins
 _FEWEST_POINTS, _MOST_POINTS = 2**8, 2**13  # of the request's samples, at the first try
 _RETRIES = (1, 4, 16, 64)  # times as many
 _POINTS_A_RETRY = 2**21  # over all the numbers that need it
@@ -42,14 +42,22 @@ def gradient_cost(variation: Variation) -> int:
 
 
 def gradient(
-    model: Observation, sampler: Sampler, variation: Variation, seed: int, samples: int, spend: Spend
+    model: Observation,
+    sampler: Sampler,
+    variation: Variation,
+    seed: int,
+    samples: int,
+    spend: Spend,
+    drawn: list[Evaluated],
 ) -> dict[NumberPath, Derivative]:
-    sampler = Sampler(sampler.cosmology, "importance", sampler.graph, reach_table(model, sampler.cosmology))
+    """`drawn` has each part's draws for ξ itself, which are used again if they are the ones needed."""
     count = min(max(2 ** int(math.log2(samples)), _FEWEST_POINTS), _MOST_POINTS)
-    parts = [
-        LinearisedEfficiency(model, sampler, part, sobol_points(seed, count))
-        for _, part in variation.population.components()
-    ]
+    if (sampler.method, samples) != ("importance", count):
+        sampler = Sampler(sampler.cosmology, "importance", sampler.graph, reach_table(model, sampler.cosmology))
+        drawn = [
+            Evaluated(model, sampler, part, sobol_points(seed, count)) for _, part in variation.population.components()
+        ]
+    parts = [LinearisedEfficiency(model, sampler, own) for own in drawn]
     changes = Changes(variation, lambda place, *moved: parts[place].by_scramble(*moved))
     found = {variable: _by_a_small_step(changes, variable) for variable in variation.variables}
     for more in _RETRIES:

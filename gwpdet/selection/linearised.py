@@ -5,7 +5,7 @@ The slopes are differences of the forward graph, which any stored model has, wha
 """
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -14,9 +14,8 @@ from gwpdet.binaries.table import SPINS, TILTS
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.observation import Observation
 from gwpdet.populations.population import Population
-from gwpdet.populations.steering import SteeredDraws
-from gwpdet.selection.points import SCRAMBLES, Points
-from gwpdet.selection.sampling import Sampler
+from gwpdet.selection.points import SCRAMBLES
+from gwpdet.selection.sampling import Evaluated, Sampler
 from gwpdet.threads import parallel_map
 
 _SCALED = ("mass_1_detector", "mass_2_detector", "luminosity_distance_gpc")  # their steps are fractions of them
@@ -31,14 +30,17 @@ def _steps(count: int) -> Array:
 
 
 class LinearisedEfficiency:
-    def __init__(self, model: Observation, sampler: Sampler, population: Population, u: Points) -> None:
-        self._sampler, self._u = sampler, u
-        redshifts = population.redshift.distribution(np, sampler.cosmology)
-        self._draws = SteeredDraws(np, population, redshifts, u, sampler.guide(np, redshifts))
-        self._binaries, weight = sampler.complete(np, self._draws.columns, self._draws.weight, u)
+    def __init__(self, model: Observation, sampler: Sampler, start: Evaluated) -> None:
+        assert start.steered, "only steered draws can be moved"
+        self._sampler, self._u, self._draws, self._binaries = sampler, start.u, start.steered, start.binaries
+        self._probability, weight, population = (
+            model.mean_over_runs(start.by_run),
+            start.weight,
+            start.steered.population,
+        )
         steps = {name: self._step(name) for name in (*_SCALED, *SPINS * (not population.spin.is_zero))}
         nudged = [self._binaries.replace(**{name: getattr(self._binaries, name) + steps[name]}) for name in steps]
-        self._probability, *others = parallel_map(lambda b: model.run(sampler.graph, b), [self._binaries, *nudged])
+        others = parallel_map(partial(model.run, sampler.graph), nudged)
         self._slopes = {
             name: weight * (other - self._probability) / steps[name] for name, other in zip(steps, others, strict=True)
         }

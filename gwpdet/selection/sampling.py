@@ -6,6 +6,8 @@ Every method maps fixed points through quantile functions, so the estimate is sm
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.isotropy import isotropic
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
@@ -16,6 +18,7 @@ from gwpdet.populations import distributions as d
 from gwpdet.populations.mixture import AnyPopulation, merger_shares
 from gwpdet.populations.population import Population
 from gwpdet.populations.redshift import PowerLawRedshift
+from gwpdet.populations.steering import SteeredDraws
 from gwpdet.selection.points import Points
 from gwpdet.selection.reach import Reach, reach_table
 
@@ -49,6 +52,11 @@ class Sampler:
         weights = [len(parts) * share * weight for share, (_, weight) in zip(shares, parts, strict=True)]
         return Binaries(**columns), xp.concatenate(weights)
 
+    def steered(self, xp: Namespace, population: Population, u: Points) -> SteeredDraws:
+        """What `draw` does for "importance", in a form that a nearby population can start from."""
+        redshifts = population.redshift.distribution(xp, self.cosmology)
+        return SteeredDraws(xp, population, redshifts, u, self.guide(xp, redshifts))
+
     def guide(self, xp: Namespace, redshifts: d.Gridded) -> Reach:
         return Reach(xp, self.reach_table, redshifts, self.table_edges)
 
@@ -78,3 +86,16 @@ class Sampler:
         columns, weight = population.draw_at(xp, z, u)
         log_ratio = population.redshift.log_rate(xp, z) - reference.log_rate(xp, z)
         return columns, weight * xp.exp(log_ratio + proposal.log_norm - redshifts.log_norm)
+
+
+class Evaluated:
+    """One block of a population's draws, with each run's P. `steered` is None unless the method is "importance"."""
+
+    def __init__(self, model: Observation, sampler: Sampler, population: Population, u: Points) -> None:
+        self.u, self.steered = u, sampler.steered(np, population, u) if sampler.method == "importance" else None
+        self.binaries, self.weight = (
+            sampler.complete(np, self.steered.columns, self.steered.weight, u)
+            if self.steered
+            else sampler.draw(np, population, u)
+        )
+        self.by_run = model.by_run(sampler.graph, self.binaries)[:, 0]

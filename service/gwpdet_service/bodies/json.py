@@ -192,7 +192,8 @@ class LargeRequest:
 
     def _count(self, mark: bytes, span: slice) -> int:
         codes = np.frombuffer(self._body, np.uint8)[span]
-        return sum(np.count_nonzero(codes[start : start + PIECE] == ord(mark)) for start in range(0, len(codes), PIECE))
+        pieces = (codes[start : start + PIECE] for start in range(0, len(codes), PIECE))
+        return sum(int(np.count_nonzero(piece == ord(mark))) for piece in pieces)
 
     def _pieces(self, span: slice, *, of_rows: bool) -> Iterator[Any]:
         start = span.start
