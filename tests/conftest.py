@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,13 +13,14 @@ hypothesis.settings.load_profile("seeded")
 for name in ("GWPDET_MODEL_STORE", "GWPDET_API_KEY"):
     os.environ.pop(name, None)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # each compiled function runs once or twice
+gc.set_threshold(50_000)  # JAX and TensorFlow make millions of objects, which frequent collections would walk
 
 
 @pytest.fixture(autouse=True)
 def quick_compilation(request, monkeypatch):
-    """JAX compiles twice as fast with this flag. TensorFlow's compiler refuses it."""
+    """JAX compiles twice as fast with these flags. TensorFlow's compiler refuses them."""
     if request.path.parent.name != "training":
-        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 
 
 @pytest.fixture(scope="session")

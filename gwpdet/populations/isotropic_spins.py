@@ -37,14 +37,22 @@ def _any_in_plane(xp: Namespace, s: Array) -> Array:
     return s * (1 - xp.log(xp.maximum(xp.abs(s), TINY))) / 2
 
 
-def _at_and_below(xp: Namespace, s: Array, t: Array) -> tuple[Array, Array]:
-    """Each cell's density at t, and its share below t."""
+def _within_the_disc(xp: Namespace, s: Array, t: Array) -> Array:
     reach = safe_sqrt(xp, 1 - t**2)
-    inner = xp.clip(s, -reach, reach)
-    angle = xp.arctan(inner / t)
-    below = inner * xp.log1p(t**2 / (inner**2 + _SMALLEST**3)) / 4 + t * angle / 2
-    below += _any_in_plane(xp, s) - _any_in_plane(xp, inner)
-    return xp.abs(xp.diff(angle, axis=0)) / 2, xp.abs(xp.diff(below, axis=0))
+    return xp.minimum(xp.maximum(s, -reach), reach)
+
+
+def _density_at(xp: Namespace, edges: Array, t: Array) -> Array:
+    """For each cell in s."""
+    return xp.abs(xp.diff(xp.arctan(_within_the_disc(xp, edges, t) / t), axis=0)) / 2
+
+
+def _share_below(xp: Namespace, edges: Array, t: Array) -> Array:
+    """For each cell in s."""
+    inner = _within_the_disc(xp, edges, t)
+    below = inner * xp.log1p(t**2 / (inner**2 + _SMALLEST**3)) / 4 + t / 2 * xp.arctan(inner / t)
+    below += _any_in_plane(xp, edges) - _any_in_plane(xp, inner)
+    return xp.abs(xp.diff(below, axis=0))
 
 
 def _cells(xp: Namespace, chi_eff: Array, chi_p: Array, q: Array, count: int) -> tuple[Array, Array]:
@@ -75,9 +83,9 @@ def _cells(xp: Namespace, chi_eff: Array, chi_p: Array, q: Array, count: int) ->
     t_1 = xp.clip(chi_p, _SMALLEST, 1)
     t_2 = xp.minimum(t_1 / secondary_factor(q), 1)
     edges, primary, scale = grid(safe_sqrt(xp, 1 - t_1**2), 1.0)
-    first = _at_and_below(xp, primary, t_1)[0] * _at_and_below(xp, edges, t_2)[1] * scale
+    first = _density_at(xp, primary, t_1) * _share_below(xp, edges, t_2) * scale
     back, primary, scale = grid(1.0, safe_sqrt(xp, 1 - t_2**2))
-    second = _at_and_below(xp, primary, t_1)[1] * _at_and_below(xp, back, t_2)[0] * scale / secondary_factor(q)
+    second = _share_below(xp, primary, t_1) * _density_at(xp, back, t_2) * (scale / secondary_factor(q))
     starts, ends = xp.concatenate([edges[:-1], back[:0:-1]]), xp.concatenate([edges[1:], back[-2::-1]])
     return xp.stack([starts, ends]), xp.concatenate([first, second[::-1]])
 

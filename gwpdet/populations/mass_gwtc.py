@@ -23,13 +23,15 @@ class _TaperedSecondary(MassModel):
     def _log_shape(self, xp: Namespace, m2: Array) -> Array:
         return self.beta * xp.log(m2) + d.log_planck_taper(xp, m2, *self.secondary_taper())
 
-    def _partners(self, xp: Namespace, lean: Array = 0.0) -> d.Gridded:
+    def _partners(self, xp: Namespace, *leans: Array) -> list[d.Gridded]:
+        """For any primary: as they are, and then with each lean."""
         (low, width), high = self.secondary_taper(), self.primary_nodes(xp)[-1]
         nodes = d.merge_nodes(xp, low, high, d.log_spaced(xp, low, high), _taper_nodes(xp, low, width))
-        return d.Gridded(xp, nodes, self._log_shape(xp, nodes) + lean * xp.log(nodes))
+        log_shape = self._log_shape(xp, nodes)
+        return [d.Gridded(xp, nodes, log_shape + lean * xp.log(nodes)) for lean in (0.0, *leans)]
 
     def draw_secondary(self, xp: Namespace, m1: Array, u: Array, lean: Array = 0.0) -> tuple[Array, Array]:
-        plain, leaning = self._partners(xp), self._partners(xp, lean)
+        plain, leaning = self._partners(xp, lean)
         below, leaning_below = plain.cdf(m1), leaning.cdf(m1)
         m2 = xp.minimum(leaning.quantile(u * leaning_below), m1)
         moment = leaning.log_norm - plain.log_norm + safe_log(xp, leaning_below) - safe_log(xp, below)
@@ -37,11 +39,11 @@ class _TaperedSecondary(MassModel):
         return m2, xp.where(xp.minimum(below, leaning_below) > 0, moment - lean * xp.log(m2), 0.0)
 
     def secondary_cdf(self, m1: Array, m2: Array) -> Array:
-        partners = self._partners(np)
+        (partners,) = self._partners(np)
         return np.where(m2 >= m1, 1.0, partners.cdf(np.minimum(m2, m1)) / np.maximum(partners.cdf(m1), 1e-300))
 
     def log_secondary(self, xp: Namespace, m1: Array, m2: Array) -> Array:
-        partners = self._partners(xp)
+        (partners,) = self._partners(xp)
         share = partners.cdf(m1)
         log_density = self._log_shape(xp, m2) - partners.log_norm - safe_log(xp, share)
         return xp.where((share > 0) & (m2 <= m1), log_density, LOG_ZERO)

@@ -97,13 +97,12 @@ class PowerLawDipBreak(MassModel):
     def _partners(self, xp: Namespace, m1: Array, lean: Array = 0.0) -> list["_Partners"]:
         """Those below mbreak and those above."""
         nodes = self.primary_nodes(xp)
-        log_single, least = self._log_single(xp, nodes), xp.where(m1 > _HEAVY, _LIGHT, 0.0)
+        log_single = self._log_single(xp, nodes)
         sides = ((self.beta_pair_1, nodes < self.mbreak), (self.beta_pair_2, nodes >= self.mbreak))
         return [
             _Partners(
                 xp,
                 d.Gridded(xp, nodes, xp.where(side, log_single + (beta + lean) * xp.log(nodes), LOG_ZERO)),
-                least,
                 m1,
                 beta,
             )
@@ -143,8 +142,9 @@ class PowerLawDipBreak(MassModel):
 class _Partners:
     """The secondaries on one side of the break that each primary may have."""
 
-    def __init__(self, xp: Namespace, masses: d.Gridded, least: Array, m1: Array, beta: Array) -> None:
-        self._xp, self._masses, self._start = xp, masses, masses.cdf(least)
+    def __init__(self, xp: Namespace, masses: d.Gridded, m1: Array, beta: Array) -> None:
+        self._xp, self._masses = xp, masses
+        self._start = xp.where(m1 > _HEAVY, masses.cdf(xp.asarray(_LIGHT)), 0.0)
         self._share = xp.maximum(masses.cdf(m1) - self._start, 0)
         self.log_amount = xp.maximum(masses.log_norm + safe_log(xp, self._share) - beta * xp.log(m1), LOG_ZERO)
 

@@ -49,16 +49,22 @@ def _next_points(engine: Any, count: int) -> Array:
 
 
 @lru_cache(maxsize=8)
+def _whole_scrambles(seed: int, each: int, scrambles: range) -> Points:
+    return _named(np.concatenate([_next_points(_engine(seed, scramble), each) for scramble in scrambles]))
+
+
 def sobol_points(seed: int, count: int, scrambles: int = SCRAMBLES) -> Points:
     """`count` points, as equal runs from each scramble in turn."""
-    return _named(np.concatenate([_next_points(_engine(seed, s), count // scrambles) for s in range(scrambles)]))
+    return _whole_scrambles(seed, count // scrambles, range(scrambles))
 
 
 def sobol_blocks(seed: int, count: int) -> Iterator[tuple[Points, Array]]:
     """The same points in blocks of bounded size, each with the number of every point's scramble."""
     each = count // SCRAMBLES
-    if count <= BLOCK:
-        yield sobol_points(seed, count), np.repeat(np.arange(SCRAMBLES), each)
+    if together := BLOCK // each:  # every block pays for a population's grids, so they are few
+        for first in range(0, SCRAMBLES, together):
+            scrambles = range(SCRAMBLES)[first : first + together]
+            yield _whole_scrambles(seed, each, scrambles), np.repeat(scrambles, each)
         return
     for scramble in range(SCRAMBLES):
         engine = _engine(seed, scramble)

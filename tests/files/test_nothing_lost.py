@@ -158,7 +158,10 @@ def test_a_full_disk_leaves_the_old_file(tmp_path, output):
 def test_a_closed_terminal_leaves_no_draft(tmp_path):
     pd.DataFrame(ONE | {"a_1": np.linspace(0, 1, 10**6)}).to_parquet(tmp_path / "a.parquet")
     command = ["gwpdet", "predict", "a.parquet", "--sensitive-vt", "-o", "b.h5"]
-    with subprocess.Popen(command, cwd=tmp_path, env=environment(), stderr=subprocess.PIPE, text=True) as process:
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup, the command would rightly go on
+    process = subprocess.Popen(command, cwd=tmp_path, env=environment(), stderr=subprocess.PIPE, text=True)
+    signal.signal(signal.SIGHUP, before)
+    with process:
         wait_until(lambda: len(listed(tmp_path)) > 1)
         process.send_signal(signal.SIGHUP)
         assert "Traceback" not in process.stderr.read()

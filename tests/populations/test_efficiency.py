@@ -1,4 +1,5 @@
 import json
+from unittest.mock import patch
 
 import astropy.cosmology
 import numpy as np
@@ -141,7 +142,8 @@ def strained(draw, schema, start):
 
 def assert_finite_or_refused(o3, **request):
     try:
-        answer = o3.efficiency(**request)
+        with patch("gwpdet.selection.gradient._RETRIES", (1,)):  # the later ones repeat this with more points
+            answer = o3.efficiency(**request)
     except InvalidInputError as refusal:
         faults = refusal.errors
     else:

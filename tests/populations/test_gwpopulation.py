@@ -198,8 +198,10 @@ def test_jax_can_trace_it(backend):
     assert float(traced(parameters | {"mmax": 3})[0]) == np.inf
 
 
-def test_the_jitted_likelihood_in_a_pool(data):
-    printed = run(sys.executable, ROOT / "examples/gwpopulation_pool.py", "--data", data, "--steps", 3).stdout
+def test_the_jitted_likelihood_in_a_pool(data, tmp_path):
+    compiled_once = {"JAX_COMPILATION_CACHE_DIR": tmp_path, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 0}
+    script = ROOT / "examples/gwpopulation_pool.py"
+    printed = run(sys.executable, script, "--data", data, "--steps", 3, **compiled_once).stdout
     assert 10 < float(printed.split()[-1]) < 140
 
 
