@@ -33,7 +33,7 @@ def test_probabilities_are_onnx_runtimes(o3, angles, double):
 def test_the_published_network_runs_too(published_store):
     binaries = random_binaries(300)
     expected = Emulator("callister2024", model_store=published_store).predict(binaries)
-    ours = JaxEmulator("callister2024", model_store=published_store).predict(binaries)
+    ours = jax.jit(JaxEmulator("callister2024", model_store=published_store).predict)(binaries)
     assert np.asarray(ours) == pytest.approx(expected, abs=1e-5)
 
 
@@ -193,7 +193,7 @@ def test_mixtures_evolving_masses_and_runs(o3):
     assert jax.tree.map(float, gradient) == pytest.approx(
         {"slope": first.mass.alpha.slope, "mean": second.spin.mu_chi_eff, "weight": first.weight}, rel=0.02
     )
-    assert float(emulator.by_run(FIDUCIAL)["o4a"]) == pytest.approx(
+    assert float(jax.jit(lambda: emulator.by_run(FIDUCIAL))()["o4a"]) == pytest.approx(
         emulator.answer(FIDUCIAL).by_run.o4a.efficiency, rel=1e-4
     )
 
@@ -222,7 +222,7 @@ def test_uneven_events_a_marginalised_rate_and_the_variance(o3):
     samples, emulator = events([30, 70, 50]), JaxEmulator()
     result = jax.jit(lambda: HierarchicalLikelihood(samples, emulator)(population=BASE))()
     total, _, _, effective = result
-    alone = [HierarchicalLikelihood([event], emulator)(population=BASE) for event in samples]
+    alone = jax.jit(lambda: [HierarchicalLikelihood([event], emulator)(population=BASE) for event in samples])()
     assert float(total) == pytest.approx(sum(float(one.log_likelihood) for one in alone))
     answer = o3.efficiency(population=BASE)
     assert float(result.selection_variance) == pytest.approx((3 * answer.error / answer.efficiency) ** 2, rel=0.02)
@@ -231,9 +231,8 @@ def test_uneven_events_a_marginalised_rate_and_the_variance(o3):
     )
 
     rates = np.geomspace(0.01, 100, 60)
-    at_rates = jax.vmap(lambda rate: HierarchicalLikelihood(samples, emulator)(population=BASE, rate={"value": rate}))(
-        rates
-    )
+    likelihood = HierarchicalLikelihood(samples, emulator)
+    at_rates = jax.jit(jax.vmap(lambda rate: likelihood(population=BASE, rate={"value": rate})))(rates)
     marginal = np.log(np.trapezoid(np.exp(at_rates.log_likelihood - total), np.log(rates)))
     assert marginal == pytest.approx(np.log(2), abs=1e-3)  # Γ(3)
 

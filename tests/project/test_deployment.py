@@ -59,7 +59,7 @@ def test_the_images_own_commands_make_a_working_service(tmp_path):
         for name in names:
             assert f"!{name}\n" in (ROOT / ".dockerignore").read_text()
             (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / target)
-    run("sh", "-c", instructions("RUN")[0].replace("/opt/gwpdet", prefix), cwd=source, EXTRAS="")
+    run("sh", "-c", instructions("RUN")[0].replace("/opt/gwpdet", prefix), cwd=source, EXTRAS="", PIP_COMPILE=0)
     shutil.rmtree(source)
 
     settings = dict(pair.split("=") for pair in instructions("ENV")[0].replace("/opt/gwpdet", prefix).split())

@@ -160,14 +160,24 @@ def test_runs_a_threshold_and_a_mixture_travel_in_a_link(page, server, o3):
 def test_a_slow_answer_is_dropped_and_a_lost_one_is_asked_for_again(page, server, o3):
     page.goto(server.url)
     expect(page.locator("#pdet")).to_contain_text("0.1")
-    held = []
-    page.route("**/pdet", lambda route: held.append(route), times=1)
-    with page.expect_request("**/pdet"):
+    held, lost = [], [0.5]
+
+    def redshift(request):  # the charts' requests have lists, and may still be on their way
+        return request.post_data_json["binaries"]["redshift"]
+
+    def network(route):
+        if redshift(route.request) == 0.01:
+            held.append(route)
+        else:
+            route.abort() if redshift(route.request) in lost else route.fallback()
+
+    page.route("**/pdet", network)
+    with page.expect_request(lambda request: request.url.endswith("/pdet") and redshift(request) == 0.01):
         page.fill("#redshift", "0.01")
     expect(page.locator("#pdet")).to_have_text("…")
-    page.route("**/pdet", lambda route: route.abort(), times=1)
     page.fill("#redshift", "0.5")
     expect(page.locator("#binary .general")).to_contain_text("Trying again")
+    lost.clear()
     held[0].continue_()
     expect(page.locator("#pdet")).to_have_text(f"{o3.predict(ONE | {'redshift': 0.5})[0]:#.3g}")
     expect(page.locator("#binary .general")).to_be_hidden()

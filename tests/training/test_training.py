@@ -105,7 +105,7 @@ def test_a_forecasts_snr_threshold_acts_as_a_simulation_at_that_threshold(folder
     assert volumes[1] == pytest.approx(volumes[0], rel=0.02)
 
 
-def test_runs_fitted_together_recover_a_known_truth_from_bins_and_o4_rows(tmp_path, o3):
+def test_runs_fitted_together_recover_a_known_truth_from_bins_and_o4_rows(tmp_path, folder, o3):
     """Both runs are simulated as the forecast, and found as o3. The second has only counts and its part in a sum."""
     edges = np.array([10, 16, 24, 36, 90])
     mock = o3.detections(population=PARENT, n_detections=30_000).binaries
@@ -129,7 +129,7 @@ def test_runs_fitted_together_recover_a_known_truth_from_bins_and_o4_rows(tmp_pa
     joint = 'recipes = ["first.toml", "second.toml"]\nvolumes = [{ file = "cells.csv" }]\n'
     joint += 'corrections = [{ runs = ["first", "second"] }, { runs = ["second"], scale = 0.3 }]\n'
     (tmp_path / "both.toml").write_text(joint + TINY)
-    run("gwpdet-train", "both.toml", "--store", "store", "--cache", "cache", "--data", ".", cwd=tmp_path)
+    run("gwpdet-train", "both.toml", "--store", "store", "--cache", folder / "cache", "--data", ".", cwd=tmp_path)
 
     both = Emulator("first+second", model_store=tmp_path / "store")
     answer = both.efficiency(population=PARENT)
