@@ -14,7 +14,9 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from multiprocessing.connection import Connection
+from threading import Thread
 
 import numpy as np
 import psutil
@@ -119,6 +121,15 @@ def probe(port: int, orders: Connection) -> None:
                 times = []
 
 
+def watch_memory(pid: int, mebibytes: list[float]) -> None:
+    """One reading would depend on the requests in hand, and on when the service last gave memory back."""
+    service = psutil.Process(pid)
+    with suppress(psutil.NoSuchProcess):
+        while True:
+            mebibytes.append(service.memory_info().rss / 2**20)
+            time.sleep(0.3)
+
+
 def main() -> None:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--requests", type=int, default=10**6)
@@ -136,10 +147,12 @@ def main() -> None:
             return orders.recv()
 
         latencies(3)  # the probe and the service are still starting
-        idle, busy, resident = latencies(40), [], []
+        idle, busy, resident, readings = latencies(40), [], [], list[float]()
+        Thread(target=watch_memory, args=(process.pid, readings), daemon=True).start()
 
         def measure() -> None:
-            resident.append(round(psutil.Process(process.pid).memory_info().rss / 2**20))
+            resident.append(round(np.median(readings)))
+            readings.clear()
             busy.append(latencies())
 
         tally = asyncio.run(soak(port, arguments.clients, arguments.requests, measure))
@@ -147,7 +160,7 @@ def main() -> None:
     # The first round loads the models.
     idle_figures, busy_figures = (np.percentile(times, [50, 99]) for times in (idle, np.concatenate(busy[1:])))
     print(f"Answers and clients: {dict(tally.most_common())}")
-    print(f"Resident MiB after each {arguments.requests // ROUNDS:,} requests: {resident}")
+    print(f"Median resident MiB in each {arguments.requests // ROUNDS:,} requests: {resident}")
     print(f"One binary's median and p99 in ms: {idle_figures.round(2)} idle, and {busy_figures.round(2)} in the soak")
     is_wrong = tally.keys() - {200, 404, 408, 413, 422, 503, "stalled", "left"}
     grows = np.median(resident[-5:]) > 1.03 * np.median(resident[2:7])
