@@ -3,6 +3,7 @@
 import os
 import shutil
 import socket
+import ssl
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
+NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # or httpx loads every certificate for each plain request
 ONE = {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}
 RUNS = ("o1", "o2", "o3", "o4a", "o4b", "o5")
 STORED = ROOT / "tests/stored"
@@ -82,12 +84,12 @@ class Server:
     def is_ready(self):
         assert self.process.poll() is None, self.log.read_text()
         try:
-            return httpx.get(f"{self.url}/health/ready").is_success
+            return httpx.get(f"{self.url}/health/ready", verify=NO_TLS).is_success
         except httpx.TransportError:
             return False
 
     def post(self, route, body=None, **request):
-        return httpx.post(self.url + route, json=body, timeout=120, **request)
+        return httpx.post(self.url + route, json=body, timeout=120, verify=NO_TLS, **request)
 
 
 @contextmanager

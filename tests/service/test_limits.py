@@ -16,7 +16,7 @@ from files.test_arrow import stream
 from gwpdet import Client
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.tables.arrow import MEDIA_TYPE
-from support import ONE, serving, wait_until
+from support import NO_TLS, ONE, serving, wait_until
 
 MIB = 2**20
 HEAVY = {"hyperparameters": FIDUCIAL, "method": "direct", "n_samples": 2**21}
@@ -149,7 +149,7 @@ def started(server, head):
 
 
 def in_flight(server):
-    lines = httpx.get(f"{server.url}/metrics").text.splitlines()
+    lines = httpx.get(f"{server.url}/metrics", verify=NO_TLS).text.splitlines()
     return next(float(line.split()[1]) for line in lines if line.startswith("gwpdet_requests_in_flight")) - 1
 
 
