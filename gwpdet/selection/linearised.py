@@ -33,11 +33,8 @@ class LinearisedEfficiency:
     def __init__(self, model: Observation, sampler: Sampler, start: Evaluated) -> None:
         assert start.steered, "only steered draws can be moved"
         self._sampler, self._u, self._draws, self._binaries = sampler, start.u, start.steered, start.binaries
-        self._probability, weight, population = (
-            model.mean_over_runs(start.by_run),
-            start.weight,
-            start.steered.population,
-        )
+        self._probability = model.mean_over_runs(start.by_run)
+        weight, population = start.weight, start.steered.population
         steps = {name: self._step(name) for name in (*_SCALED, *SPINS * (not population.spin.is_zero))}
         nudged = [self._binaries.replace(**{name: getattr(self._binaries, name) + steps[name]}) for name in steps]
         others = parallel_map(partial(model.run, sampler.graph), nudged)

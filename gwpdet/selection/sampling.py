@@ -92,10 +92,10 @@ class Evaluated:
     """One block of a population's draws, with each run's P. `steered` is None unless the method is "importance"."""
 
     def __init__(self, model: Observation, sampler: Sampler, population: Population, u: Points) -> None:
-        self.u, self.steered = u, sampler.steered(np, population, u) if sampler.method == "importance" else None
-        self.binaries, self.weight = (
-            sampler.complete(np, self.steered.columns, self.steered.weight, u)
-            if self.steered
-            else sampler.draw(np, population, u)
-        )
+        self.u = u
+        self.steered = sampler.steered(np, population, u) if sampler.method == "importance" else None
+        if self.steered:
+            self.binaries, self.weight = sampler.complete(np, self.steered.columns, self.steered.weight, u)
+        else:
+            self.binaries, self.weight = sampler.draw(np, population, u)
         self.by_run = model.by_run(sampler.graph, self.binaries)[:, 0]

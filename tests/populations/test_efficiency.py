@@ -12,6 +12,7 @@ from gwpdet import InvalidInputError
 from gwpdet.cosmology import FlatCosmology, cosmology_for
 from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.populations.reference import FIDUCIAL, INJECTION_COSMOLOGY, REFERENCE_POPULATIONS, draw_from_priors
+from gwpdet.selection.points import BLOCK, sobol_blocks, sobol_points
 from populations.cases import BASE, POPULATIONS, POWER_LAW
 from support import ONE
 
@@ -208,3 +209,11 @@ def test_mass_shares(o3):
     assert answer.population[0] == pytest.approx((5**-1.35 - 20**-1.35) / (5**-1.35 - 80**-1.35), abs=1e-3)
     mock = o3.detections(population=BASE, n_detections=40_000).binaries
     assert answer.detected[0] == pytest.approx(np.mean(mock.mass_1_source < 20), abs=0.01)
+
+
+@pytest.mark.parametrize("each", [1, 2048, 3000, 20_000, BLOCK + 5])
+def test_blocks_hold_every_point_once_and_in_order(each):
+    points, scrambles = zip(*sobol_blocks(3, 16 * each), strict=True)
+    assert max(map(len, scrambles)) <= BLOCK
+    assert np.array_equal(np.concatenate(scrambles), np.repeat(np.arange(16), each))
+    assert np.array_equal(np.concatenate([u["a_2"] for u in points]), sobol_points(3, 16 * each)["a_2"])
