@@ -3,9 +3,10 @@
 import json
 import re
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
+import numpy as np
 import orjson
 import pyarrow as pa
 from starlette.responses import Response
@@ -14,13 +15,50 @@ from gwpdet.answers import Answer
 from gwpdet.tables import arrow
 from gwpdet.tables.detections import write_detections
 from gwpdet.tables.writing import csv_bytes
+from gwpdet.threads import stop_if_abandoned
 from gwpdet_service.bodies.requests import CSV, JSON
 
 _NOTE_IN_HEADER = 200  # characters; proxies limit the size of headers
+_VALUES_AT_ONCE = 2**14  # about a millisecond's work
+
+_dumps = partial(orjson.dumps, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def json_in_pieces(content: Any) -> Iterator[bytes]:
+    """The JSON text of `content`, in parts that are each quick to write.
+
+    orjson holds the interpreter lock, so one call for millions of numbers would stall every other request.
+    """
+    if isinstance(content, dict) and content:
+        for place, (name, value) in enumerate(content.items()):
+            yield (b"," if place else b"{") + orjson.dumps(name) + b":"
+            yield from json_in_pieces(value)
+        yield b"}"
+    elif _holds_columns(content):
+        for place, item in enumerate(content):
+            yield b"," if place else b"["
+            yield from json_in_pieces(item)
+        yield b"]"
+    elif isinstance(content, list | np.ndarray) and len(content) > _VALUES_AT_ONCE:
+        for start in range(0, len(content), _VALUES_AT_ONCE):
+            stop_if_abandoned()
+            yield (b"," if start else b"[") + _dumps(content[start : start + _VALUES_AT_ONCE])[1:-1]
+        yield b"]"
+    else:
+        yield _dumps(content)
+
+
+def _holds_columns(content: Any) -> bool:
+    if isinstance(content, np.ndarray):
+        return content.ndim > 1 and content.size > _VALUES_AT_ONCE
+    return isinstance(content, list) and bool(content) and isinstance(content[0], dict)
 
 
 def json_response(content: Any) -> Response:
-    return Response(orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY), media_type=JSON)
+    body = bytearray()
+    for piece in json_in_pieces(content):
+        body += piece
+    return Response(memoryview(body), media_type=JSON)
 
 
 @lru_cache(maxsize=64)
@@ -49,29 +87,10 @@ def _header(content: Any) -> str:
     return json.dumps(content).replace("\x7f", "\\u007f")
 
 
-def _json_in_pieces(content: Any) -> Iterator[bytes]:
-    """A column at a time, so that other threads get their turn."""
-    if isinstance(content, dict) and content:
-        for place, (name, value) in enumerate(content.items()):
-            yield (b"," if place else b"{") + orjson.dumps(name) + b":"
-            yield from _json_in_pieces(value)
-        yield b"}"
-    elif isinstance(content, list) and content and isinstance(content[0], dict):
-        for place, item in enumerate(content):
-            yield b"," if place else b"["
-            yield from _json_in_pieces(item)
-        yield b"]"
-    else:
-        yield orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
-
-
 def _large_response(answer: Answer, accept: str, as_arrow: Callable[[Answer], bytes]) -> Response:
     if _preferred(accept) == arrow.MEDIA_TYPE:
         return Response(as_arrow(answer), media_type=arrow.MEDIA_TYPE)
-    body = bytearray()
-    for piece in _json_in_pieces(answer):
-        body += piece
-    return Response(memoryview(body), media_type=JSON)
+    return json_response(answer)
 
 
 def detections_response(answer: Answer, accept: str) -> Response:
