@@ -1,11 +1,8 @@
 """Where work runs. A request states the cost of each step before it takes it, and that cost chooses the lane."""
 
 import asyncio
-import os
-import sys
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from contextvars import Context
 from enum import IntEnum
 from threading import Event
@@ -23,7 +20,6 @@ HasLeft = Callable[[], Awaitable[bool]]
 
 _CHECK_SECONDS = 0.2  # how often we look whether a request's client is still there
 _MOST_ON_THE_LOOP, _MOST_LIGHT = 256, 2**18  # evaluations
-_NICENESS = 5  # a third of the event loop's share of a core; much less would starve the work on a busy machine
 
 
 class Lane(IntEnum):
@@ -31,21 +27,6 @@ class Lane(IntEnum):
     LIGHT = 1
     TABLES = 2  # light work that must first load a model, or tabulate one in a new cosmology
     HEAVY = 3
-
-
-def background_threads(count: int, name: str) -> ThreadPoolExecutor:
-    """`count` threads, whose names start with `name`. When cores are short, they give way to the event loop.
-
-    So do the threads that they start. Only Linux has a priority for each thread.
-    """
-
-    def give_way() -> None:
-        if sys.platform == "linux":
-            with suppress(OSError):  # a sandbox may forbid it
-                os.nice(_NICENESS)
-                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # or each would take a core as it wakes
-
-    return ThreadPoolExecutor(count, name, initializer=give_way)
 
 
 class _Job:
@@ -79,7 +60,7 @@ class Lanes:
 
     def __init__(self, settings: Settings) -> None:
         threads = {Lane.LIGHT: 1, Lane.TABLES: 1, Lane.HEAVY: settings.heavy_threads}
-        self._threads = {lane: background_threads(count, lane.name.lower()) for lane, count in threads.items()}
+        self._threads = {lane: ThreadPoolExecutor(count, lane.name.lower()) for lane, count in threads.items()}
         self._heavy_places, self._most_seconds = settings.max_waiting_heavy_requests, settings.max_seconds
 
     async def run(self, steps: Steps[Response], has_left: HasLeft) -> Response:

@@ -9,7 +9,6 @@ import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.supervisors import Multiprocess
 
-from gwpdet_service.lanes import background_threads
 from gwpdet_service.memory import keep_trimming
 from gwpdet_service.problems import RefusalError, problem_response
 
@@ -102,8 +101,7 @@ def app_with_its_own_process() -> Any:
 
     keep_trimming()
     app = create_app()
-    with background_threads(1, "warm_up") as thread:  # it starts the threads that later share heavy work
-        thread.submit(app.state.models.warm_up).result()
+    app.state.models.warm_up()
     gc.freeze()  # or every full collection would walk the libraries' million objects
     sys.setswitchinterval(_SWITCH_SECONDS)
     return app

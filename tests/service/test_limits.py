@@ -1,7 +1,6 @@
 """Oversized and overwhelming input, against servers whose memory is capped."""
 
 import json
-import os
 import platform
 import resource
 import socket
@@ -254,21 +253,3 @@ def test_threads_share_one_heap_unless_the_user_chooses(workers, setting, monkey
         server.post("/efficiency", {"hyperparameters": FIDUCIAL, "n_samples": 2**19}).raise_for_status()
         heaps = sum(map(heaps_of_threads, workers_of(server) or [psutil.Process(server.process.pid)]))
     assert (heaps > 0) == bool(setting)
-
-
-@pytest.mark.skipif(platform.system() != "Linux", reason="only Linux has a priority for each thread")
-def test_heavy_work_runs_at_a_lower_priority_than_the_event_loop(capped):
-    def seconds():
-        return {thread.id: thread.user_time for thread in psutil.Process(loop).threads()}
-
-    loop = capped.process.pid
-    before = seconds()
-    capped.post("/efficiency", HEAVY).raise_for_status()
-    spent = {thread: total - before.get(thread, 0) for thread, total in seconds().items()}
-    giving_way = [
-        thread
-        for thread in spent
-        if os.sched_getscheduler(thread) == os.SCHED_BATCH
-        and os.getpriority(os.PRIO_PROCESS, thread) > os.getpriority(os.PRIO_PROCESS, loop)
-    ]
-    assert sum(spent[thread] for thread in giving_way) > 0.8 * sum(spent.values())
