@@ -14,7 +14,7 @@ from starlette.staticfiles import StaticFiles
 from gwpdet.errors import GwpdetError
 from gwpdet_service import contract, problems, routes
 from gwpdet_service.admission import Gate
-from gwpdet_service.bodies.writing import json_response
+from gwpdet_service.bodies.writing import description_response
 from gwpdet_service.lanes import Lanes
 from gwpdet_service.models import Models
 from gwpdet_service.monitoring import Observer
@@ -49,7 +49,9 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.state.settings, app.state.lanes, app.state.ready = settings, Lanes(settings), False
     app.state.models = Models()
     # FastAPI's own route would build the schema on the event loop, which takes most of a second.
-    app.router.routes.insert(0, Route("/openapi.json", lambda _: json_response(app.openapi()), include_in_schema=False))
+    app.router.routes.insert(
+        0, Route("/openapi.json", lambda _: description_response(app.openapi()), include_in_schema=False)
+    )
     app.include_router(routes.router)
     app.mount("/explorer", StaticFiles(directory=routes.EXPLORER))
     app.add_middleware(Gate, settings=settings)

@@ -30,7 +30,13 @@ from gwpdet.selection.requests import (
 from gwpdet.selection.volumes import sensitive_vt
 from gwpdet_service import contract, monitoring
 from gwpdet_service.bodies.requests import Body
-from gwpdet_service.bodies.writing import detections_response, injections_response, json_response, pdet_response
+from gwpdet_service.bodies.writing import (
+    description_response,
+    detections_response,
+    injections_response,
+    json_response,
+    pdet_response,
+)
 from gwpdet_service.models import Models
 from gwpdet_service.problems import RefusalError
 
@@ -124,13 +130,13 @@ def populations() -> Response:
     """The populations that can be asked for by name, with the rates of those from the LVK's catalogues."""
     named = REFERENCE_POPULATIONS.items()
     listed = [{"name": name, "population": parts, "rate": CATALOGUE_RATES.get(name)} for name, parts in named]
-    return json_response({"populations": listed})
+    return description_response({"populations": listed})
 
 
 @router.get("/models", **contract.MODELS)
 def models(request: Request) -> Response:
     """Every model's card."""
-    return json_response({"models": request.app.state.models.emulator.models()})
+    return description_response({"models": request.app.state.models.emulator.models()})
 
 
 @router.get("/models/{name}", **contract.MODEL)
@@ -139,7 +145,7 @@ def model(
 ) -> Response:
     """One model's or sum's run, threshold, observing time, domain, data, accuracy and checksums."""
     try:
-        return json_response(request.app.state.models.emulator.card(name))
+        return description_response(request.app.state.models.emulator.card(name))
     except UnknownModelError as error:
         raise RefusalError(404, error.errors[0].message, code=error.code) from None
 
@@ -147,7 +153,7 @@ def model(
 @router.get("/health/live", **contract.LIVE)
 async def live() -> Response:
     """Answers whenever the process does."""
-    return json_response({"status": "live"})
+    return description_response({"status": "live"})
 
 
 @router.get("/health/ready", **contract.READY)
@@ -155,7 +161,7 @@ async def ready(request: Request) -> Response:
     """Ready once the default model has answered. The others load when they are first asked for."""
     if not request.app.state.ready:
         raise RefusalError(503, "the models are not loaded", {"Retry-After": "1"})
-    return json_response({"status": "ready"})
+    return description_response({"status": "ready"})
 
 
 @router.get("/metrics", **contract.METRICS)

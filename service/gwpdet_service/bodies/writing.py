@@ -54,7 +54,13 @@ def _holds_columns(content: Any) -> bool:
     return isinstance(content, list) and bool(content) and isinstance(content[0], dict)
 
 
+def description_response(content: Any) -> Response:
+    """JSON whose size no request can raise, such as a model's card. One call writes it far sooner than pieces would."""
+    return Response(_dumps(content), media_type=JSON)
+
+
 def json_response(content: Any) -> Response:
+    """A computed answer, which may be of any size."""
     body = bytearray()
     for piece in json_in_pieces(content):
         body += piece
