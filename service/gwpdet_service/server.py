@@ -1,10 +1,11 @@
-"""uvicorn, with a limit on headers, and workers that stop taking connections together."""
+"""uvicorn, with a limit on headers, no upgrades of the protocol, and workers that stop taking connections together."""
 
 import asyncio
 import gc
 import sys
 from typing import Any
 
+import httptools
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.supervisors import Multiprocess
@@ -47,6 +48,7 @@ class BoundedHeaders(HttpToolsProtocol):
     """httptools gathers a request's line and headers for as long as they come."""
 
     _header_bytes: int | None = 0  # None while a body comes
+    _head_without_offer = b""  # of a request that is about to be parsed again
 
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
@@ -63,7 +65,28 @@ class BoundedHeaders(HttpToolsProtocol):
             part, data = data[:room], data[room:]
             if self._header_bytes is not None:
                 self._header_bytes += len(part)
-            super().data_received(part)
+            self._parse(part)
+
+    def _parse(self, data: bytes) -> None:
+        """Parse as uvicorn does, but decline an offer of another protocol, as of HTTP/2 by Java and curl.
+
+        httptools takes whatever follows such a head to be in the new protocol, and so would lose the body. The head is
+        therefore parsed again, without the offer.
+        """
+        self._unset_keepalive_if_required()
+        while data:
+            try:
+                self.parser.feed_data(data)
+                return
+            except httptools.HttpParserError:
+                self.send_400_response("Invalid HTTP request received.")
+                return
+            except httptools.HttpParserUpgrade as upgrade:
+                data = self._head_without_offer + data[upgrade.args[0] :] if self._head_without_offer else b""
+                self._head_without_offer = b""
+                # The old parser would take nothing more, if the head said that the connection is to close.
+                self.parser = httptools.HttpRequestParser(self)
+                self.parser.set_dangerous_leniencies(lenient_data_after_close=True)
 
     def _refuse_the_headers(self) -> None:
         message = f"the request's line and headers are longer than the limit of {MAX_HEADER_BYTES:,} bytes"
@@ -74,11 +97,17 @@ class BoundedHeaders(HttpToolsProtocol):
 
     def on_headers_complete(self) -> None:
         self._header_bytes = None
-        super().on_headers_complete()
+        if not (self.parser.should_upgrade() and any(name == b"upgrade" for name, _ in self.headers)):
+            super().on_headers_complete()
+            return
+        first_line = b"%s %s HTTP/%s" % (self.parser.get_method(), self.url, self.parser.get_http_version().encode())
+        kept = (b"%s: %s" % (name, value) for name, value in self.headers if name != b"upgrade")
+        self._head_without_offer = b"\r\n".join([first_line, *kept, b"", b""])
 
     def on_message_complete(self) -> None:
-        self._header_bytes = 0
-        super().on_message_complete()
+        if not self._head_without_offer:
+            self._header_bytes = 0
+            super().on_message_complete()
 
 
 class _Workers(Multiprocess):
