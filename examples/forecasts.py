@@ -1,7 +1,7 @@
 """A year's black hole mergers in O4b and in the detectors to come, and how far each sees.
 
-The population is the LVK's fit to GWTC-5. That fit ends at z = 1.9, so its rate is continued here as Madau and
-Dickinson's star formation does: it peaks near z = 1.9, and then falls as (1 + z)^−2.9.
+The population is forecast_bbh: the LVK's fit to GWTC-5, whose rate goes on as Madau and Dickinson's star formation
+does. It peaks near z = 1.9, and then falls as (1 + z)^−2.9.
 """
 
 import argparse
@@ -12,18 +12,14 @@ from matplotlib.figure import Figure
 
 from gwpdet import Client, Emulator
 from gwpdet.interface import Interface
-from gwpdet.populations.reference import CATALOGUE_POPULATIONS, CATALOGUE_RATES
 
 MODELS = ("o4b", "o5", "asharp", "et", "ce", "et_2ce")
-FIT = CATALOGUE_POPULATIONS["gwtc5_bbh"]
-RISE = FIT["redshift"]["kappa"]
-RATE = {"model": "madau_dickinson", "gamma": RISE, "kappa": RISE + 2.9, "z_peak": 1.9, "z_max": 30}
 
 
 def print_detections(gwpdet: Interface) -> None:
     print("Model   Detections a year  Model's error  Share of the mergers")
     for name in MODELS:
-        answer = gwpdet.efficiency(population=FIT | {"redshift": RATE}, rate=CATALOGUE_RATES["gwtc5_bbh"], model=name)
+        answer = gwpdet.efficiency(population="forecast_bbh", model=name)
         a_year = answer.expected_detections / gwpdet.card(name).observing_time_yr
         print(f"{name:7} {a_year:17,.0f} {answer.model_error:14.0%} {answer.efficiency:21.2%}")
 

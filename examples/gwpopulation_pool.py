@@ -11,7 +11,7 @@ import pandas as pd
 from astropy.cosmology import Planck15
 from gwpopulation.experimental.cosmo_models import CosmoModel
 from gwpopulation.experimental.jax import JittedLikelihood
-from gwpopulation.hyperpe import HyperparameterLikelihood
+from gwpopulation.hyperpe import HyperparameterLikelihood, Model
 from gwpopulation.models import mass, redshift
 
 from gwpdet import Emulator
@@ -22,6 +22,10 @@ gwpopulation.set_backend("jax")
 Z_MAX = 4
 FIXED = {"alpha": 3.4, "beta": 1.1, "mmin": 4.0, "mmax": 100.0, "lam": 0.04, "sigpp": 3.6, "delta_m": 4.8, "lamb": 2.7}
 FREE = {"H0": (20, 140), "mpp": (25, 45)}
+
+
+def model_parts() -> list[Any]:
+    return [mass.SinglePeakSmoothedMassDistribution(), redshift.PowerLawRedshift(Z_MAX, "FlatLambdaCDM")]
 
 
 def detector_frame(samples: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -44,8 +48,7 @@ class CompiledInEachProcess(bilby.Likelihood):
 
     def log_likelihood(self, parameters: dict[str, float]) -> float:
         if self.compiled is None:
-            parts = [mass.SinglePeakSmoothedMassDistribution(), redshift.PowerLawRedshift(Z_MAX, "FlatLambdaCDM")]
-            model = CosmoModel(parts, cosmo_model="FlatLambdaCDM")
+            model = CosmoModel(model_parts(), cosmo_model="FlatLambdaCDM")
             self.compiled = JittedLikelihood(
                 HyperparameterLikelihood(self.events, model, selection_function=self.selection)
             )
@@ -60,7 +63,8 @@ def main() -> None:
     arguments = flags.parse_args()
     multiprocessing.set_start_method("spawn")  # JAX's threads do not survive a fork
     events = [detector_frame(samples) for samples in gwtc3_posteriors(arguments.data).values()]
-    selection = SelectionFunction(Emulator("gwtc3"), z_max=Z_MAX, n_samples=1024)
+    start = FIXED | {"H0": 70.0, "Om0": 0.3075, "mpp": 34.0}
+    selection = SelectionFunction(Emulator("gwtc3"), density=Model(model_parts()), at=start, n_samples=2**13)
     with tempfile.TemporaryDirectory() as folder:
         result = bilby.run_sampler(
             CompiledInEachProcess(events, selection),

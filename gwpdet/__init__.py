@@ -12,6 +12,9 @@ from gwpdet.errors import (
     UnknownModelError,
 )
 from gwpdet.populations.density import Density
+from gwpdet.version import VERSION
+
+__version__ = VERSION
 
 __all__ = [
     "AssumptionWarning",

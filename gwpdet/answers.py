@@ -1,13 +1,15 @@
 """Answers are the service's JSON objects, as dictionaries whose keys are also attributes."""
 
 import inspect
-import re
 import traceback
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gwpdet.errors import AssumptionWarning
+
+# A note with one of these codes ends in a list, of angles or of runs. Two such notes merge into one.
+_LISTING_CODES = frozenset(("angles_averaged", "angles_drawn", "simulation_only", "threshold_kept", "run_replaced"))
 
 
 class Answer(dict[str, Any]):
@@ -31,27 +33,32 @@ def note(code: str, message: str) -> Note:
     return Note(code=code, message=message)
 
 
+def listing_note(code: str, opening: str, names: Iterable[str]) -> list[Note]:
+    """Return one note that lists some `names` after its `opening` words, or no note if there are no names."""
+    listed = ", ".join(sorted(names))
+    return [note(code, f"{opening}: {listed}.")] if listed else []
+
+
 def distinct(notes: Iterable[Mapping[str, Any]]) -> list[Note]:
-    """Each note once, in an order that does not depend on how the rows were split."""
-    return [note(*pair) for pair in sorted({(n["code"], n["message"]) for n in notes})]
-
-
-def in_brief(notes: Iterable[Mapping[str, Any]]) -> list[Note]:
-    """For a person: notes of one code that differ in one word become one, with a list in its place."""
-    groups: list[tuple[str, list[list[str]]]] = []
+    """Return each note once, in words and an order that do not depend on how a table's rows were split."""
+    messages: dict[str, set[str]] = {}
     for one in notes:
-        words = re.split(r"([\w']+)", one["message"])
-        for code, slots in groups:
-            differing = [i for i, slot in enumerate(slots) if len(slots) == len(words) and slot != [words[i]]]
-            if code == one["code"] and len(differing) == 1:
-                slots[differing[0]].append(words[differing[0]])
-                break
+        messages.setdefault(one["code"], set()).add(one["message"])
+    merged = []
+    for code in sorted(messages):
+        if code in _LISTING_CODES and len(messages[code]) > 1:
+            merged += _merged_listings(code, messages[code])
         else:
-            groups.append((one["code"], [[word] for word in words]))
-    return [
-        note(code, "".join(" or ".join(filter(None, (", ".join(s[:-1]), s[-1]))) for s in slots))
-        for code, slots in groups
-    ]
+            merged += [note(code, message) for message in sorted(messages[code])]
+    return merged
+
+
+def _merged_listings(code: str, messages: Iterable[str]) -> list[Note]:
+    names_by_opening: dict[str, set[str]] = {}
+    for message in sorted(messages):
+        opening, _, listed = message.removesuffix(".").rpartition(": ")
+        names_by_opening.setdefault(opening, set()).update(listed.split(", "))
+    return [one for opening, names in names_by_opening.items() for one in listing_note(code, opening, names)]
 
 
 def as_answer(value: Any) -> Any:
@@ -63,7 +70,7 @@ def as_answer(value: Any) -> Any:
 
 def warn_of(notes: Iterable[Note]) -> None:
     """Give each of the `notes` as an AssumptionWarning."""
-    for one in in_brief(notes):
+    for one in distinct(notes):
         warnings.warn(f"{one.code}: {one.message}", AssumptionWarning, stacklevel=_depth_of_the_caller())
 
 

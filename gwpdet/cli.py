@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gwpdet.answers import Note, distinct, in_brief
+from gwpdet.answers import Note, distinct
 from gwpdet.catalogues import figure, report
 from gwpdet.catalogues.annotate import Job
 from gwpdet.catalogues.mocks import MockFiles, detections_from_table
@@ -16,7 +16,7 @@ from gwpdet.client import Client
 from gwpdet.console import run, say, with_version
 from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
-from gwpdet.files import is_same_file, write_json
+from gwpdet.files import require_safe_outputs, write_json, written_together
 from gwpdet.flags import (
     BinsFlag,
     CompasCuts,
@@ -47,15 +47,16 @@ from gwpdet.flags import (
     TableOutput,
     Url,
     Weight,
+    bins_file,
     given,
     option,
     parse_bins,
     parse_redshifts,
     parse_renames,
     read_options,
-    refuse_to_overwrite,
 )
 from gwpdet.interface import Interface
+from gwpdet.network.store import ModelStore
 from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from gwpdet.results import AnyDetections
 from gwpdet.reweighting.layouts import encoded, require_writable, write_injections
@@ -69,6 +70,7 @@ from gwpdet.selection.requests import (
 )
 from gwpdet.tables.detections import catalogues_of
 from gwpdet.tables.documents import read_option, read_request
+from gwpdet.tables.writing import require_a_table_name
 
 app = typer.Typer(
     help="How likely LIGO and Virgo were to detect a merger, or a population of them.",
@@ -85,13 +87,22 @@ def open_backend(url: str | None) -> Interface:
 
 
 def _say_notes(notes: list[Note]) -> None:
-    for note in in_brief(notes):
+    for note in distinct(notes):
         say(f"note ({note.code}): {note.message}")
 
 
-def _population_request(file: Path, models: Path | None, output: Path | None = None) -> dict[str, Any]:
-    refuse_to_overwrite(output, file, *[models] if models else [])
-    if str(file) in REFERENCE_POPULATIONS and not file.exists():
+def _check_outputs(
+    outputs: dict[str, Path | None], inputs: list[Path | None], url: str | None, folder_flag: str | None = None
+) -> None:
+    """Refuse `outputs` that cannot be written, or that would replace one of the `inputs` or a file of a model."""
+    models = [] if url else ModelStore().folders().values()
+    require_safe_outputs(outputs, [*inputs, *models], folder_flag=folder_flag)
+
+
+def _population_request(file: Path, models: Path | None) -> dict[str, Any]:
+    if str(file) in REFERENCE_POPULATIONS and not file.is_file():
+        if models:
+            raise InvalidInputError("goes with a table of samples, and not with a name", field="--population-models")
         return {"population": str(file)}
     return read_request(file, read_option(models, "population_models") if models else None)
 
@@ -120,7 +131,7 @@ def predict(
     summary: Annotated[Path | None, option("Write the totals, rates and bins to this JSON file")] = None,
     plot: Annotated[Path | None, option("Draw the detected distributions and merger rate: .png, .pdf or .svg")] = None,
     weight: Weight = None,
-    compas_cuts: CompasCuts = False,
+    compas_cuts: CompasCuts = None,
     fill: Annotated[str | None, option("For angles left out: average (the default) or draw")] = None,
     seed: Seed = None,
     on_invalid: OnInvalid = None,
@@ -134,12 +145,21 @@ def predict(
     scheduler: Annotated[str | None, option("Spread a Parquet data set over the Dask cluster here")] = None,
 ) -> None:
     """Add pdet, or each binary's VT, to a table. For a simulated catalogue, also total it up and draw it."""
+    is_in_parts = bool(scheduler and output and not output.suffix)
+    _check_outputs(
+        {"-o": output, "--summary": summary, "--plot": plot},
+        [file, evolution, formation, metallicity, star_formation, bins_file(bins)],
+        url,
+        folder_flag="-o" if is_in_parts else None,
+    )
+    if output and not is_in_parts:
+        require_a_table_name(output)
     options = given(
         convention=convention,
         fill=fill,
         seed=seed,
         on_invalid=on_invalid,
-        compas_cuts=compas_cuts or None,
+        compas_cuts=compas_cuts,
         cosmology=cosmology,
         model=model,
         far_threshold=far_threshold,
@@ -149,7 +169,6 @@ def predict(
     )
     grid = () if redshifts is None else parse_redshifts(redshifts)
     history = read_options(
-        [output, summary, plot],
         evolution=evolution,
         formation=formation,
         metallicity=metallicity,
@@ -164,19 +183,16 @@ def predict(
         n_observed=n_observed,
         rate_prior=rate_prior,
     )
-    sensitive_vt = sensitive_vt or bool(summary or plot)
-    if history and not sensitive_vt:
-        raise InvalidInputError("needs --sensitive-vt beside it", field=f"--{next(iter(history)).replace('_', '-')}")
+    sensitive_vt = sensitive_vt or bool(history or summary or plot)
     if history.keys() & {"bins", "merger_rate_at"} and not (summary or plot):
         raise InvalidInputError(
             "missing; name a file for the bins and merger rates", field="--summary", fault="missing"
         )
-    _require_writable(file, output, summary=summary, plot=plot)
     parsed = PdetOptions.parse(options)
     if plot:
         figure.require_drawable(plot)
         own = history.get("bins") or []
-        drawn = figure.grids_to_draw(open_backend(url).card(parsed.model).domain.redshift_max)
+        drawn = figure.grids_to_draw(_farthest_redshift(open_backend(url), parsed.model))
         history = (
             {"merger_rate_at": figure.RATE_REDSHIFTS}
             | history
@@ -184,31 +200,25 @@ def predict(
         )
 
     job = Job(parsed, parse_renames(column or []), grid, sensitive_vt, weight, history, tuple(drop or ()))
-    done = predict_file(partial(open_backend, url), job, file, output, group=group, scheduler=scheduler)
+    with written_together(output, summary, plot) as (table_draft, summary_draft, plot_draft):
+        done = predict_file(partial(open_backend, url), job, file, table_draft, group=group, scheduler=scheduler)
+        if done.catalogue and summary_draft:
+            asked = given(merger_rate_at=history.get("merger_rate_at"))
+            about = {"rows": done.rows, "notes": done.notes, "model": done.model}
+            write_json(done.catalogue | asked | about, summary_draft)
+        if done.catalogue and plot_draft:
+            title = f"In {parsed.model}: {report.with_errors(done.catalogue)}"
+            figure.draw(done.catalogue, history["merger_rate_at"], title, plot_draft)
     _say_notes(done.notes)
     if done.invalid:
-        say(f"{done.invalid:,} of {done.rows:,} rows were invalid, and are left empty")
+        say(f"{done.invalid:,} of {done.rows:,} rows have no answer, and are left empty")
     for line in report.lines_of(done):
         say(line, sys.stdout if output else sys.stderr)
-    if done.catalogue and summary:
-        asked = given(merger_rate_at=history.get("merger_rate_at"))
-        write_json(done.catalogue | asked | {"rows": done.rows, "notes": done.notes, "model": done.model}, summary)
-    if done.catalogue and plot:
-        title = f"In {parsed.model}: {report.with_errors(done.catalogue)}"
-        figure.draw(done.catalogue, history["merger_rate_at"], title, plot)
 
 
-def _require_writable(file: Path, output: Path | None, **others: Path | None) -> None:
-    """Before any work is done."""
-    taken = {file.resolve(), output and output.resolve()}
-    for flag, path in given(**others).items():
-        if not path.parent.is_dir() or path.is_dir():
-            raise InvalidInputError(
-                f"cannot write {path}: it must be a file, in a folder that exists", field=f"--{flag}"
-            )
-        if path.resolve() in taken or is_same_file(path, file):
-            raise InvalidInputError("names a file that is read or written already; choose another", field=f"--{flag}")
-        taken.add(path.resolve())
+def _farthest_redshift(backend: Interface, model: str) -> float:
+    """Return where the domain of a `model`'s farthest run ends. A sum's own domain is only what its runs share."""
+    return max(backend.card(run).domain.redshift_max for run in backend.card(model).get("runs") or [model])
 
 
 @app.command()
@@ -231,6 +241,7 @@ def efficiency(
     url: Url = None,
 ) -> None:
     """Print a population's detected fraction, VT and expected detections, as JSON. Flags override the file."""
+    _check_outputs({}, [file, population_models, bins_file(bins)], url)
     flags = given(
         method=method,
         n_samples=n_samples,
@@ -282,7 +293,7 @@ def detections(
     formation_rate: FormationRate = None,
     group_by: GroupBy = None,
     weight: Weight = None,
-    compas_cuts: CompasCuts = False,
+    compas_cuts: CompasCuts = None,
     on_invalid: OnInvalid = None,
     seed: Seed = None,
     cosmology: CosmologyFlag = None,
@@ -294,6 +305,8 @@ def detections(
     url: Url = None,
 ) -> None:
     """Draw a mock catalogue of detections from a population, or from a table of simulated binaries."""
+    inputs = [file, population_models, evolution, formation, metallicity, star_formation]
+    _check_outputs({"-o": output, "--posteriors": posteriors}, inputs, url)
     request = given(
         seed=seed,
         cosmology=cosmology,
@@ -304,37 +317,37 @@ def detections(
         min_snr=min_snr,
     )
     history = read_options(
-        [output, posteriors],
         evolution=evolution,
         formation=formation,
         metallicity=metallicity,
         star_formation=star_formation,
     )
     history |= given(mass_evolved=mass_evolved, formation_rate=formation_rate, group_by=group_by)
-    reading = given(convention=convention, compas_cuts=compas_cuts or None, on_invalid=on_invalid)
+    reading = given(convention=convention, compas_cuts=compas_cuts, on_invalid=on_invalid)
     own = given(
         n_detections=n_detections, observe=observe or None, posterior_samples=posterior_samples, error_scale=error_scale
     )
-    _require_writable(file, output, posteriors=posteriors)
-    refuse_to_overwrite(posteriors, *[population_models] if population_models else [])
     files = MockFiles(output, posteriors, posterior_frame)
     answer: AnyDetections
     parsed: MockOptions
     if binaries:
-        refuse_to_overwrite(output, file)
+        if population_models:
+            raise InvalidInputError(
+                "goes with a table of samples, and not with --binaries", field="--population-models"
+            )
         renames = parse_renames(column or [])
         job = Job(PdetOptions.parse(request | reading), renames, (), True, weight, history, tuple(drop or ()))
         answer, parsed = detections_from_table(open_backend(url), job, file, group, own, files)
     elif for_a_table := history | reading | given(column=column, drop=drop, group=group, weight=weight):
         raise InvalidInputError("needs --binaries beside it", field=f"--{next(iter(for_a_table)).replace('_', '-')}")
     else:
-        request = _population_request(file, population_models, output) | request | own
+        request = _population_request(file, population_models) | request | own
         if n_detections is not None:
             request.pop("rate", None)
         parsed = DetectionsRequest.parse(request)
         files.require_a_place_for(parsed)
         answer = open_backend(url).answer_detections(parsed)
-    _say_notes(distinct(note for one in catalogues_of(answer) for note in one.notes))
+    _say_notes([note for one in catalogues_of(answer) for note in one.notes])
     files.write(answer, parsed)
 
 
@@ -349,9 +362,12 @@ def injections(
         str, option("gwpopulation (the default), lvk_gwtc4, lvk_o3, icarogw, gwcosmo or chimera")
     ] = "gwpopulation",
     broad_share: Annotated[
-        float | None, option("The share of draws from the broad population; by default 0.1 for a list, else 0")
+        float | None, option("The share of the draws that is spread over the whole domain; by default 0.1")
     ] = None,
     angles: Annotated[bool, option("Add sky position and orientation", "--angles")] = False,
+    no_spins: Annotated[
+        bool, option("For a fit with no spin model: write a prior in masses and distance alone", "--no-spins")
+    ] = False,
     population_models: ModelsFile = None,
     n_samples: Samples = None,
     seed: Seed = None,
@@ -364,8 +380,11 @@ def injections(
     url: Url = None,
 ) -> None:
     """Write weighted draws that another code reads as found injections."""
+    _check_outputs({"-o": output}, [Path(file) if file else None, population_models], url)
     require_writable(output, layout)
-    request = _population_request(Path(file), population_models, output) if file else {}
+    if population_models and not file:
+        raise InvalidInputError("needs a table of samples beside it", field="--population-models")
+    request = _population_request(Path(file), population_models) if file else {}
     flags = given(
         broad_share=broad_share,
         angles=angles or None,
@@ -383,9 +402,9 @@ def injections(
     request = {name: value for name, value in request.items() if name not in unused}
     answer = open_backend(url).answer_injections(InjectionsRequest.parse(request | flags))
     if output:
-        notes = write_injections(answer, output, layout)
+        notes = write_injections(answer, output, layout, spins=not no_spins)
     else:
-        content, notes = encoded(answer, layout, as_json=True)
+        content, notes = encoded(answer, layout, as_json=True, spins=not no_spins)
         sys.stdout.buffer.write(content)
     _say_notes(notes)
 

@@ -27,6 +27,7 @@ from gwpdet.errors import (
     excerpt,
 )
 from gwpdet.interface import Interface
+from gwpdet.proxies import proxy_for
 from gwpdet.remote import RemoteObservation
 from gwpdet.results import (
     AnyDetections,
@@ -100,18 +101,25 @@ class Client(Interface):
         key = (api_key or os.environ.get("GWPDET_API_KEY", "")).strip()  # one read from a file ends in a new line
         if not (key.isascii() and key.isprintable()):
             raise InvalidInputError("has a character that is not printable ASCII; copy it again", field="api_key")
-        self._http = httpx.Client(
-            base_url=_address(url),
-            headers={"Authorization": f"Bearer {key}"} if key else {},
-            timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
-        )
+        self._connection: dict[str, Any] = {
+            "base_url": _address(url),
+            "headers": {"Authorization": f"Bearer {key}"} if key else {},
+            "timeout": httpx.Timeout(timeout, connect=min(timeout, 10)),
+        }
+        self._connect()
+
+    def _connect(self) -> None:
+        # The proxy is chosen here, and not by httpx, which would send it even a request to this machine, key and all.
+        self._proxy = proxy_for(self._connection["base_url"])
+        self._http = httpx.Client(**self._connection, transport=httpx.HTTPTransport(proxy=self._proxy))
 
     def __getstate__(self) -> dict[str, Any]:
         """Connections cannot be copied, so a copy opens its own. A pickle holds the key."""
-        return vars(self) | {"_http": {name: getattr(self._http, name) for name in ("base_url", "headers", "timeout")}}
+        return {name: value for name, value in vars(self).items() if name not in ("_http", "_proxy")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _http=httpx.Client(**state["_http"]))
+        vars(self).update(state)
+        self._connect()
 
     def close(self) -> None:
         """Close its connections. A `with` block does this for you."""
@@ -233,8 +241,9 @@ class Client(Interface):
 
     @property
     def _where(self) -> str:
-        """The address, without any password."""
-        return str(self._http.base_url.copy_with(userinfo=b"")).rstrip("/")
+        """The address, and that of any proxy on the way, without their passwords."""
+        address = _without_password(self._http.base_url)
+        return f"{address} (through the proxy {_without_password(self._proxy)})" if self._proxy else address
 
     def _read(self, response: httpx.Response, reader: Callable[[bytes], Any]) -> Any:
         try:
@@ -262,7 +271,7 @@ class Client(Interface):
         except httpx.HTTPError as failure:  # its message may quote a header
             raise ServiceError(f"the request to {self._where} failed with {type(failure).__name__}") from None
         if not response.is_success:
-            raise _error_from(response)
+            raise _error_from(response, self._where)
         return response
 
 
@@ -288,6 +297,10 @@ def _address(url: str) -> httpx.URL:
     raise InvalidInputError("must be like http://host:port, with a port up to 65535", field="url")
 
 
+def _without_password(address: httpx.URL) -> str:
+    return str(address.copy_with(userinfo=b"")).rstrip("/")
+
+
 def _document(content: bytes) -> dict[str, Any]:
     document = orjson.loads(content)
     if not (isinstance(document, dict) and document.keys() & {"model", "models", "name"}):
@@ -303,7 +316,7 @@ def _sendable(request: Schema) -> dict[str, Any]:
     return given
 
 
-def _error_from(response: httpx.Response) -> GwpdetError:
+def _error_from(response: httpx.Response, where: str) -> GwpdetError:
     try:
         problem = response.json()
         faults = [
@@ -313,7 +326,7 @@ def _error_from(response: httpx.Response) -> GwpdetError:
         return _ERRORS.get(problem["type"], ServiceError).from_faults(faults)
     except (ValueError, KeyError, TypeError, IndexError):  # a proxy's own page
         kind = LimitError if response.status_code == httpx.codes.REQUEST_ENTITY_TOO_LARGE else ServiceError
-        return kind(f"{response.url.path} answered {response.status_code} {response.reason_phrase}")
+        return kind(f"{where} answered {response.status_code} {response.reason_phrase} for {response.url.path}")
 
 
 def _joined(parts: list[Answer], columns: Columns) -> Answer:

@@ -5,7 +5,6 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from importlib.metadata import version
 from typing import Annotated, TextIO
 
 import typer
@@ -13,17 +12,22 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from gwpdet.errors import GwpdetError
+from gwpdet.version import VERSION
+
+
+def printable(text: str) -> str:
+    """Return a user's `text` with each control character spelt out, so that it cannot upset a terminal or a figure."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
     """Write a line, by default to standard error, with control characters from users' files made harmless."""
-    harmless = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-    print(harmless, file=stream or sys.stderr, flush=True)
+    print(printable(text), file=stream or sys.stderr, flush=True)
 
 
 def _print_version(is_asked_for: bool) -> None:
     if is_asked_for:
-        print(f"gwpdet {version('gwpdet')}")
+        print(f"gwpdet {VERSION}")
         raise typer.Exit
 
 
@@ -58,6 +62,9 @@ def run(command: Callable[[], object]) -> None:
         sys.exit(1)
     except (GwpdetError, OSError) as error:
         say(f"error: {error}")
+        sys.exit(1)
+    except MemoryError:
+        say("error: there is not enough memory for this; ask for fewer samples or rows at a time")
         sys.exit(1)
 
 

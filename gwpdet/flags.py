@@ -10,7 +10,6 @@ from gwpdet.binaries.fields import KNOWN_NAMES
 from gwpdet.binaries.names import is_read, normalise
 from gwpdet.cosmology import parse_cosmology
 from gwpdet.errors import InvalidInputError, excerpt, suggestion
-from gwpdet.files import is_same_file
 from gwpdet.tables.documents import read_bins, read_option
 
 _MOST_REDSHIFTS = 100_000
@@ -34,7 +33,9 @@ Snr = Annotated[float | None, option("For runs that are cut on network SNR: 8 to
 Draw = Annotated[int | None, option("Answer from plausible version 1 to 32 of the model")]
 MinSnr = Annotated[float | None, option("Count only detections with a higher network SNR, up to 100")]
 Observed = Annotated[int | None, option("How many were detected. It adds the merger rate that this implies")]
-RatePrior = Annotated[str | None, option("For that rate: jeffreys (the default) or uniform")]
+RatePrior = Annotated[
+    str | None, option("For that rate: jeffreys or uniform. By default uniform only with no detection")
+]
 CosmologyFlag = Annotated[str | None, option("An astropy name, or H0=67.9,Om0=0.3065; by default Planck15")]
 Seed = Annotated[int | None, option("By default 0")]
 Samples = Annotated[int | None, option("How many binaries to draw")]
@@ -54,7 +55,12 @@ ConventionFlag = Annotated[
 TableInFile = Annotated[str | None, option("Which table of an HDF5 or JSON file")]
 Weight = Annotated[str | None, option("Total by this column; by default weight or mixture_weight")]
 OnInvalid = Annotated[str | None, option("error (the default), or null to leave bad rows empty")]
-CompasCuts = Annotated[bool, option("Count rows with Optimistic_CE or Immediate_RLOF>CE as zero", "--compas-cuts")]
+CompasCuts = Annotated[
+    bool | None,
+    option(
+        "Count rows with Optimistic_CE or Immediate_RLOF>CE as zero, as by default", "--compas-cuts/--no-compas-cuts"
+    ),
+]
 Evolution = Annotated[Path | None, option("For VT: a redshift model of the merger rate, in JSON or TOML")]
 Formation = Annotated[Path | None, option("For VT: the same of the rate of formation, with delay times")]
 MetallicityFile = Annotated[Path | None, option("Beside --formation: the stars' metallicities, in JSON or TOML")]
@@ -69,15 +75,8 @@ def given(**flags: Any) -> dict[str, Any]:
     return stated | ({"cosmology": parse_cosmology(stated["cosmology"])} if "cosmology" in stated else {})
 
 
-def refuse_to_overwrite(output: Path | None, *inputs: Path) -> None:
-    if any(is_same_file(output, path) for path in inputs):
-        raise InvalidInputError("is an input too, which would be lost; write to another file", field="-o")
-
-
-def read_options(outputs: list[Path | None], **files: Path | None) -> dict[str, Any]:
+def read_options(**files: Path | None) -> dict[str, Any]:
     """The options that these files hold."""
-    for output in outputs:
-        refuse_to_overwrite(output, *given(**files).values())
     return {name: read_option(path, name) for name, path in given(**files).items()}
 
 
@@ -109,9 +108,14 @@ def parse_redshifts(text: str, flag: str = "--redshifts") -> tuple[float, ...]:
     return tuple(dict.fromkeys(grid.tolist()))
 
 
+def bins_file(axes: list[str] | None) -> Path | None:
+    """Return the file of grids that the values of --bins name, if they name one."""
+    return Path(axes[0]) if axes and len(axes) == 1 and Path(axes[0]).suffix.lower() in (".json", ".toml") else None
+
+
 def parse_bins(axes: list[str]) -> Any:
-    if len(axes) == 1 and Path(axes[0]).suffix.lower() in (".json", ".toml"):
-        return read_bins(Path(axes[0]))
+    if file := bins_file(axes):
+        return read_bins(file)
     bins: dict[str, list[float]] = {}
     for axis in axes:
         name, _, edges = axis.partition("=")

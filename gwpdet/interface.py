@@ -81,12 +81,13 @@ class Interface(ABC):
             seed: The same seed gives the same answer. By default 0.
             convention: Whose frames and units bare names such as mass_1 follow: "bilby", "pycbc" and others.
             on_invalid: "error" (the default), or "null" to give a bad row NaN and answer the rest.
-            compas_cuts: Count COMPAS rows with Optimistic_CE or Immediate_RLOF>CE as zero.
+            compas_cuts: COMPAS rows with Optimistic_CE or Immediate_RLOF>CE count as zero, unless this is False.
             fill: For angles that are left out: "average" (the default) over them, or "draw" one value a row.
             first_row: The first row's number, so that a table that is drawn in parts gets the same angles.
 
         Returns:
-            One probability for each row. Each assumption that was made for you is an AssumptionWarning.
+            One probability for each row, or NaN for a binary that is lighter than any template of a run's searches.
+            Each assumption that was made for you is an AssumptionWarning.
         """
         answer = self.evaluate(binaries, **options_among(locals(), PdetOptions))
         warn_of(answer.notes)
@@ -127,13 +128,13 @@ class Interface(ABC):
             seed: The same seed gives the same answer. By default 0.
             convention: Whose frames and units bare names such as mass_1 follow: "bilby", "pycbc" and others.
             on_invalid: "error" (the default), or "null" to give a bad row NaN and answer the rest.
-            compas_cuts: Count COMPAS rows with Optimistic_CE or Immediate_RLOF>CE as zero.
+            compas_cuts: COMPAS rows with Optimistic_CE or Immediate_RLOF>CE count as zero, unless this is False.
             fill: For angles that are left out: "average" (the default) over them, or "draw" one value a row.
             first_row: The first row's number, so that a table that is drawn in parts gets the same angles.
             details: Add each row's `luminosity_distance_mpc`, and `is_supported` by real injections.
 
         Returns:
-            `pdet` and `in_domain` for each row, the `notes`, and the name, version and checksum of the `model`.
+            `pdet` and `in_domain` for each row, the `notes`, and the `model` with its version and gwpdet's.
         """
         parsed = PdetOptions.parse(self._request(options_among(locals(), PdetOptions)))
         return self.answer_pdet(as_columns(binaries, lenient=parsed.on_invalid == "null"), parsed)
@@ -186,7 +187,7 @@ class Interface(ABC):
             bins: The edges of cells by axis, such as {"redshift": [0, 0.5, 1]}, or a list of such grids.
             group_by: A column of labels, such as formation channels.
             n_observed: How many such mergers were detected. It adds `rate_estimate`, in Gpc⁻³ yr⁻¹ at z = 0.
-            rate_prior: For that estimate: "jeffreys" (the default) or "uniform".
+            rate_prior: For that estimate: "jeffreys" or "uniform". By default it is uniform only with no detection.
             partial_sums: Give sums that add up over the parts of a table, in place of the totals.
             model: An observing run such as "o4a", or a sum such as "gwtc4" or "o3+o4a". By default, this object's own.
             far_threshold: The false-alarm rate below which a signal counts as detected: 0.01 to 10 per year.
@@ -197,7 +198,7 @@ class Interface(ABC):
             seed: It changes nothing here, as no draws are made.
             convention: Whose frames and units bare names such as mass_1 follow: "bilby", "pycbc" and others.
             on_invalid: "error" (the default), or "null" to give a bad row NaN and answer the rest.
-            compas_cuts: Count COMPAS rows with Optimistic_CE or Immediate_RLOF>CE as zero.
+            compas_cuts: COMPAS rows with Optimistic_CE or Immediate_RLOF>CE count as zero, unless this is False.
 
         Returns:
             `sensitive_vt` in Gpc³ yr and the fractional `model_error` for each row, the `total` with its errors, and
@@ -240,7 +241,7 @@ class Interface(ABC):
             population_models: The names of the models, if `population` is a flat table with gwpopulation's columns.
             rate: A `value` in Gpc⁻³ yr⁻¹ at a `redshift`. It adds `expected_detections`.
             n_observed: How many such mergers were detected. It adds `rate_estimate`, in Gpc⁻³ yr⁻¹ at z = 0.
-            rate_prior: For that estimate: "jeffreys" (the default) or "uniform".
+            rate_prior: For that estimate: "jeffreys" or "uniform". By default it is uniform only with no detection.
             bins: The edges of cells by axis, such as {"redshift": [0, 0.5, 1]}, or a list of such grids.
             mass_1_bins: Edges in solar masses. It adds each bin's share of the mergers and of the detections.
             gradient: Add the derivative of ξ by each hyperparameter, and its error.
@@ -288,15 +289,13 @@ class Interface(ABC):
         mass_evolved: float | None = None,
         formation_rate: float | None = None,
         group_by: str | None = None,
-        bins: Any = None,
-        merger_rate_at: Any = None,
         convention: Convention | None = None,
         on_invalid: OnInvalid | None = None,
         compas_cuts: bool | None = None,
     ) -> AnyDetections:
         """A mock catalogue of detections, perhaps with SNRs and posterior samples.
 
-            mock = Emulator("o5").detections(population="gwtc5_bbh", n_detections=150, posterior_samples=4000)
+            mock = Emulator("o5").detections(population="forecast_bbh", n_detections=150, posterior_samples=4000)
             mock.binaries.mass_1_source, mock.snr, mock.posteriors[0].mass_1_detector
 
         Do not add noise to the true values yourself: that biases a fit. Ask for `observe` or `posterior_samples`.
@@ -326,11 +325,9 @@ class Interface(ABC):
             mass_evolved: The mass of all the stars that the simulation stands for, in solar masses.
             formation_rate: The rate of star formation at z = 0, in solar masses per Gpc³ and year.
             group_by: A column of labels, such as formation channels.
-            bins: Not used here. It is accepted so that one set of options can serve `sensitive_vt` too.
-            merger_rate_at: The same.
             convention: Whose frames and units bare names such as mass_1 follow: "bilby", "pycbc" and others.
             on_invalid: "error" (the default), or "null" to give a bad row NaN and answer the rest.
-            compas_cuts: Count COMPAS rows with Optimistic_CE or Immediate_RLOF>CE as zero.
+            compas_cuts: COMPAS rows with Optimistic_CE or Immediate_RLOF>CE count as zero, unless this is False.
 
         Returns:
             The true parameters as `binaries`, and `n_detections`. A sum of runs adds each detection's `run`, and a
@@ -371,8 +368,8 @@ class Interface(ABC):
                 samples. By default "broad_bbh", with masses of 2 to 300 solar and all spins. "broad" goes down to 1.
             hyperparameters: In its place, those of the black hole model of Callister, Essick & Holz (2024).
             population_models: The names of the models, if `population` is a flat table with gwpopulation's columns.
-            broad_share: The share of the draws from the broad population, so that a fit can wander. By default 0.1 for
-                a Density or a list, and 0 for one built-in population.
+            broad_share: The share of the draws that is spread over the model's whole domain, so that a fit can wander.
+                By default 0.1.
             angles: Add sky position and orientation, for dark sirens.
             n_samples: How many to draw; by default 2¹⁷. Those that cannot be detected are left out of the rows.
             method: How binaries are drawn: "importance" (the default), "direct" or "hybrid".

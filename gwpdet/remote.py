@@ -35,7 +35,8 @@ class RemoteObservation(Observation):
     def __init__(self, backend: Backend, name: str, wanted: Variant) -> None:
         self._backend, self._name, self._wanted = backend, name, wanted
         answer, card = self._ask(_ANY_BINARY, wanted), backend.card(name)
-        self.identity, self.notes = answer.model, [one for one in answer.notes if one.code in _NOTES_ON_THE_MODEL]
+        self.identity = Answer({key: value for key, value in answer.model.items() if key != "gwpdet_version"})
+        self.notes = [one for one in answer.notes if one.code in _NOTES_ON_THE_MODEL]
         kind = SumCard if card.get("runs") else Card
         self.card = kind.parse({key: value for key, value in card.items() if key in kind.model_fields})
         self._runs = [self._run(run) for run in card.runs] if card.get("runs") else [self]
@@ -71,12 +72,19 @@ class RemoteObservation(Observation):
         return self if wanted == self._wanted else RemoteObservation(self._backend, self._name, wanted)
 
     def by_run(self, kind: GraphKind, binaries: Binaries, engine: Engine = ONNX_RUNTIME) -> Array:
-        left_out = ("redshift", *(EXTRINSIC_ANGLES if kind != "full" else ()))
-        columns = Columns({n: x for n, x in binaries.columns().items() if n not in left_out}, len(binaries))
         draws = [None, *range(1, self.card.draws + 1)] if kind == "draws" else [self._wanted.model_draw]
-        return np.array(
-            [[run._ask(columns, replace(run._wanted, model_draw=draw)).pdet for draw in draws] for run in self._runs]
-        )
+        return np.array([run._by_draw(kind, binaries, draws) for run in self._runs])
+
+    def _by_draw(self, kind: GraphKind, binaries: Binaries, draws: list[int | None]) -> list[Array]:
+        """Return one run's P in each of the `draws`.
+
+        /pdet has none below the template bank, so such a binary takes that of one on its edge. That overstates what
+        lies below, so it can only make a refusal more likely.
+        """
+        left_out = ("redshift", "magnification", *(EXTRINSIC_ANGLES if kind != "full" else ()))
+        values = self.raised_to_the_bank(binaries).columns()
+        columns = Columns({name: column for name, column in values.items() if name not in left_out}, len(binaries))
+        return [self._ask(columns, replace(self._wanted, model_draw=draw)).pdet for draw in draws]
 
     def _ask(self, columns: Columns, wanted: Variant) -> PdetAnswer:
         return self._backend.answer_pdet(columns, PdetOptions.parse({"model": self._name, **asdict(wanted)}))

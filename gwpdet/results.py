@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from gwpdet.answers import Answer, Note, as_answer
+from gwpdet.version import VERSION
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0)]
 ModelError = Annotated[
     Amount | None,
-    Field(description="The scatter over model_draw, as a fraction; null with no draws, or far outside the domain"),
+    Field(description="The scatter of its logarithm over model_draw; null with no draws, or where they tell nothing"),
 ]
 
 
@@ -65,13 +66,21 @@ def _typed(kind: Any, value: Any) -> Any:
 
 
 class ModelIdentity(Result):
+    """What gave an answer: the observing-run model, the options that vary it, and the release of gwpdet."""
+
     name: str
     version: str
     sha256: Annotated[str, Field(description="Covers everything in the model that can change an answer")]
+    gwpdet_version: Annotated[str, Field(description="The release of gwpdet that answered")]
     far_threshold: Annotated[float, Sometimes, Field(description="Each of these four is there if it was asked for")]
     snr_threshold: Annotated[float, Sometimes]
     model_draw: Annotated[int, Sometimes]
     min_snr: Annotated[float, Sometimes]
+
+    @classmethod
+    def in_this_release(cls, identity: Answer) -> Self:
+        """Return a model's `identity`, with the release of gwpdet beside it."""
+        return cls(identity, gwpdet_version=VERSION)
 
 
 InDomain = Annotated[
@@ -83,7 +92,7 @@ class PdetAnswer(Result):
     pdet: Annotated[
         Column,
         InJson(list[Share | None]),
-        Field(description="One for each binary; null for an invalid row under on_invalid"),
+        Field(description="One for each binary; null below the searches' lightest template, or under on_invalid"),
     ]
     in_domain: InDomain
     luminosity_distance_mpc: Annotated[
@@ -156,7 +165,7 @@ class CatalogueTotals(RunTotals):
 
 class VtAnswer(CatalogueTotals):
     sensitive_vt: Annotated[
-        Column, InJson(list[Amount | None]), Field(description="Gpc³ yr; null for an invalid row under on_invalid")
+        Column, InJson(list[Amount | None]), Field(description="Gpc³ yr; null wherever pdet would be")
     ]
     model_error: Annotated[Column, InJson(list[ModelError])]
     in_domain: InDomain
@@ -207,7 +216,7 @@ class EfficiencyAnswer(Result):
     ]
     expected_detections: Annotated[Amount | None, Field(description="Null without a rate")]
     out_of_domain_fraction: Annotated[
-        Share, Field(description="Of the population, outside what the model was trained on")
+        Share, Field(description="Of the mergers, outside what each run's model was trained on")
     ]
     out_of_domain_detected_fraction: Annotated[Share, Field(description="The same, of the detections")]
     gradient: Annotated[
@@ -282,6 +291,16 @@ class InjectionsAnswer(Result):
         Field(description="Which of 16 independent sets each row is in. Their scatter gives the error of a sum"),
     ]
     is_broad: Annotated[NDArray[np.bool_], InJson(list[bool]), Field(description="Drawn from the broad population")]
+    uncovered: Annotated[
+        dict[str, Column],
+        InJson(dict[str, list[float]]),
+        Field(
+            description="Detectable binaries that the draws do not cover. Σ f / prior over them is the ξ that the "
+            "draws would miss, for f in mass_1_source, mass_ratio, redshift and the spin variables that are not fixed"
+        ),
+    ]
+    runs: Annotated[list[str], Field(description="The names of the model's runs")]
+    has_forecast: Annotated[bool, Field(description="Whether any of them is a forecast")]
     total_generated: int
     analysis_time: Annotated[float, Field(description="Years, downtime included")]
     covers_all_spins: Annotated[bool, Field(description="Whether they reweight to uniform, isotropic spins")]

@@ -17,7 +17,9 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from gwpdet.binaries.table import Binaries
 from gwpdet.cli import app
+from gwpdet.cosmology import cosmology_for
 
 ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
@@ -138,6 +140,14 @@ def random_binaries(count, seed=0, angles=tuple(ANGLE_RANGES)):
         "a_1": rng.random(count),
         "a_2": rng.random(count),
     } | {name: rng.uniform(*ANGLE_RANGES[name], count) for name in angles}
+
+
+def network_pdet(emulator, mass_1, mass_2, redshift):
+    """With no spins, straight from the network, which also answers below the template bank."""
+    zeros = dict.fromkeys(("a_1", "a_2", "cos_tilt_1", "cos_tilt_2"), np.zeros(len(redshift)))
+    masses = {"mass_1_source": np.maximum(mass_1, mass_2), "mass_2_source": np.minimum(mass_1, mass_2)}
+    binaries = Binaries.from_source_frame(np, cosmology_for("Planck15"), **masses, redshift=redshift, **zeros)
+    return emulator.store.get(emulator.model).run("averaged", binaries).astype(float)
 
 
 def listed(folder):

@@ -15,6 +15,7 @@ from gwpdet.binaries.inspiral import inspiral_myr
 REPEATS = "repeats_previous_row"  # a column that we add, so that a table can be split anywhere afterwards
 IN_SOLAR_UNITS = "metallicity_zsun"  # what a metallicity is renamed to, if its file says that it is in such units
 _NEUTRON_STAR, _BLACK_HOLE = 13, 14  # in the numbering of Hurley and others 2000
+_SEVN_REMNANTS = (4, 5, 6)  # its two kinds of neutron star, and a black hole
 _CONTACT, _END = 2.0, 3.0
 _LONGEST_MYR = 1e6
 
@@ -56,6 +57,9 @@ class Code:
     metallicities: Mapping[str, float] = field(default_factory=dict)  # each with its factor to a mass fraction
     rules: tuple[Rule, ...] = ()  # for rows that are no merger of compact objects
     repeats: Rule | None = None  # for rows that give the previous row's merger again
+    unusable: Rule | None = None  # for rows of a merger that no longer hold its masses; its `note` is the error
+    evolves_in_isolation: bool = False  # its spins are then aligned, unless it gives their tilts
+    mirrors_retrograde_tilts: bool = False  # it writes θ where its own χ_eff has π − θ
 
 
 def _for_both(**names: str) -> dict[str, str]:
@@ -100,6 +104,8 @@ ANY_CODE = Code(
 
 COMPAS = Code(
     "COMPAS",
+    signatures=(("mass(1)",),),
+    evolves_in_isolation=True,
     aliases={"mass(1)": "mass_1_source", "mass(2)": "mass_2_source"},
     units={"time": "Myr", "coalescence_time": "Myr"},
     words={"stellar_type(1)": _KINDS, "stellar_type(2)": _KINDS},
@@ -122,7 +128,8 @@ def _cosmic_repeats(number: Array, age: Array, kind_1: Array, kind_2: Array, mas
 
 COSMIC = Code(
     "COSMIC",
-    signatures=(("kstar_1",), ("tphys",)),
+    signatures=(("kstar_1",), ("tphys",), ("bhspin_1",)),
+    evolves_in_isolation=True,
     aliases=_for_both(bhspin_N="a_N"),
     history_needs_recognising=True,
     units={"tphys": "Myr", "sep": "solRad", "ecc": ""},
@@ -130,9 +137,13 @@ COSMIC = Code(
     rules=(
         *_remnants("kstar_1", "kstar_2"),
         Rule("never_merges", ("sep",), lambda separation: separation < 0),
-        Rule("final_states", ("bin_state",), lambda state: state == 1),
     ),
     repeats=Rule("repeated_rows", ("bin_num", "tphys", "kstar_1", "kstar_2", "mass_1", "mass_2"), _cosmic_repeats),
+    unusable=Rule(
+        "marks a pair that has merged, and COSMIC's bcm no longer has its masses; read conv or bpp (--group)",
+        ("bin_state",),
+        lambda state: state == 1,
+    ),
 )
 
 
@@ -143,6 +154,7 @@ def _posydon_is_no_merger(event: Array, state: Array) -> Array:
 POSYDON = Code(
     "POSYDON",
     signatures=(("s1_mass",), ("s1_state",)),
+    evolves_in_isolation=True,
     aliases=_for_both(sN_mass="mass_N_source", sN_spin="a_N", sN_spin_orbit_tilt_merger="sN_spin_orbit_tilt_at_merger"),
     history_needs_recognising=True,
     units={"time": "Myr"},
@@ -167,18 +179,26 @@ POSYDON = Code(
     ),
 )
 
+
+def _sevn_repeats(number: Array, kind_1: Array, kind_2: Array, mass_1: Array, mass_2: Array) -> Array:
+    """SEVN goes on writing rows while a pair of remnants spirals in. The first counts."""
+    was_a_pair = _is_remnant(_previous(kind_1), _SEVN_REMNANTS) & _is_remnant(_previous(kind_2), _SEVN_REMNANTS)
+    return (number == _previous(number)) & was_a_pair & _as_before(mass_1, mass_2)
+
+
 SEVN = Code(
     "SEVN",  # it counts its stars from zero
     signatures=(("mass_0",),),
-    aliases={"xspin_0": "a_1", "xspin_1": "a_2"},
+    evolves_in_isolation=True,
     own_names={"mass_0": "mass_1_source", "mass_1": "mass_2_source"},
     units={"bworldtime": "Myr", "gwtime": "Myr", "semimajor": "solRad"},
     delays=(Delay(("bworldtime", "gwtime"), _total),),
-    metallicities={"z_0": 1},
+    metallicities={"zmet_0": 1, "z_0": 1},
     rules=(
-        *_remnants("remnanttype_0", "remnanttype_1", numbers=(4, 5, 6)),
+        *_remnants("remnanttype_0", "remnanttype_1", numbers=_SEVN_REMNANTS),
         Rule("never_merges", ("semimajor", "remnanttype_0"), lambda axis, _: axis != axis),  # blank if disrupted
     ),
+    repeats=Rule("repeated_rows", ("id", "remnanttype_0", "remnanttype_1", "mass_0", "mass_1"), _sevn_repeats),
 )
 
 RAPSTER = Code(
@@ -196,6 +216,7 @@ MCFACTS = Code(
     "McFACTS",
     signatures=(("spin_angle_1", "spin_1"),),
     own_names=_for_both(spin_N="signed_a_N", spin_angle_N="tilt_N"),
+    mirrors_retrograde_tilts=True,
 )
 
 # Its times are in each cluster's N-body units, so they give no delay.
@@ -211,10 +232,10 @@ LALINFERENCE = Code(
     convention="lalinference",
     signatures=(("m1_source",), ("mc", "logl")),
     aliases=_for_both(mN_source="mass_N_source") | {"mc_source": "chirp_mass_source"},
-    own_names=_for_both(mN="mass_N_detector", aN="a_N", aNz="spin_Nz", tiltN="tilt_N", costiltN="cos_tilt_N")
-    | {"mc": "chirp_mass_detector", "q": "mass_ratio", "phi12": "phi_12", "costheta_jn": "cos_theta_jn"}
+    own_names=_for_both(mN="mass_N_detector", aN="a_N")
+    | {"mc": "chirp_mass_detector", "q": "mass_ratio"}
     | dict.fromkeys(("dist", "distance"), "luminosity_distance_mpc")
-    | {"comoving_distance": "comoving_distance_mpc", "cosiota": "cos_inclination"},
+    | {"comoving_distance": "comoving_distance_mpc"},
 )
 
 CODES = (COMPAS, COSMIC, POSYDON, SEVN, RAPSTER, MCFACTS, CMC, LALINFERENCE)

@@ -15,7 +15,7 @@ from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, OWN_NAMES
 from gwpdet.binaries.groups import Groups, column_named
 from gwpdet.binaries.histories import Histories
 from gwpdet.binaries.names import (
-    ignored_note,
+    account_for_unread,
     is_distance,
     is_history,
     is_known,
@@ -57,7 +57,7 @@ class Columns:
     def distance_names(self) -> list[str]:
         return [name for name in self.values if is_distance(name)]
 
-    def histories(self, convention: str | None = None, compas_cuts: bool = False) -> Histories:
+    def histories(self, convention: str | None = None, compas_cuts: bool | None = None) -> Histories:
         names = normalised(tuple(self.values))
         return Histories({key: self.values[name] for key, name in names.items()}, names, convention, compas_cuts)
 
@@ -88,7 +88,7 @@ def as_columns(binaries: Any, *, lenient: bool = False, group_by: str | None = N
         names, notes = given, []
         refuse_unknown(map(str, names))
     else:
-        notes = ignored_note(map(str, given))
+        notes = account_for_unread(list(map(str, given)))
         names = [name for name in given if is_read(str(name))]
         if not names and len(binaries):
             raise InvalidInputError(f"no column has a name that we know. {notes[0].message if notes else ''}")

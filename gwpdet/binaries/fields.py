@@ -71,12 +71,18 @@ def _cos_or_aligned(tilt: Array) -> Array:
     return xp.cos(xp.nan_to_num(tilt))
 
 
+def _zero_if_blank(spin: Array) -> Array:
+    """SEVN leaves a spin as NaN for a neutron star, and for every star if spins are turned off."""
+    return namespace_of(spin).nan_to_num(spin)
+
+
 def _body_fields(n: int) -> dict[str, Field]:
     return {
         f"mass_{n}_source": Field(f"mass_{n}_source", MASS),
         f"mass_{n}_detector": Field(f"mass_{n}_detector", MASS),
         f"a_{n}": Field(f"a_{n}", SPIN),
         f"signed_a_{n}": Field(f"a_{n}", SIGNED_SPIN, abs),
+        f"xspin_{n - 1}": Field(f"a_{n}", SPIN, _zero_if_blank),  # SEVN counts its stars from zero
         **{f"spin_{n}{axis}": Field(f"spin_{n}{axis}", SIGNED_SPIN) for axis in "xyz"},
         f"cos_tilt_{n}": Field(f"cos_tilt_{n}", COSINE),
         f"tilt_{n}": Field(f"cos_tilt_{n}", POLAR, _cos),
@@ -117,16 +123,22 @@ FIELDS: dict[str, Field] = {
 }
 
 
+def _component_names(n: int, axis: str) -> tuple[str, ...]:
+    """Return the other spellings of one Cartesian component of a body's spin."""
+    run_together = (f"{symbol}{n}{axis}" for symbol in ("spin", "s", "chi", "a"))
+    return *run_together, f"spin{n}_{axis}", f"s_{n}{axis}", f"chi_{n}{axis}"
+
+
 def _body_aliases(n: int) -> dict[str, str]:
     others = {
         f"mass_{n}_source": (f"srcmass{n}", f"mass{n}_source"),
         f"mass_{n}_detector": (f"mass{n}_detector",),
         f"a_{n}": (f"spin{n}_a", f"spin{n}_magnitude"),
-        f"spin_{n}x": (f"spin{n}x",),
-        f"spin_{n}y": (f"spin{n}y",),
-        f"spin_{n}z": (f"spin{n}z", f"chi_{n}"),
-        f"cos_tilt_{n}": (f"cos_theta_{n}",),
-        f"tilt_{n}": (f"spin{n}_polar", f"spin{n}_polar_angle"),
+        f"spin_{n}x": _component_names(n, "x"),
+        f"spin_{n}y": _component_names(n, "y"),
+        f"spin_{n}z": (*_component_names(n, "z"), f"chi_{n}"),
+        f"cos_tilt_{n}": (f"cos_theta_{n}", f"cos_tilt{n}", f"costilt{n}"),
+        f"tilt_{n}": (f"tilt{n}", f"spin{n}_polar", f"spin{n}_polar_angle"),
         f"spin{n}_azimuthal": (f"spin{n}_azimuthal_angle", f"phi_{n}"),
     }
     return {alias: ours for ours, aliases in others.items() for alias in aliases}
@@ -137,6 +149,10 @@ ALIASES: dict[str, str] = {
     **_body_aliases(1),
     **_body_aliases(2),
     **{alias: ours for code in CODES for alias, ours in code.aliases.items()},
+    **dict.fromkeys(("chieff", "xeff", "x_eff", "chi_effective", "effective_spin"), "chi_eff"),
+    "phi12": "phi_12",
+    "cosiota": "cos_inclination",
+    "costheta_jn": "cos_theta_jn",
     "z": "redshift",
     "z_merger": "redshift",
     "z_merge": "redshift",

@@ -13,16 +13,19 @@ from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError, excerpt, suggestion
 
 MOST_GROUPS, _LONGEST_LABEL = 1000, 200
-_DECIMAL = re.compile(r"-?(0|[1-9]\d{0,14})\.\d+(e[+-]?\d+)?", re.IGNORECASE)
+_WHOLE_FLOAT = re.compile(r"-?(0|[1-9]\d{0,14})\.0")
 
 
 def label_of(cell: Any) -> str:
-    """One spelling for a value, whichever format held it: 3, 3.0 and "3.00" are all "3". A missing one is ""."""
+    """One spelling for a value, whichever format held it: 3, 3.0 and "3.0" are all "3". A missing one is "".
+
+    Other text stays as it is, because "1.10" may be another model than "1.1".
+    """
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
     if isinstance(cell, str):
         cell = unicodedata.normalize("NFC", cell.strip())
-        return label_of(float(cell)) if _DECIMAL.fullmatch(cell) else cell
+        return cell.removesuffix(".0") if _WHOLE_FLOAT.fullmatch(cell) else cell
     if isinstance(cell, bool | np.bool_):
         return str(cell).lower()
     if cell is None or (isinstance(cell, Real) and cell != cell):

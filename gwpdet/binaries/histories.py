@@ -4,8 +4,6 @@ A cell of these columns that cannot be read is −inf. It spoils its row only if
 """
 
 from collections.abc import Mapping
-from functools import reduce
-from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +18,12 @@ WEIGHTS = ("weight", "weights", "mixture_weight")
 _ALL_CODES = (ANY_CODE, *CODES)
 METALLICITIES = tuple(dict.fromkeys(name for code in _ALL_CODES for name in code.metallicities))
 UNITS = {name: unit for code in _ALL_CODES for name, unit in code.units.items()} | dict.fromkeys(METALLICITIES, "")
-_WORDS = {name: words for code in _ALL_CODES for name, words in code.words.items()}
+WORDS = {name: words for code in _ALL_CODES for name, words in code.words.items()}
 _FLAGS = Words({"true": 1.0, "false": 0.0}, UNREADABLE)
 
 
 def _names_in(code: Code) -> list[str]:
-    parts: tuple[Rule | Delay, ...] = (*code.rules, *code.delays, *filter(None, [code.repeats]))
+    parts: tuple[Rule | Delay, ...] = (*code.rules, *code.delays, *filter(None, [code.repeats, code.unusable]))
     return [name for names in (*code.signatures, *(part.columns for part in parts)) for name in names]
 
 
@@ -56,7 +54,7 @@ def cell_value(key: str, cell: Any) -> float:
     try:
         return float(cell)
     except (ValueError, TypeError, OverflowError):
-        words = _WORDS.get(key, _FLAGS)
+        words = WORDS.get(key, _FLAGS)
         return words.known.get(text, words.other) if text else UNREADABLE
 
 
@@ -68,12 +66,12 @@ class Histories:
         columns: Mapping[str, Array],
         names: Mapping[str, str],
         convention: str | None = None,
-        compas_cuts: bool = False,
+        compas_cuts: bool | None = None,
     ) -> None:
         self._columns, self._names, self._used = columns, names, set[str]()
         own = recognised(names, convention)
         self._codes = [*own, ANY_CODE, *(c for c in CODES if c not in own and not c.history_needs_recognising)]
-        self._cuts = COMPAS_CUTS if compas_cuts else ()
+        self._compas_cuts = compas_cuts
 
     def _has(self, *keys: str) -> bool:
         return all(key in self._columns for key in keys)
@@ -94,11 +92,12 @@ class Histories:
         return [self._names[key] for key in self._columns if key in NAMES and key not in self._used]
 
     def marks(self) -> list[Mark]:
-        if self._cuts and not any(self._has(*rule.columns) for rule in self._cuts):
+        if self._compas_cuts and not any(self._has(*rule.columns) for rule in COMPAS_CUTS):
             message = "needs COMPAS's columns Optimistic_CE or Immediate_RLOF>CE, or its group BSE_Common_Envelopes"
             raise InvalidInputError(message, field="compas_cuts")
+        cuts = () if self._compas_cuts is False else COMPAS_CUTS
         found = []
-        for rule in (*(rule for code in self._codes for rule in code.rules), *self._cuts):
+        for rule in (*(rule for code in self._codes for rule in code.rules), *cuts):
             if self._has(*rule.columns):
                 unreadable = self._columns[rule.columns[0]] == UNREADABLE
                 found.append(
@@ -111,9 +110,10 @@ class Histories:
         rules = (code.repeats for code in self._codes if code.repeats and self._has(*code.repeats.columns))
         return next(map(self._marked_by, rules), None)
 
-    def doubted_by_compas(self) -> Array:
-        """The rows that COMPAS's own rates would leave out."""
-        return reduce(or_, (self._marked_by(rule) for rule in COMPAS_CUTS if self._has(*rule.columns)), np.False_)
+    def unusable(self) -> list[tuple[Column, str]]:
+        """The rows of mergers that no answer can be had for, by each rule that marks some, with the reason."""
+        rules = (code.unusable for code in self._codes if code.unusable and self._has(*code.unusable.columns))
+        return [(self._column(self._marked_by(rule), *rule.columns), rule.note) for rule in rules]
 
     def weight(self) -> Column | None:
         key = next(filter(self._has, WEIGHTS), None)

@@ -9,7 +9,18 @@ from typing import get_args
 from gwpdet.answers import Note, note
 from gwpdet.binaries import histories
 from gwpdet.binaries.codes import recognised
-from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, KNOWN_NAMES, NOT_MODELLED, OWN_NAMES, Convention, Field
+from gwpdet.binaries.fields import (
+    ALIASES,
+    BARE_NAMES,
+    FIELDS,
+    KNOWN_NAMES,
+    NOT_MODELLED,
+    OWN_NAMES,
+    SIGNED_SPIN,
+    SPIN,
+    Convention,
+    Field,
+)
 from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError, excerpt, suggestion
 
 _BILBY_SIGNALS = ("theta_jn", "cos_theta_jn", "iota", "cos_iota", "psi")
@@ -19,6 +30,9 @@ _MAY_HOLD_TEXT = frozenset(histories.NAMES) | (
     {name for names in OWN_NAMES.values() for name in names if not name.startswith(("m1", "m2", "mass"))}
     - {name for names in BARE_NAMES.values() for name in names}
 )
+# Names for a body's spin or for the two together. A remnant's spin and a star's rotation are neither.
+_LIKE_A_SPIN = re.compile(r"spin|(^|_)(chi(?!rp|sq|_sq|ld)|x_?eff)|^[as]_?\(?[12]\)?(_?[xyz])?$")
+_NO_SPIN_OF_A_BODY = re.compile(r"final|rem|omega|ospin|pulsar|period|freq|tilt|angle")
 _RANK = {name: rank for rank, name in enumerate(FIELDS)}
 DISTANCES = ("luminosity_distance", "redshift", "comoving_distance")
 
@@ -45,6 +59,8 @@ class Layout:
 
     sources: dict[str, list[Source]]
     notes: tuple[Note, ...]
+    evolved_in_isolation: bool = False  # as the code that wrote the table says of its binaries
+    mirrors_retrograde_tilts: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -96,9 +112,31 @@ def _why_unknown(name: str) -> str:
     return f"unknown field{suggestion(name, (*KNOWN_NAMES, *histories.NAMES))}"
 
 
-def ignored_note(names: Iterable[str]) -> list[Note]:
-    """The note that lists a table's columns that are none of ours, if it has any."""
+def account_for_unread(names: list[str]) -> list[Note]:
+    """Return the note that lists those of a table's columns, by their `names`, that are none of ours.
+
+    If they hold the table's only spins, it is an error, because the binaries would be answered for as if they had none.
+    """
+    spins = list(filter(_looks_like_a_spin, names))
+    if spins and not any(map(is_read, spins)):
+        raise InvalidInputError.from_faults(map(_unread_spin, spins))
     return ignored_columns_note([name for name in names if not is_read(name)])
+
+
+def _looks_like_a_spin(name: str) -> bool:
+    key = normalise(name)
+    if (ours := ALIASES.get(key, key)) in FIELDS:
+        return FIELDS[ours].kind in (SPIN, SIGNED_SPIN)
+    return bool(_LIKE_A_SPIN.search(key)) and not _NO_SPIN_OF_A_BODY.search(key)
+
+
+def _unread_spin(column: str) -> Fault:
+    message = (
+        "looks like a spin, but tools mean different things by it, and the spin would be taken as zero. Name it a_1 "
+        "or a_2 for a magnitude, spin_1z or spin_2z for an aligned part, or chi_eff (--column ours=theirs renames), "
+        "or leave it out (--drop COLUMN)"
+    )
+    return Fault(column[:80], None, message, "unknown_field")
 
 
 def ignored_columns_note(names: list[str]) -> list[Note]:
@@ -111,7 +149,7 @@ def ignored_columns_note(names: list[str]) -> list[Note]:
 def resolve(columns: tuple[str, ...], convention: Convention | None) -> Layout:
     """Give each known column its meaning, or explain why masses or a distance cannot be had from them."""
     names = {name: column for name, column in normalised(columns).items() if name not in histories.NAMES}
-    codes = [code for code in recognised(normalised(columns), convention) if code.own_names]
+    codes = recognised(normalised(columns), convention)
     aliases = ALIASES | {name: ours for code in codes for name, ours in code.own_names.items()}
     signals = [names[name] for name in _BILBY_SIGNALS if name in names]
     bare = BARE_NAMES.get(convention, {}) if convention else {} if signals else BARE_NAMES["pdet"]
@@ -129,10 +167,26 @@ def resolve(columns: tuple[str, ...], convention: Convention | None) -> Layout:
     for ours, _, column, assumed in sorted(meanings, key=lambda m: (m[3], _RANK[m[0]], m[1])):
         sources.setdefault(FIELDS[ours].quantity, []).append(Source(column, FIELDS[ours], assumed))
 
-    if faults := _what_is_lacking(sources, ambiguous, signals, convention):
+    if faults := _what_is_lacking(sources, ambiguous, signals, convention) or _spins_left_out(sources, ambiguous):
         raise InvalidInputError.from_faults(faults)
     guessed = [code.title for code in codes if code.convention and not convention and names.keys() & code.own_names]
-    return Layout(sources, tuple(_notes(sources, ambiguous, guessed)))
+    return Layout(
+        sources,
+        tuple(_notes(sources, ambiguous, guessed)),
+        evolved_in_isolation=any(code.evolves_in_isolation for code in codes),
+        mirrors_retrograde_tilts=any(code.mirrors_retrograde_tilts for code in codes),
+    )
+
+
+def _spins_left_out(sources: dict[str, list[Source]], ambiguous: list[str]) -> list[Fault]:
+    """Return a fault for each ambiguous name of a body's spin, such as a1, if no other column gives that spin."""
+    given = {quantity for quantity, (source, *_) in sources.items() if source.field.kind in (SPIN, SIGNED_SPIN)}
+
+    def is_given(column: str) -> bool:
+        body = normalise(column)[-1]
+        return "chi_eff" in given or any(body in quantity for quantity in given)
+
+    return [_unread_spin(column) for column in ambiguous if _looks_like_a_spin(column) and not is_given(column)]
 
 
 def normalised(columns: tuple[str, ...]) -> dict[str, str]:

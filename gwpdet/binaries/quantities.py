@@ -18,13 +18,14 @@ from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError
 
 TOLERANCE = CLOSE
 LARGEST_BARE_DISTANCE = 30.0  # a larger number is more likely Mpc than Gpc
+_TWO_TURNS = 4 * np.pi + 1e-3  # a larger angle is more likely degrees than radians
 _SAFE = 1e15  # holds what follows inside float32, far past where any answer still changes
 
 
 class Reading:
     def __init__(self, columns: Columns, layout: Layout, xp: Namespace, excused: Array = None) -> None:
         """Nothing is held against the `excused` rows, whose values will not be used."""
-        self._columns, self._layout, self._excused = columns, layout, excused
+        self._columns, self.layout, self._excused = columns, layout, excused
         self.rows = columns.rows
         self.xp = xp
         self.invalid = np.zeros(self.rows, dtype=bool)
@@ -32,12 +33,17 @@ class Reading:
         self.faults: list[Fault] = []
         self.notes: list[Note] = []
 
+    @property
+    def counted(self) -> Array:
+        """Which rows will be answered for, as far as is known yet."""
+        return ~self.invalid if self._excused is None else ~(self.invalid | self._excused)
+
     def has(self, quantity: str) -> bool:
-        return quantity in self._layout.sources
+        return quantity in self.layout.sources
 
     def column(self, quantity: str) -> str:
         """The user's name for a quantity."""
-        return self._layout.sources[quantity][0].column
+        return self.layout.sources[quantity][0].column
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(note(code, message))
@@ -77,7 +83,7 @@ class Reading:
         """Reject the rows that are NaN, and give them a harmless value so that checking can go on."""
         if not could_be_any(missing := self.xp.isnan(values)):
             return values
-        source = self._layout.sources[quantity][0]
+        source = self.layout.sources[quantity][0]
         advice = f"give {source.field.kind.expected}, or set on_invalid to null to skip such rows"
         self.reject(missing & ~self.invalid, source.column, lambda _: f"is missing; {advice}")
         return self.xp.where(missing, 0.5, values)
@@ -87,14 +93,14 @@ class Reading:
         values = self.optional(quantity)
         return (
             values
-            if values is None or self._layout.sources[quantity][0].field.kind.is_angle
+            if values is None or self.layout.sources[quantity][0].field.kind.is_angle
             else self.require(values, quantity)
         )
 
     def optional(self, quantity: str) -> Array:
         """The same, with NaN in the rows that lack it. Columns that repeat it must agree."""
         winner = None
-        for source in self._layout.sources.get(quantity, ()):
+        for source in self.layout.sources.get(quantity, ()):
             values = self._checked(source)
             if winner is None:
                 winner = values
@@ -118,10 +124,10 @@ class Reading:
         if not (kind.low <= low and high <= kind.high):
             values = self._repaired(source.column, kind, values)
             low, high = -np.inf, np.inf
-        if kind is PERIODIC and max(-low, high) > 7:
-            if could_be_any(abs(values) > 7):
-                self.note("angles_wrapped", f"{source.column} passes 2π, and was wrapped. Angles are radians.")
-            values = self.xp.where(abs(values) > 7, values % (2 * np.pi), values)
+        if kind is PERIODIC and max(-low, high) > _TWO_TURNS:
+            message = "must be an angle in radians, within two turns of zero, not {:g}. Is it in degrees?"
+            self.reject(abs(values) > _TWO_TURNS, source.column, lambda row: message.format(values[row]))
+            values = self.xp.where(abs(values) > _TWO_TURNS, 0.5, values)
         elif kind.low > 0 and (low < 1 / _SAFE or high > _SAFE):
             values = clipped(values, 1 / _SAFE, _SAFE)
         elif high > _SAFE:
@@ -143,7 +149,7 @@ class Reading:
         far, name = values > LARGEST_BARE_DISTANCE, source.field.quantity
         if not could_be_any(far):
             return values
-        sources = self._layout.sources
+        sources = self.layout.sources
         if all(other.assumed for quantity in DISTANCES for other in sources.get(quantity, ())):
             message = f"would be read as Gpc. Was Mpc meant? Name it {name}_mpc or {name}_gpc, or set convention"
         elif any(group[0].assumed for quantity, group in sources.items() if "mass" in quantity):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.arrays import TINY, Array, clipped, namespace_of
+from gwpdet.arrays import TINY, Array, clipped, could_be_any, namespace_of
 from gwpdet.binaries.quantities import TOLERANCE, Reading
 from gwpdet.binaries.repeats import periodic_gap
 from gwpdet.errors import InvalidInputError
@@ -49,6 +49,11 @@ def read_spins(reading: Reading, mass_1: Array, mass_2: Array) -> dict[str, Arra
                 reading.require_agreement(gap, _tilt_column(reading, n), "chi_eff, read as aligned spins")
         one = two = aligned
 
+    if reading.layout.evolved_in_isolation and chi_eff is None:
+        one, two = (_aligned_unless_tilted(reading, spin) for spin in (one, two))
+    if reading.layout.mirrors_retrograde_tilts and chi_eff is not None:
+        one, two = _with_retrograde_orbits(reading, chi_eff, (one, two), (mass_1, mass_2))
+
     columns = {"phi_12": _read_phi_12(reading, one, two)}
     for n, spin in ((1, one), (2, two)):
         columns[f"a_{n}"] = np.zeros(reading.rows) if spin.magnitude is None else spin.magnitude
@@ -58,6 +63,28 @@ def read_spins(reading: Reading, mass_1: Array, mass_2: Array) -> dict[str, Arra
     if chi_eff is not None:
         _check_chi_eff(reading, chi_eff, columns, (mass_1, mass_2))
     return columns
+
+
+def _aligned_unless_tilted(reading: Reading, spin: _Spin) -> _Spin:
+    """Return a spin along the orbital axis wherever it has no tilt, as that of a star that grew up in its binary."""
+    if spin.magnitude is None:
+        return spin
+    is_untilted = True if spin.cos_tilt is None else reading.xp.isnan(spin.cos_tilt)
+    if could_be_any(is_untilted & (spin.magnitude > 0) & reading.counted):
+        reading.note("aligned_spins_assumed", "These binaries evolved in isolation, so spins with no tilt are aligned.")
+    return spin._replace(cos_tilt=first_known(spin.cos_tilt, np.ones(reading.rows)))
+
+
+def _with_retrograde_orbits(
+    reading: Reading, chi_eff: Array, spins: tuple[_Spin, _Spin], masses: tuple[Array, Array]
+) -> tuple[_Spin, _Spin]:
+    """Return both spins turned over in the rows whose orbit is retrograde, which the sign of χ_eff shows."""
+    one, two = spins
+    if any(part is None for spin in spins for part in (spin.magnitude, spin.cos_tilt)):
+        return spins
+    as_written = sum(mass * spin.magnitude * spin.cos_tilt for mass, spin in zip(masses, spins, strict=True))
+    sign = reading.xp.where(as_written * chi_eff < 0, -1.0, 1.0)
+    return one._replace(cos_tilt=sign * one.cos_tilt), two._replace(cos_tilt=sign * two.cos_tilt)
 
 
 def _from_pycbc(reading: Reading, n: int, chi_eff: Array, mass_1: Array, mass_2: Array) -> dict[str, tuple[str, Array]]:

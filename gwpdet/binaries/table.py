@@ -30,6 +30,7 @@ class Binaries:
     sin_declination: Array = None
     polarization_angle: Array = None
     right_ascension: Array = None
+    magnification: Array = None  # of the flux. The distance has been divided by its root already
 
     @classmethod
     def from_source_frame(
@@ -37,6 +38,8 @@ class Binaries:
     ) -> Self:
         redshift = rest["redshift"]
         distance = cosmology.luminosity_distance(redshift, xp)
+        if (magnification := rest.get("magnification")) is not None:
+            distance = distance / magnification**0.5
         return cls(mass_1_source * (1 + redshift), mass_2_source * (1 + redshift), distance, **rest)
 
     def __len__(self) -> int:

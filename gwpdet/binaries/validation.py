@@ -1,7 +1,7 @@
 """The one place where binaries are checked."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 
 import numpy as np
@@ -22,7 +22,6 @@ _WHY_ZERO = {
     "never_merges": "Rows that {} marks as never merging count as zero.",
     "not_compact": "Rows that {} marks as no neutron star or black hole count as zero.",
     "repeated_rows": "The table has several rows for one merger. The first counts, and the rest are zero.",
-    "final_states": "In COSMIC's bcm, a pair that has merged no longer has its masses, and is zero. Read conv or bpp.",
     "compas_cuts": "Rows that {} marks count as zero, as in COMPAS's own rates.",
 }
 _FIRST_STARS = np.array(100.0)  # a redshift; no delay can be longer than the time since
@@ -43,16 +42,22 @@ class Validated:
 def validate(columns: Columns, layout: Layout, cosmology: Cosmology, histories: Histories | None = None) -> Validated:
     marks = histories.marks() if histories else []
     absent = reduce(or_, (mark.rows.values for mark in marks)) if marks else None
+    unusable = histories.unusable() if histories else []
+    for rows, _ in unusable:  # they would otherwise pass for rows that are no merger
+        absent = None if absent is None else absent & ~rows.values
     xp = lazy_namespace(*columns.values.values(), cosmology.farthest_comoving_distance)
     reading = Reading(columns, layout, xp, absent)
+    for rows, reason in unusable:
+        reading.reject(rows.values, rows.names[0], partial(_the_same_for_each_row, reason))
     for code, marked, unreadable in marks:
         reading.reject(unreadable, marked.names[0], lambda _: "must be a number")
         if could_be_any(marked.values):
             reading.note(code, _WHY_ZERO[code].format(marked.names[0]))
     distance, redshift = read_distance(reading, cosmology)
     mass_1, mass_2 = read_masses(reading, redshift)
-    if reading.has("magnification"):
-        distance = distance / reading.get("magnification") ** 0.5
+    magnification = reading.get("magnification")
+    if magnification is not None:
+        distance = distance / magnification**0.5
     if histories and (delay := histories.delay_gyr(mass_1 / (1 + redshift), mass_2 / (1 + redshift))):
         too_long = (delay.values > cosmology.lookback(_FIRST_STARS)) & ~reading.invalid
         if could_be_any(too_long):
@@ -61,7 +66,8 @@ def validate(columns: Columns, layout: Layout, cosmology: Cosmology, histories: 
                 "never_merges", f"Rows whose delay, from {source}, is longer than the universe's age count as zero."
             )
     spins = read_spins(reading, mass_1, mass_2)
-    binaries = Binaries(mass_1, mass_2, distance, redshift, **spins, **_read_extrinsic_angles(reading))
+    angles = _read_extrinsic_angles(reading)
+    binaries = Binaries(mass_1, mass_2, distance, redshift, **spins, **angles, magnification=magnification)
 
     swapped = mass_2 > mass_1
     if could_be_any(swapped):
@@ -71,6 +77,10 @@ def validate(columns: Columns, layout: Layout, cosmology: Cosmology, histories: 
             reading.note("bodies_swapped", "Where the second body was the heavier, the two were swapped, spins too.")
     faults = sorted(reading.faults, key=lambda f: f.row or 0)
     return Validated(binaries, reading.invalid, faults, reading.notes, absent, reading.masked)
+
+
+def _the_same_for_each_row(message: str, _row: int) -> str:
+    return message
 
 
 def _read_extrinsic_angles(reading: Reading) -> dict[str, Array]:

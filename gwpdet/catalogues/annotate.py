@@ -23,7 +23,7 @@ from gwpdet.selection.source_rows import LARGEST_WEIGHT
 from gwpdet.selection.totals import PartialSums
 from gwpdet.tables.arrow import answer_columns, groups_of, table_columns
 
-_SAID_BY_VT = ("columns_ignored", "compas_flags_counted")  # where both are asked for, VT knows better
+_SAID_BY_VT = ("columns_ignored",)  # where both are asked for, VT knows better
 _CHUNK_BYTES = 16 << 20
 
 
@@ -40,9 +40,11 @@ class Job:
     dropped: tuple[str, ...] = ()  # columns that are passed through, and not read
 
     def is_wanted(self, name: str) -> bool:
-        named = (*self.renames.values(), *([self.weight] if self.weight else WEIGHTS))
-        is_dropped = normalise(name) in map(normalise, self.dropped)
-        return (is_known(name) and not is_dropped) or normalise(name) in map(normalise, named)
+        key = normalise(name)
+        if key in map(normalise, (*self.renames.values(), *filter(None, [self.weight]))):
+            return True
+        is_ours = is_known(name) or (key in WEIGHTS and not self.weight)
+        return is_ours and key not in map(normalise, self.dropped)
 
     @cached_property
     def vt_options(self) -> VtOptions:
@@ -67,7 +69,6 @@ class Annotated:
     totals: dict[str, float]  # weighted sums, by what they are of
     notes: list[Note]
     model: Answer
-    replaced: tuple[str, ...] = ()  # the table's own columns that gave way
     sums: PartialSums | None = None
 
 
@@ -149,9 +150,7 @@ def _annotate(backend: Interface, job: Job, table: pa.Table, first_row: int, pre
         table = table.take(np.repeat(np.arange(columns.rows), repeats))
     for name, values in added.items():
         table = table.append_column(name, values if isinstance(values, pa.Array) else pa.array(values))
-    return Annotated(
-        table, columns.rows, int(invalid.sum()), totals, distinct(notes), answers[0].model, tuple(replaced), sums
-    )
+    return Annotated(table, columns.rows, int(invalid.sum()), totals, distinct(notes), answers[0].model, sums)
 
 
 def _find(table: pa.Table, wanted: str) -> str:

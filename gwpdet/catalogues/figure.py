@@ -8,8 +8,10 @@ import numpy as np
 
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array
+from gwpdet.console import printable
 from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.files import written_whole
+from gwpdet.version import VERSION
 
 _FORMATS = (".png", ".pdf", ".svg")
 _MOST_GROUPS = 8  # the rest are left to the total's line
@@ -54,9 +56,9 @@ def draw(totals: Answer, redshifts: list[float], title: str, path: Path) -> None
     largest = sorted(groups, key=lambda label: -groups[label].total)[:_MOST_GROUPS]
     # A dollar sign would start a formula, and a leading underscore would hide a line from the legend.
     lines = [(" All", totals, "black")]
-    lines += [
-        (f" {label[:40] or '(none)'}".replace("$", "\\$"), groups[label], f"C{n}") for n, label in enumerate(largest)
-    ]
+    for number, label in enumerate(largest):
+        shown = printable(label[:40]) or "(none)"
+        lines.append((f" {shown}".replace("$", "\\$"), groups[label], f"C{number}"))
     is_counted = "expected_detections" in totals
 
     figure = Figure(figsize=(11, 6), layout="constrained")
@@ -86,7 +88,7 @@ def draw(totals: Answer, redshifts: list[float], title: str, path: Path) -> None
         panels["rate"].legend(frameon=False)
     figure.suptitle(f"{title}. Shading is the catalogue's sampling error.", fontsize=11)
     with written_whole(path) as draft:
-        figure.savefig(draft, format=path.suffix.lower()[1:], dpi=110)
+        figure.savefig(draft, format=path.suffix.lower()[1:], dpi=110, metadata={"Creator": f"gwpdet {VERSION}"})
 
 
 def _edges(binned: Mapping[str, Any]) -> Array:
@@ -96,12 +98,12 @@ def _edges(binned: Mapping[str, Any]) -> Array:
 
 def _histogram(axes: Any, binned: Mapping[str, Any], colour: str, is_counted: bool) -> None:
     names = ("expected_detections", "expected_detections_error") if is_counted else ("sensitive_vt", "error")
-    values, errors = (np.array(binned[name]) for name in names)
+    values, errors = (np.array(binned[name], dtype=float) for name in names)
     axes.stairs(values, _edges(binned), color=colour, lw=1.4)
     axes.stairs(values + errors, _edges(binned), baseline=values - errors, fill=True, color=colour, alpha=0.2)
 
 
 def _occupied(binned: Mapping[str, Any], margin: int) -> tuple[float, float]:
-    values, edges = np.abs(binned["sensitive_vt"]), _edges(binned)
+    values, edges = np.abs(np.nan_to_num(np.array(binned["sensitive_vt"], dtype=float))), _edges(binned)
     shown = np.flatnonzero(values >= _SHOWN * values.max())
     return edges[max(shown[0] - margin, 0)], edges[min(shown[-1] + 1 + margin, len(values))]

@@ -1,15 +1,17 @@
 """The files of `gwpdet detections`: a table of binaries to draw from, and where the mock catalogue goes."""
 
-from contextlib import ExitStack
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import pyarrow as pa
 
 from gwpdet.catalogues.annotate import Job, in_the_users_terms
 from gwpdet.catalogues.run import whole_table, with_mass_evolved
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
-from gwpdet.files import write_json
+from gwpdet.files import write_json, written_together
 from gwpdet.interface import Interface
 from gwpdet.results import AnyDetections, DetectionsAnswer
 from gwpdet.reweighting.posterior_tables import Frame, posterior_tables
@@ -34,6 +36,8 @@ class MockFiles:
         """Before any work is done, check that all which these `options` ask for will be written."""
         if self.posteriors and not options.posterior_samples:
             raise InvalidInputError("needs --posterior-samples beside it", field="--posteriors")
+        if self.frame != "source" and not self.posteriors:
+            raise InvalidInputError("needs --posteriors beside it", field="--posterior-frame")
         if options.posterior_samples and not (self.posteriors or self._is_json):
             message = "missing; name a table for the posterior samples, or end -o in .json"
             raise InvalidInputError(message, field="--posteriors", fault="missing")
@@ -44,16 +48,19 @@ class MockFiles:
         """Write the `answer` to a request with these `options`. If one file fails, neither appears."""
         if not catalogues_of(answer) and (self.posteriors or not self._is_json):
             raise InvalidInputError("the list is empty", field="population")
-        tables = {} if self._is_json else {self.detections: detection_tables(answer)}
-        if self.posteriors:
-            tables[self.posteriors] = posterior_tables(answer, self.frame, cosmology_for(options.cosmology))
-        with ExitStack() as files:
-            for path, parts in tables.items():
-                write = files.enter_context(table_writer(path))
-                for part in parts:
-                    write(part)
+        with written_together(self.detections, self.posteriors) as (detections, posteriors):
+            if posteriors:
+                _write_tables(posterior_tables(answer, self.frame, cosmology_for(options.cosmology)), posteriors)
             if self._is_json:
-                write_json(answer, self.detections)
+                write_json(answer, detections)
+            else:
+                _write_tables(detection_tables(answer), detections)
+
+
+def _write_tables(tables: Iterable[pa.Table], path: Path | None) -> None:
+    with table_writer(path) as write:
+        for table in tables:
+            write(table)
 
 
 def detections_from_table(

@@ -4,16 +4,21 @@ from collections.abc import Iterator
 
 from gwpdet.answers import Answer
 from gwpdet.catalogues.run import Summary
+from gwpdet.selection.template_bank import UNSEARCHED_NOTE
 
 _MOST_GROUPS = 20
 
 
 def lines_of(summary: Summary) -> Iterator[str]:
+    has_unsearched_rows = UNSEARCHED_NOTE in summary.notes
     for name, total in summary.totals.items():
-        yield f"total of {name}: {total:.8g}"
+        if not has_unsearched_rows:
+            yield f"total of {name}: {total:.8g}"
+        elif "pdet" in name:
+            yield f"total of {name}: unknown, as some rows lie below the template bank"
     if not (totals := summary.catalogue):
         return
-    if not summary.totals:
+    if not summary.totals or has_unsearched_rows:
         yield f"total of sensitive_vt (Gpc³ yr): {totals.total:.8g}"
     if totals.total_model_error is not None:
         yield f"model_error of the total volume: {totals.total_model_error:.3g}"

@@ -17,7 +17,7 @@ from gwpdet.binaries.columns import Columns
 from gwpdet.catalogues.annotate import Annotated, Job, annotate, annotate_all, in_the_users_terms, read_columns
 from gwpdet.console import progress
 from gwpdet.errors import GwpdetError, InvalidInputError
-from gwpdet.files import is_same_file, written_whole
+from gwpdet.files import written_whole
 from gwpdet.integrations.dask import map_on_cluster
 from gwpdet.interface import Interface
 from gwpdet.selection.totals import PartialSums, added, summarised
@@ -36,7 +36,6 @@ class Summary:
     totals: Counter[str] = field(default_factory=Counter)
     notes: list[Note] = field(default_factory=list)
     model: Answer | None = None
-    replaced: set[str] = field(default_factory=set)
     sums: PartialSums | None = None
     catalogue: Answer | None = None  # with VT, the totals of the whole table, as /vt gives them
 
@@ -46,7 +45,6 @@ class Summary:
         self.rows, self.invalid, self.model = self.rows + part.rows, self.invalid + part.invalid, part.model
         self.totals.update(part.totals)
         self.sums = part.sums and added(self.sums, part.sums, job.vt_options)
-        self.replaced |= set(part.replaced)
         self.notes = distinct([*self.notes, *part.notes])
 
     def finish(self, job: Job, notes: list[Note]) -> "Summary":
@@ -68,7 +66,6 @@ def predict_file(
 ) -> Summary:
     source = open_table(path, job.is_wanted, group)
     job, notes = with_mass_evolved(job, source)
-    overwrites = any(is_same_file(output, file) for file in (source.parquet.files if source.parquet else [path]))
     if scheduler and source.parquet and output and not output.suffix:
         return _parts_from_cluster(open_backend, job, source.parquet, scheduler, output).finish(job, notes)
     if scheduler is None:
@@ -89,8 +86,6 @@ def predict_file(
         empty = None
         for part in parts:
             summary.add(part, job)
-            if overwrites:
-                _require_all_kept(source, summary)
             if not part.rows:  # held back, so that an error in the first rows leaves standard output empty
                 empty = part.table
                 continue
@@ -99,24 +94,28 @@ def predict_file(
             writing = writer.submit(write, part.table)
             advance(part.rows)
         (writing or writer.submit(write, empty)).result()
-    return summary.finish(job, [*notes, *source.notices.notes])
+    return summary.finish(job, [*notes, *source.notes])
 
 
 def with_mass_evolved(job: Job, source: TableFile) -> tuple[Job, list[Note]]:
     """If the file says what mass its simulation stands for, and the rate of formation is in solar masses."""
-    if (
-        source.mass_evolved is None
-        or "mass_evolved" in job.history
-        or not job.history.keys() & {"formation", "star_formation"}
-    ):
+    history, stated = job.history, source.mass_evolved
+    if stated is None or not history.keys() & {"formation", "star_formation"}:
         return job, []
-    history, mass = job.history, f"{source.mass_evolved:.6g} solar masses"
+    if "mass_evolved" in history:
+        if stated.is_in_the_weights:
+            raise InvalidInputError(
+                "must be left out, as the file's weights are per solar mass", field="--mass-evolved"
+            )
+        return job, []
+    if stated.is_in_the_weights:
+        what = "The file's weights are per solar mass formed"
+    else:
+        what = f"The file stands for {stated.solar_masses:.6g} solar masses"
     if "formation_rate" in history or job.vt_options.is_in_solar_masses:
-        scaled = replace(job, history=history | {"mass_evolved": source.mass_evolved})
-        return scaled, [note("mass_evolved_from_file", f"The mass evolved is the file's mass_stars, {mass}.")]
-    return job, [
-        note("formation_rate_missing", f"The file stands for {mass}. Add --formation-rate for the expected detections.")
-    ]
+        scaled = replace(job, history=history | {"mass_evolved": stated.solar_masses})
+        return scaled, [note("mass_evolved_from_file", f"{what}, which gives the mass evolved.")]
+    return job, [note("formation_rate_missing", f"{what}. Add --formation-rate for the expected detections.")]
 
 
 def whole_table(job: Job, source: TableFile) -> Columns:
@@ -126,14 +125,7 @@ def whole_table(job: Job, source: TableFile) -> Columns:
         with in_the_users_terms(job, rows):
             parts.append(read_columns(job, table, previous))
         rows, previous = rows + table.num_rows, table.take([table.num_rows - 1]) if table.num_rows else previous
-    return replace(Columns.joined(parts), notes=[*parts[0].notes, *source.notices.notes])
-
-
-def _require_all_kept(source: TableFile, summary: Summary) -> None:
-    if lost := sorted(source.notices.not_kept | {f"the column {name}" for name in summary.replaced}):
-        raise InvalidInputError(
-            f"is the input too, and would lose {' and '.join(lost)}; write to another file", field="-o"
-        )
+    return replace(Columns.joined(parts), notes=[*parts[0].notes, *source.notes])
 
 
 def _tables(source: TableFile, job: Job, output: Path | None) -> Iterator[pa.Table]:
@@ -181,8 +173,6 @@ def _parts_from_cluster(
     open_backend: OpenBackend, job: Job, parquet: ParquetSet, scheduler: str, output: Path
 ) -> Summary:
     """Each worker writes its own parts into a folder, which appears when all are there."""
-    if not output.absolute().parent.is_dir() or (output.exists() and (not output.is_dir() or any(output.iterdir()))):
-        raise InvalidInputError(f"cannot write parts to {output}: it must be a new or empty folder", field="-o")
     summary, tasks = Summary(), _tasks(job, parquet)
     summary.add(empty := annotate(open_backend(), job, parquet.empty(), 0), job)
     with written_whole(output) as draft, progress("Predicting", parquet.rows) as advance:

@@ -1,35 +1,41 @@
 """A selection function for gwpopulation's HyperparameterLikelihood and RateLikelihood."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import suppress
-from functools import partial
-from typing import Any, get_args
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from gwpdet.answers import Answer, Note, note, warn_of
-from gwpdet.arrays import Namespace, is_tracer
-from gwpdet.cosmology import Cosmology, cosmology_for
+from gwpdet.answers import Answer, note, warn_of
+from gwpdet.arrays import Array, is_tracer
+from gwpdet.cosmology import cosmology_for
 from gwpdet.emulator import Emulator
-from gwpdet.errors import InvalidInputError, ServiceError
+from gwpdet.errors import InvalidInputError
 from gwpdet.integrations.gwpopulation_density import ModelDensity
-from gwpdet.integrations.gwpopulation_models import SpinMagnitudes, gwtc3_population
 from gwpdet.interface import Interface
 from gwpdet.options import options_among
-from gwpdet.populations.density import Density
-from gwpdet.populations.gwpopulation_names import BOOKKEEPING, Z_MAX, Parameters, Watched, as_number
+from gwpdet.populations.gwpopulation_names import Parameters, as_number
 from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.reweighting.injections import Reweighted
+from gwpdet.reweighting.resolution import any_holds, refuse
 from gwpdet.schema import as_given
 from gwpdet.selection.requests import CommonOptions, EfficiencyRequest, InjectionsRequest
 from gwpdet.selection.sampling import Method
 
-__all__ = ["SelectionFunction", "gwtc3_population"]
+__all__ = ["SelectionFunction"]
 
 _PLANCK15 = {"H0": 67.74, "Om0": 0.3075}  # as gwpopulation has it, without radiation or neutrinos
 _COSMOLOGICAL = ("H0", "Om0", "w0", "Xi0", "n")
-_ANY_BINARY = {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.1}
 _FIXED_DRAWS = 2**15
+_NEEDS_THE_MODEL = (
+    "missing; ξ must be worked out with the very model that weights your events, so write "
+    'SelectionFunction(Emulator("gwtc4"), density=model, at=parameters), with parameters near those that you expect'
+)
+_REJECTED = note(
+    "population_too_narrow",
+    "Some parameters give a population that too few of the injections lie in, and those are rejected. "
+    "If the posterior reaches them, add such parameters to `at`.",
+)
 
 
 class SelectionFunction:
@@ -37,43 +43,35 @@ class SelectionFunction:
 
         SelectionFunction(Emulator("gwtc4"), density=model, at=parameters)
 
-    With `density`, your own model is evaluated on fixed draws, so nothing is translated. Without it, the parameters of
-    gwpopulation's usual models are translated into ours, and the binaries are drawn afresh for each call. Either way
-    H0, Om0, w0, Xi0 and n move the cosmology.
+    Your own model is evaluated on fixed draws, so ξ has its normalisation and its redshifts. H0, Om0, w0, Xi0 and n
+    among the parameters move the cosmology.
 
     Args:
         backend: An Emulator or a Client; by default, `Emulator()`.
-        population: Without `density`: a function from gwpopulation's parameters to a population of ours.
         density: Any gwpopulation Model that has a redshift model, or a list of model functions.
-        at: With `density`: a set of its parameters, or several, near those that the fit will find. The draws adapt to
-            them.
-        bounds: With `density`: those of a Density. By default they follow the columns that the model reads.
-        z_max: Without either: that of your redshift model.
-        spin_magnitudes: Without either: whether mu_chi and sigma_chi are of a "beta" or a "truncated_normal".
-        ignore: Parameters that ξ does not depend on. Without `density`, any other that is not read gives a warning.
+        at: A set of its parameters, or several, near those that the fit will find. The draws adapt to them.
+        bounds: Those of a Density. By default they follow the columns that the model reads.
+        ignore: Those of H0, Om0, w0, Xi0 and n that mean something else in your model.
         model: An observing run such as "o4a", or a sum such as "gwtc4". By default, the backend's own.
         far_threshold: The false-alarm rate below which a signal counts as detected: 0.01 to 10 per year.
         snr_threshold: The same for runs that are cut on network SNR: 8 to 12, or to 100 from asharp on.
         min_snr: Count only detections whose network SNR is above this, up to 100.
         model_draw: Use plausible version 1 to 32 of the observing-run model, in place of its best fit.
-        cosmology: That of your redshift model. By default gwpopulation's Planck15, which has no radiation.
+        cosmology: By default that of your redshift model, or else gwpopulation's Planck15, which has no radiation.
         seed: The same seed gives the same answer. By default 0.
         method: How binaries are drawn: "importance" (the default), "direct" or "hybrid".
-        n_samples: How many binaries to draw. By default 2¹⁵ with `density`, and 2¹³ without.
-        broad_share: With `density`: the share of the draws that covers what `at` does not. By default 0.1.
-        for_answer: Any other options of `Emulator.efficiency`, such as `rate`, for the method `answer`.
+        n_samples: How many binaries to draw. By default 2¹⁵.
+        broad_share: The share of the draws that covers what `at` does not. By default 0.1.
+        for_answer: Any other options of `Emulator.efficiency`, such as `bins`, for the method `answer`.
     """
 
     def __init__(
         self,
         backend: Interface | None = None,
-        population: Callable[[Parameters], Mapping[str, Any]] | None = None,
         *,
         density: Any = None,
         at: Parameters | Sequence[Parameters] | None = None,
         bounds: Mapping[str, Any] | None = None,
-        z_max: float = Z_MAX,
-        spin_magnitudes: SpinMagnitudes | None = None,
         ignore: Collection[str] = (),
         model: str | None = None,
         far_threshold: float | None = None,
@@ -87,119 +85,94 @@ class SelectionFunction:
         broad_share: float | None = None,
         **for_answer: Any,
     ) -> None:
-        options = options_among(locals(), InjectionsRequest) | for_answer
-        options.pop("population", None)
-        if spin_magnitudes not in (None, *get_args(SpinMagnitudes)):
-            raise InvalidInputError(f"must be one of {get_args(SpinMagnitudes)}", field="spin_magnitudes")
-        if (density is None) != (at is None) or (bounds and density is None) or (population and density is not None):
-            raise InvalidInputError("give density and at together, with any bounds, and then no population")
-        self._backend, self._ignored, self._warned = backend or Emulator(), set(ignore), set[str]()
-        self._density = None if density is None else ModelDensity(density, at, bounds)
-        broad_share = options.pop("broad_share", None) if self._density else None
-        # A wrong setting must stop the analysis now, and not pass for a rejected sample at every step.
-        settings = {"cosmology": (self._density and self._density.cosmology) or _PLANCK15}
-        settings = as_given(settings | {name: value for name, value in options.items() if value is not None})
-        request = EfficiencyRequest.parse({"hyperparameters": FIDUCIAL | {"z_max": as_number(z_max)}} | settings)
-        self._cosmology = as_given(request.cosmology)
-        self._options = settings | {"cosmology": self._cosmology}
-        with suppress(ServiceError):  # a service may be started later
-            self._backend.evaluate(
-                _ANY_BINARY, **{n: v for n, v in settings.items() if n in CommonOptions.model_fields}
-            )
-        self._population = population or partial(gwtc3_population, z_max=z_max, spin_magnitudes=spin_magnitudes)
-        self._last: tuple[Any, Answer] | None = None
-        if self._density:
-            starts = [self._request(one) for one in self._density.starts]
-            drawing = {"n_samples": _FIXED_DRAWS} | self._options | starts[0] | {"broad_share": broad_share}
-            self._draws = self._backend.injections(**drawing | {"population": [one["population"] for one in starts]})
-            self._warn(self._draws.notes)
+        for_draws = options_among(locals(), InjectionsRequest)
+        if density is None or at is None:
+            raise InvalidInputError(_NEEDS_THE_MODEL, field="density" if density is None else "at", fault="missing")
+        self._backend, self._ignored = backend or Emulator(), set(ignore)
+        self._density = ModelDensity(density, at, bounds)
+        self._has_rejected = False
 
-    def _request(self, parameters: Parameters) -> dict[str, Any]:
-        watched = Watched(parameters)
-        request = {"population": self._density.at(watched) if self._density else self._population(watched)}
-        sampled = (name for name in _COSMOLOGICAL if name in watched and name not in self._ignored)
-        if numbers := {name: as_number(watched[name]) for name in sampled if name != "n" or "Xi0" in watched}:
-            if not isinstance(self._cosmology, dict):
-                raise InvalidInputError(
-                    "must be given as H0 and Om0, for sampled numbers to move it", field="cosmology"
-                )
-            request["cosmology"] = self._cosmology | numbers
-        if unread := sorted(name for name in watched.unread - self._ignored if not BOOKKEEPING.fullmatch(name)):
-            advice = "If they shape the population, pass your model as `density`; if not, list them in `ignore`."
-            self._warn([note("parameters_ignored", f"ξ does not depend on {', '.join(unread)}. {advice}")])
-        return request
+        # A wrong setting must stop the analysis now, and not when `answer` is first called.
+        options = {"cosmology": self._density.cosmology or _PLANCK15} | for_draws | for_answer
+        options = as_given({name: value for name, value in options.items() if name != "broad_share"})
+        self._cosmology = as_given(EfficiencyRequest.parse({"hyperparameters": FIDUCIAL} | options).cosmology)
+        self._options = options
 
-    def _warn(self, notes: Iterable[Note]) -> None:
-        fresh = [one for one in notes if one.code not in self._warned]
-        self._warned |= {one.code for one in fresh}
-        warn_of(fresh)
+        starts = self._density.starts
+        for_draws = {"n_samples": _FIXED_DRAWS} | for_draws | {"cosmology": self._cosmology_at(starts[0])}
+        self._draws = self._backend.injections(population=list(map(self._density.at, starts)), **for_draws)
+        warn_of(self._draws.notes)
+
+    def _cosmology_at(self, parameters: Parameters) -> Any:
+        """Return the cosmology, with whichever of its numbers are among the `parameters`."""
+        sampled = [name for name in _COSMOLOGICAL if name in parameters and name not in self._ignored]
+        numbers = {name: as_number(parameters[name]) for name in sampled if name != "n" or "Xi0" in sampled}
+        if not numbers:
+            return self._cosmology
+        if not isinstance(self._cosmology, dict):
+            raise InvalidInputError("must be given as H0 and Om0, for sampled numbers to move it", field="cosmology")
+        return self._cosmology | numbers
 
     def answer(self, parameters: Parameters) -> Answer:
         """The answer of `Emulator.efficiency` at gwpopulation's `parameters`, with `model_error` and `by_run`."""
-        return self._answer(self._request(parameters))
+        options = self._options | {"cosmology": self._cosmology_at(parameters)}
+        return self._backend.efficiency(population=self._density.at(parameters), **options)
 
-    def _answer(self, request: dict[str, Any]) -> Answer:
-        request = as_given(request)
-        if self._last is None or self._last[0] != request:
-            self._last = request, self._backend.efficiency(**self._options | request)
-            self._warn(self._last[1].notes)
-        return self._last[1]
-
-    def _figures(self, request: dict[str, Any]) -> tuple[float, float, float]:
-        """ξ, its variance and the hypervolume. ξ is zero where a number is out of range."""
-        try:
-            if self._density:
-                choice = CommonOptions.parse({"cosmology": request.get("cosmology", self._draws.cosmology)}).cosmology
-                return self._on_fixed_draws(np, request["population"], cosmology_for(choice))
-            answer = self._answer(request)
-        except InvalidInputError as error:
-            if not all(
-                fault.code == "out_of_range" and (fault.field or "").startswith(tuple(request))
-                for fault in error.errors
-            ):
-                raise  # a misspelt name is a mistake in the analysis
-            return 0.0, 0.0, math.nan
-        return answer.efficiency, answer.error**2, (answer.sensitive_vt or math.nan) / (answer.efficiency or math.nan)
-
-    def _on_fixed_draws(self, xp: Namespace, density: Density, cosmology: Cosmology) -> tuple[Any, Any, Any]:
-        assert self._density
-        efficiency, variance, *_ = self._draws.reweighted_to(density.build(xp, cosmology))
-        return efficiency, variance, self._draws.analysis_time * self._density.volume(density.parameters["values"])
-
-    def _traced_figures(self, parameters: Parameters) -> tuple[Any, Any, Any]:
-        from gwpdet.integrations.jax.traced_selection import traced_figures, traced_on_fixed_draws
-
-        if self._density:
-            return traced_on_fixed_draws(self._request(parameters), self._draws.cosmology_tables, self._on_fixed_draws)
-        return traced_figures(self._backend, self._options, self._request(parameters), self._figures)
-
-    def __call__(self, parameters: Parameters) -> tuple[Any, Any]:
-        """ξ and its variance at these `parameters`. If ξ is 0 or a number is impossible, ξ is ∞, which is rejected."""
+    def _reweighted(self, parameters: Parameters) -> Reweighted:
+        """Return ξ on the draws. It is zero where a number is impossible."""
+        density, choice = self._density.at(parameters), self._cosmology_at(parameters)
         if _is_traced(parameters):
             import jax.numpy as jnp
 
-            efficiency, variance, _ = self._traced_figures(parameters)
-            return jnp.where(efficiency > 0, efficiency, jnp.inf), jnp.where(efficiency > 0, variance, 0.0)
-        efficiency, variance, _ = self._figures(self._request(parameters))
-        return np.float64(efficiency or math.inf), np.float64(variance)
+            from gwpdet.integrations.jax.inputs import as_cosmology
 
-    def detection_efficiency(self, parameters: Parameters) -> tuple[float, float]:
-        """ξ and its variance at gwpopulation's `parameters`."""
+            moved = None if choice is self._cosmology else choice
+            cosmology, is_a_universe = as_cosmology(moved, self._draws.cosmology_tables)
+            found = self._draws.reweighted_to(density.build(jnp, cosmology))
+            return found._replace(efficiency=jnp.where(is_a_universe, found.efficiency, 0.0))
+        try:
+            cosmology = cosmology_for(CommonOptions.parse({"cosmology": choice}).cosmology)
+            found = self._draws.reweighted_to(density.build(np, cosmology), can_scan=False)
+        except InvalidInputError as error:
+            if any(fault.code != "out_of_range" for fault in error.errors):
+                raise  # a misspelt name is a mistake in the analysis
+            return Reweighted(0.0, 0.0, 0.0)
+        refuse(list(found.uncovered))
+        return found
+
+    def __call__(self, parameters: Parameters) -> tuple[Array, Array]:
+        """ξ and its variance at these `parameters`.
+
+        ξ is ∞, which the likelihood rejects, if a number is impossible or too few of the draws lie in the population.
+        A population that leaves what the draws cover is an error, or NaN when it is traced.
+        """
+        found = self._reweighted(parameters)
+        is_unresolved = any_holds(list(found.unresolved))
         if _is_traced(parameters):
-            return self._traced_figures(parameters)[:2]
-        if self._density:
-            return self._figures(self._request(parameters))[:2]
-        answer = self.answer(parameters)
-        return answer.efficiency, answer.error**2
+            import jax.numpy as jnp
 
-    def surveyed_hypervolume(self, parameters: Parameters) -> float:
+            is_rejected = (found.efficiency == 0) | (is_unresolved & ~jnp.isnan(found.efficiency))
+            return jnp.where(is_rejected, jnp.inf, found.efficiency), jnp.where(is_rejected, 0.0, found.variance)
+        if is_unresolved and not self._has_rejected:
+            self._has_rejected = True
+            warn_of([_REJECTED])
+        if is_unresolved or not found.efficiency:
+            return np.float64(math.inf), np.float64(0)
+        return np.float64(found.efficiency), np.float64(found.variance)
+
+    def detection_efficiency(self, parameters: Parameters) -> tuple[Array, Array]:
+        """ξ and its variance at gwpopulation's `parameters`. If the draws cannot give it, that is an error, or NaN."""
+        found = self._reweighted(parameters)
+        if not _is_traced(parameters):
+            refuse(list(found.unresolved))
+            return np.float64(found.efficiency), np.float64(found.variance)
+        import jax.numpy as jnp
+
+        return jnp.where(any_holds(list(found.unresolved)), jnp.nan, found.efficiency), found.variance
+
+    def surveyed_hypervolume(self, parameters: Parameters) -> Array:
         """The mergers in the observing time for a rate of 1 at z = 0, at these `parameters`. It is in Gpc³ yr."""
-        if _is_traced(parameters):
-            return self._traced_figures(parameters)[2]
-        if self._density:
-            return self._draws.analysis_time * self._density.volume(dict(parameters))
-        answer = self.answer(parameters)
-        return answer.sensitive_vt / answer.efficiency
+        return self._draws.analysis_time * self._density.volume(dict(parameters))
 
 
 def _is_traced(parameters: Parameters) -> bool:

@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from gwpdet.answers import Answer, Note
-from gwpdet.arrays import Array
+from gwpdet.arrays import Array, could_be_any
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.card import Card, Domain, GraphKind
 from gwpdet.network.engine import ONNX_RUNTIME, Engine
 from gwpdet.network.tilt_rule import TiltRule
+
+# In solar masses, in the detector frame. The catalogues' template banks start at about 1 + 1.
+LIGHTEST_SEARCHED_CHIRP_MASS = 0.85
+_EQUAL_MASSES_PER_CHIRP_MASS = 2**0.2
+_FARTHEST_REAL_REDSHIFT = 3
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,30 @@ class Observation(ABC):
         return len(self.runs) > 1
 
     @property
+    def has_forecast(self) -> bool:
+        """Whether some run rests on no real injection. If its card does not say, one that sees farther than O4 does."""
+        return any(
+            run.domain.redshift_max > _FARTHEST_REAL_REDSHIFT if run.card.supported is None else not run.card.supported
+            for run in self.runs
+        )
+
+    @property
+    def lightest_chirp_mass(self) -> float:
+        """For one run: the detector-frame chirp mass, in solar masses, below which its searches have no template.
+
+        It is zero for a run that is cut on SNR, and for a model that was trained on bodies below a solar mass.
+        """
+        span = self.card.threshold_range
+        is_a_search = span is not None and span.option == "far_threshold"
+        return LIGHTEST_SEARCHED_CHIRP_MASS if is_a_search and self.domain.mass_min >= 1 else 0.0
+
+    @property
+    def alike_in_reach(self) -> Sequence["Observation"]:
+        """The runs, gathered into parts that see about equally far, so that one set of draws serves each part."""
+        is_mixed = self.is_sum and (self.has_forecast or len({run.domain for run in self.runs}) > 1)
+        return self.families if is_mixed else (self,)
+
+    @property
     def time_shares(self) -> list[float]:
         return [run.observing_time_yr / self.observing_time_yr for run in self.runs]
 
@@ -106,6 +135,27 @@ class Observation(ABC):
         for domain in others:
             inside &= domain.contains(binaries)
         return inside
+
+    def outside(self, binaries: Binaries) -> list[Array]:
+        """For each run, which binaries lie outside its own domain."""
+        by_domain = {domain: ~domain.contains(binaries) for domain in {run.domain for run in self.runs}}
+        return [by_domain[run.domain] for run in self.runs]
+
+    def unsearched(self, binaries: Binaries) -> list[Array] | None:
+        """For each run, which binaries are below its `lightest_chirp_mass`. None if none are, as is usual."""
+        lightest_body = _EQUAL_MASSES_PER_CHIRP_MASS * LIGHTEST_SEARCHED_CHIRP_MASS
+        if not could_be_any(binaries.mass_2_detector < lightest_body):
+            return None
+        chirp_mass = binaries.chirp_mass_detector
+        by_run = [chirp_mass < run.lightest_chirp_mass for run in self.runs]
+        return by_run if any(map(could_be_any, by_run)) else None
+
+    def raised_to_the_bank(self, binaries: Binaries) -> Binaries:
+        """For one run: the `binaries`, with each one that is below its `lightest_chirp_mass` made just that heavy."""
+        factor = np.maximum(1.000001 * self.lightest_chirp_mass / binaries.chirp_mass_detector, 1)
+        return binaries.replace(
+            mass_1_detector=factor * binaries.mass_1_detector, mass_2_detector=factor * binaries.mass_2_detector
+        )
 
     def unsupported(self, binaries: Binaries) -> list[Array]:
         """For each run, which binaries lie where no real injection supports it. None do if its card does not say."""

@@ -7,7 +7,7 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
-from gwpdet.answers import note
+from gwpdet.answers import listing_note
 from gwpdet.errors import InvalidInputError, ModelError, UnknownModelError, excerpt
 from gwpdet.network.model import Model
 from gwpdet.network.sums import Sum
@@ -70,7 +70,7 @@ class ModelStore:
                     raise InvalidInputError(f"names the run {run} twice{where}; name each run once", field="model")
                 runs[run] = part
         hidden = [run for run in runs if (SHIPPED / run).is_dir() and not (SHIPPED / run).samefile(folders[run])]
-        notes = [note("run_replaced", f"Your own model {run} stands in for the shipped one.") for run in hidden]
+        notes = listing_note("run_replaced", "Your own models stand in for the shipped ones of these runs", hidden)
         return Sum(name, [self._run(run, folders) for run in runs], notes)
 
     def _run(self, name: str, folders: dict[str, Path]) -> Model:

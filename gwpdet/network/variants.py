@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from statistics import median
 
-from gwpdet.answers import Answer, Note, note
+from gwpdet.answers import Answer, Note, listing_note
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import Card, ThresholdName
 from gwpdet.network.observation import Variant
@@ -55,11 +55,10 @@ def check_variant(name: str, cards: Sequence[Card], wanted: Variant) -> list[Not
             spans = " or ".join(dict.fromkeys(f"a {card.threshold_range}" for card in cards if card.threshold_range))
             valid = f"it takes {spans}" if spans else "its threshold is fixed, so leave the option out"
             raise InvalidInputError(f"no run of {name} can honour this; {valid}", field=option)
-    kept = [card for card in cards if given and threshold_for(card, wanted) is None]
-    return [
-        note("threshold_kept", f"{given[0]} does not apply to {card.name}, which keeps its own: {card.threshold}.")
-        for card in kept
-    ]
+    if not given:
+        return []
+    kept = [card.name for card in cards if threshold_for(card, wanted) is None]
+    return listing_note("threshold_kept", f"These runs do not take {given[0]}, and keep their own threshold", kept)
 
 
 def varied_identity(identity: Answer, wanted: Variant) -> Answer:

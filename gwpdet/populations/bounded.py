@@ -1,7 +1,8 @@
 """The distribution of a `Density`: even draws within its bounds, weighted by its function."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,12 +15,15 @@ from gwpdet.populations import distributions as d
 from gwpdet.populations import isotropic_spins
 from gwpdet.populations.importance import Proposal
 from gwpdet.populations.joint_spins import chi_eff_of
-from gwpdet.populations.points import Points, sobol_points
+from gwpdet.populations.peaks import Peak
+from gwpdet.populations.points import Points, pilot_points, sobol_points
 from gwpdet.populations.protocol import VARIABLES, Cell, Distribution, Draws, Span
+from gwpdet.populations.scan import find_peaks
 from gwpdet.populations.variables import LIMITS, log_to_standard, values_of
 
 _LARGEST_LOG = 300.0  # the square of f must be finite
 _ROUNDING = 1e-6  # a binary that was drawn at a bound is still inside after a trip through the detector frame
+_TYPICAL_QUANTILES = (0.5, 0.9)  # among draws in order of primary mass, for the binaries that the scan goes through
 _FLAT_SHARE = 1e-4  # of the redshifts' proposal, so that an f that does not vanish at z = 0 has finite variance
 
 
@@ -44,8 +48,40 @@ class BoundedDensity(Distribution):
     def z_max(self) -> float:
         return self.bounds["redshift"][1]
 
+    @property
+    def has_isotropic_tilts(self) -> bool:
+        return not self.bounds.keys() & {"chi_eff", "cos_tilt_1"}
+
+    def peaks(self) -> list[Peak]:
+        """Its function's numbers must not be traced."""
+        return self._scanned_peaks
+
+    @cached_property
+    def _scanned_peaks(self) -> list[Peak]:
+        in_numpy = replace(self, xp=np)
+        columns, weight = in_numpy.draw(pilot_points(0, 2**13, 0))
+        if not weight.sum() > 0:
+            return []
+        by_mass = np.argsort(columns["mass_1_source"])
+        rows = by_mass[np.searchsorted(np.cumsum(weight[by_mass]) / weight.sum(), _TYPICAL_QUANTILES)]
+        values = values_of(self.bounds, Binaries.from_source_frame(np, self.cosmology, **columns)[rows])
+        typical = [{name: float(column[row]) for name, column in values.items()} for row in range(len(rows))]
+        return find_peaks(in_numpy._log_function_of_possible, self.bounds, typical)
+
+    def _log_function_of_possible(self, values: dict[str, Array]) -> Array:
+        """Return ln f, with each binary that cannot exist moved to the nearest that can. f may be undefined there."""
+        if "mass_2_source" in values:
+            values = values | {"mass_2_source": np.minimum(values["mass_2_source"], values["mass_1_source"])}
+        if "chi_p" in values:
+            ratio = (
+                values["mass_ratio"] if "mass_ratio" in values else values["mass_2_source"] / values["mass_1_source"]
+            )
+            largest = isotropic_spins.largest_chi_p(np, values["chi_eff"], ratio)
+            values = values | {"chi_p": np.minimum(values["chi_p"], largest)}
+        return self._log_function(values)
+
     def notes(self) -> list[Note]:
-        if self.bounds.keys() & {"chi_eff", "cos_tilt_1"}:
+        if not self.has_isotropic_tilts:
             return []
         assumed = "tilts are isotropic" if "a_1" in self.bounds else "spins are isotropic, with magnitudes uniform to 1"
         return [note("uniform_spins_assumed", f"The density's bounds leave them out, so the {assumed}.")]

@@ -18,8 +18,16 @@ Z_MAX = 2.3  # gwpopulation's default
 # What samplers and gwpopulation keep beside the hyperparameters.
 BOOKKEEPING = re.compile(
     r"(log_?(10)?_?)?(rate|likelihood|prior)|(ln_bf|var)_\d+|(selection_?)?(variance)?"
-    r"|pdet_n_effective|surveyed_hypervolume|normalization|n_events"
+    r"|(pdet|min_event)_n_effective|surveyed_hypervolume|normalization|n_events|index|unnamed: \d+",
+    re.IGNORECASE,
 )
+_GWPOPULATIONS_OWN = ("lamb", "amax", "mu_chi", "sigma_chi", "rate")  # beside the names of our models' fields
+PARAMETER_NAMES = {
+    *_GWPOPULATIONS_OWN,
+    *(name for models in MODELS.values() for model in models.values() for name in model.model_fields),
+} - {"model", "pairing"}
+_BY_LOWER_CASE = {name.lower(): name for name in PARAMETER_NAMES}
+_STARTS_WITH_A_NUMBER = re.compile(r"\s*[+-]?\.?\d[\d.,eE+-]*(\s|$)")
 _Choice = Annotated[str | dict[str, Any], Field(description="A model's name, or its `model` and some fixed numbers")]
 
 
@@ -29,7 +37,7 @@ class PopulationModels(Schema):
     mass: _Choice
     spin: _Choice = "uniform"
     tilt: _Choice | None = Field(None, description="By default isotropic")
-    redshift: _Choice = Field("power_law", description=f"Its z_max is gwpopulation's {Z_MAX}, unless it is given")
+    redshift: _Choice = Field("power_law", description=f"A power law's usual_z_max is gwpopulation's {Z_MAX}")
     ignore: list[str] = Field([], description="Columns that do not shape the population")
 
 
@@ -64,17 +72,25 @@ def from_table(table: Any, models: PopulationModels) -> tuple[Any, Any]:
     populations, rates = [], []
     for number, row in enumerate(rows if isinstance(rows, list) else [rows]):
         stop_if_abandoned()
+        row = _in_our_letter_case({name: value for name, value in row.items() if name not in models.ignore})
         parameters = Watched(row)
         try:
             populations.append(translated(parameters, {part: getattr(models, part) for part in MODELS}))
         except InvalidInputError as error:
             raise error.from_faults(fault._replace(row=number) for fault in error.errors) from None
-        for name in sorted(parameters.unread - set(models.ignore), key=str):
-            if not (BOOKKEEPING.fullmatch(str(name)) or isinstance(row[name], str)):
+        for name in sorted(parameters.unread, key=str):
+            is_a_label = isinstance(row[name], str) and not _STARTS_WITH_A_NUMBER.match(row[name])
+            if not (BOOKKEEPING.fullmatch(str(name)) or is_a_label):
                 message = "is no parameter of these models; name the right ones, or list it in population_models.ignore"
                 raise InvalidInputError(message, field=str(name)[:80], fault="unknown_field")
         rates += [{"value": row["rate"]}] if "rate" in row else []
     return (populations, rates or None) if isinstance(rows, list) else (populations[0], next(iter(rates), None))
+
+
+def _in_our_letter_case(row: dict[Any, Any]) -> dict[Any, Any]:
+    """Return a `row` with ALPHA as alpha, and so on. A name stays as it is if the row has our spelling of it too."""
+    ours = {name: _BY_LOWER_CASE.get(str(name).lower(), name) for name in row}
+    return {name if ours[name] in row else ours[name]: value for name, value in row.items()}
 
 
 def translated(parameters: Parameters, models: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,7 +125,7 @@ def _converted(part: str, name: str, fixed: dict[str, Any], parameters: Paramete
     """The numbers whose name, meaning or default is not gwpopulation's."""
     if part == "redshift":
         slope = {"kappa": pick(parameters, "lamb")["lamb"]} if name == "power_law" and "kappa" not in fixed else {}
-        return slope | ({} if "z_max" in parameters else {"z_max": Z_MAX})
+        return slope | ({"usual_z_max": Z_MAX} if name == "power_law" else {})
     if name == "gwtc3_power_law_peak" and "delta_m" not in parameters:
         return {"delta_m": 0.0}
     if part != "spin" or name not in ("uniform", "truncated_normal", "beta"):

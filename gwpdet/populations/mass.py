@@ -41,6 +41,7 @@ from gwpdet.populations.parameters import (
     rises,
     table_constraints,
 )
+from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
 from gwpdet.populations.points import EDGE
 from gwpdet.populations.registry import Part
 
@@ -233,6 +234,10 @@ class PowerLaw(MassModel):
     m2_max: Mass | None = None
     pairing: Literal["conditional", "joint"] = "conditional"
 
+    def peaks(self) -> list[Peak]:
+        partners = self.m2_min, self.m1_max if self.m2_max is None else self.m2_max
+        return [Peak(1.0, {"mass_1_source": (self.m1_min, self.m1_max), "mass_2_source": partners})]
+
     def constraints(self) -> Constraints:
         yield self.m1_max > self.m1_min * (1 + 1e-9), "m1_max must be above m1_min"
         yield self.m2_max is None or self.m2_max > self.m2_min * (1 + 1e-9), "m2_max must be above m2_min"
@@ -309,6 +314,9 @@ class TaperedPowerLawPeak(PaperMassParameters, MassModel):
 
     model: Literal["tapered_power_law_peak"] = "tapered_power_law_peak"
 
+    def peaks(self) -> list[Peak]:
+        return [EVERYWHERE, normal_peak(self.f_peak, self.mu_m, self.sigma_m, "mass_1_source")]
+
     def primary_nodes(self, xp: Namespace) -> Array:
         tail = evenly_spaced(0, 8.97, 73)
         tapers = (self.m_low - self.delta_m_low * tail, self.m_high + self.delta_m_high * tail)
@@ -341,6 +349,12 @@ class LogNormal(MassModel):
     m1: Mass
     m2: Mass
     sigma: Annotated[Number, Field(ge=0, le=2, description="Width in ln m")]
+
+    def peaks(self) -> list[Peak]:
+        xp = namespace_of(self.m1, self.m2, self.sigma)
+        medians = {"mass_1_source": xp.maximum(self.m1, self.m2), "mass_2_source": xp.minimum(self.m1, self.m2)}
+        factor = xp.exp(2 * self.sigma)
+        return [Peak(1.0, {name: (median / factor, median * factor) for name, median in medians.items()})]
 
     @property
     def has_density(self) -> bool:

@@ -13,6 +13,7 @@ from gwpdet.populations import normal
 from gwpdet.populations.former import takes_former_keywords
 from gwpdet.populations.mass import MassModel, rising_note
 from gwpdet.populations.parameters import Constraints, Fraction, Mass, MassWidth, Slope, TaperWidth
+from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
 
 
 class _TaperedSecondary(MassModel):
@@ -83,6 +84,9 @@ class Gwtc3PowerLawPeak(_TaperedSecondary):
     delta_m: TaperWidth
     gaussian_mass_maximum: Mass | None = None
 
+    def peaks(self) -> list[Peak]:
+        return [EVERYWHERE, normal_peak(self.lam, self.mpp, self.sigpp, "mass_1_source")]
+
     @property
     def _peak_end(self) -> float:
         return 100.0 if self.gaussian_mass_maximum is None else self.gaussian_mass_maximum
@@ -141,6 +145,11 @@ class Gwtc4BrokenPowerLawTwoPeaks(_TaperedSecondary):
     mlow_2: Mass
     delta_m_2: TaperWidth
     mmax: Mass
+
+    def peaks(self) -> list[Peak]:
+        light = normal_peak(self.lam_1, self.mpp_1, self.sigpp_1, "mass_1_source")
+        heavy = normal_peak(1 - self.lam_0 - self.lam_1, self.mpp_2, self.sigpp_2, "mass_1_source")
+        return [EVERYWHERE, light, heavy]
 
     def constraints(self) -> Constraints:
         yield self.mmax > self.mlow_1 * (1 + 1e-5), "mmax must be above mlow_1"

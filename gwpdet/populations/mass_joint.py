@@ -10,6 +10,7 @@ from gwpdet.populations import distributions as d
 from gwpdet.populations.former import takes_former_keywords
 from gwpdet.populations.mass import MassModel
 from gwpdet.populations.parameters import Constraints, Fraction, Mass, MassWidth, Number, Slope
+from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
 
 Sharpness = Annotated[Number, Field(ge=0, le=1000, description="The index of an edge")]
 PeakHeight = Annotated[Number, Field(ge=0, le=1e9)]
@@ -61,6 +62,11 @@ class PowerLawDipBreak(MassModel):
     absolute_mmin: Mass = 0.5
     absolute_mmax: Mass = 350.0
     pairing: Literal["normalised", "plain"] = "normalised"
+
+    def peaks(self) -> list[Peak]:
+        first = normal_peak(self.mix1, self.mu1, self.sig1, "mass_1_source")
+        second = normal_peak(self.mix2, self.mu2, self.sig2, "mass_1_source")
+        return [EVERYWHERE, first, second]
 
     def constraints(self) -> Constraints:
         yield self.NSmax <= self.BHmin, "NSmax must not be above BHmin"

@@ -8,10 +8,10 @@ values, each stands for a bin of ln Z, and the factor is N times the share of th
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from gwpdet.arrays import TINY, Array, Namespace, namespace_of, special
 from gwpdet.populations.parameters import Constraints, Number, Parameters, require, rises
@@ -31,10 +31,33 @@ def _distinct(values: list[float]) -> list[float]:
     return values
 
 
+def _increasing(limits: list[float]) -> list[float]:
+    require(limits[0] < limits[1], "the limits must increase")
+    return limits
+
+
+_Limits = Annotated[list[MassFraction], Field(min_length=2, max_length=2), AfterValidator(_increasing)]
+
+
 class Grid(Schema):
     """A simulation that evolved the same mass of stars at each of these metallicities."""
 
     grid: Annotated[list[MassFraction], Field(min_length=1, max_length=200), AfterValidator(_distinct)]
+    limits: _Limits | None = Field(
+        None, description="The lowest and highest metallicity of the stars that it stands for. Left out, it is all"
+    )
+
+    @model_validator(mode="after")
+    def _chooses_some_stars(self) -> Self:
+        require(
+            len(self.grid) > 1 or self.limits is not None,
+            "one metallicity would stand for all stars, so their distribution could have no effect. If that is meant, "
+            "give formation alone. If it stands for some, give their range, as "
+            f'sampled = {{"grid": [{self.grid[0]:g}], "limits": [LOWEST, HIGHEST]}}',
+        )
+        holds_the_grid = self.limits is None or self.limits[0] <= self.grid[0] <= self.grid[-1] <= self.limits[1]
+        require(holds_the_grid, "the limits must hold every value of the grid")
+        return self
 
 
 def _one_value_is_a_grid(value: Any) -> Any:
@@ -44,14 +67,8 @@ def _one_value_is_a_grid(value: Any) -> Any:
     return {"grid": [values[0]]} if is_one else value
 
 
-def _increasing(limits: list[float]) -> list[float]:
-    require(limits[0] < limits[1], "the sampled limits must increase")
-    return limits
-
-
 Sampled = Annotated[
-    Annotated[list[MassFraction], Field(min_length=2, max_length=2), AfterValidator(_increasing), Tag("<limits>")]
-    | Annotated[Grid, Tag("<grid>")],
+    Annotated[_Limits, Tag("<limits>")] | Annotated[Grid, Tag("<grid>")],
     Discriminator(lambda value: "<grid>" if isinstance(value, dict | Grid) else "<limits>"),
     BeforeValidator(_one_value_is_a_grid),
     Field(description="The simulation's metallicities: the limits of a log-uniform draw, or a grid of fixed values"),
@@ -59,9 +76,10 @@ Sampled = Annotated[
 
 
 def _bin_edges(grid: Grid) -> Array:
-    """Midway in ln Z. The outer bins are open."""
+    """Midway in ln Z. The outer bins are open, unless the grid has limits."""
     logs = np.log(grid.grid)
-    return np.concatenate([[-1e4], (logs[1:] + logs[:-1]) / 2, [1e4]])
+    lowest, highest = np.log(grid.limits) if grid.limits else (-1e4, 1e4)
+    return np.concatenate([[lowest], (logs[1:] + logs[:-1]) / 2, [highest]])
 
 
 def nearest_in(grid: Grid, log_metallicity: Array) -> Array:

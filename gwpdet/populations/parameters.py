@@ -51,6 +51,8 @@ class Parameters(Numbers):
 
     def continuous(self) -> Iterator[tuple[NumberPath, float]]:
         for name, value in self:
+            if type(self).model_fields[name].exclude:  # it only stands in for another number
+                continue
             for place, item in enumerate(value) if isinstance(value, list) else [(None, value)]:
                 start: NumberPath = (name,) if place is None else (name, place)
                 if isinstance(item, Parameters):

@@ -1,12 +1,12 @@
 """A population of the mass, spin, tilt and redshift models."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from gwpdet.answers import Note
+from gwpdet.answers import Note, note
 from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
@@ -14,9 +14,11 @@ from gwpdet.populations import distributions as d
 from gwpdet.populations import evolving
 from gwpdet.populations.bodies import Bodies
 from gwpdet.populations.importance import Proposal
+from gwpdet.populations.peaks import Peak, joint_peaks
 from gwpdet.populations.points import BLOCK, Points
 from gwpdet.populations.protocol import GRID_COST, Cell, Distribution, Draws, Span
 from gwpdet.populations.redshift import RedshiftModel
+from gwpdet.populations.tilt import IsotropicTilt
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Parametric(Distribution):
     cosmology: Cosmology
     bodies: Bodies
     redshift: RedshiftModel
+    spins_were_given: bool = field(default=True, compare=False)
 
     @cached_property
     def _redshifts(self) -> d.Gridded:
@@ -53,6 +56,10 @@ class Parametric(Distribution):
     def z_max(self) -> float:
         return self.redshift.z_max
 
+    @property
+    def end_is_assumed(self) -> bool:
+        return self.redshift.end_is_assumed
+
     def extra_cost(self, count: float) -> float:
         mass, spin = self.bodies.mass, self.bodies.spin
         grids, each = mass.extra_grid_cost, spin.extra_draw_cost
@@ -60,9 +67,22 @@ class Parametric(Distribution):
             grids, each = (GRID_COST + grids) * evolving.ANCHORS // 2, 3 + 2 * each
         return (grids + self.redshift.extra_grid_cost) * math.ceil(count / BLOCK) + each * count
 
+    def peaks(self) -> list[Peak]:
+        bodies = self.bodies
+        mass = evolving.typical(self.xp, bodies.mass, self.z_max)
+        spins = [] if bodies.spin.is_zero else [bodies.spin, bodies.tilt]
+        return joint_peaks(mass.peaks(), *(model.peaks() for model in spins if not model.varying()))
+
+    @property
+    def has_isotropic_tilts(self) -> bool:
+        return isinstance(self.bodies.tilt, IsotropicTilt) and not self.bodies.spin.sets_tilts
+
     def notes(self) -> list[Note]:
         models = (self.bodies.mass.evaluated_at({"redshift": 0.0}), self.bodies.spin, self.bodies.tilt, self.redshift)
-        return [note for model in models for note in model.notes()]
+        notes = [one for model in models for one in model.notes()]
+        if not self.spins_were_given:
+            notes.append(note("zero_spin_assumed", "The population has no spin model, so its spins are zero."))
+        return notes
 
     def is_close_to(self, other: Distribution) -> bool:
         if not isinstance(other, Parametric):

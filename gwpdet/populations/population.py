@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import ConfigDict, Field, model_validator
 
 from gwpdet.answers import Note
 from gwpdet.arrays import Array, Namespace, namespace_of
@@ -27,12 +27,21 @@ from gwpdet.populations.parameters import (
     SpinWidth,
     Width,
     bounds,
+    require,
     value_at,
 )
 from gwpdet.populations.parametric import Parametric
 from gwpdet.populations.points import Points
 from gwpdet.populations.protocol import Distribution, Draws
-from gwpdet.populations.redshift import LargestRedshift, PowerLawRedshift, RedshiftModel
+from gwpdet.populations.redshift import (
+    USUAL_END,
+    LargestRedshift,
+    PowerLawRedshift,
+    RedshiftModel,
+    TabulatedRedshift,
+    unstated,
+)
+from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from gwpdet.populations.registry import MODELS, any_model
 from gwpdet.populations.spin import SpinModel, TruncatedNormalSpin, ZeroSpin
 from gwpdet.populations.tilt import IsotropicPlusNormalTilt, IsotropicTilt, TiltModel
@@ -49,18 +58,60 @@ else:
     AnySpin, AnyTilt, AnyRedshift = map(any_model, (SpinModel, TiltModel, RedshiftModel))
 
 
+_NEARBY = 0.2  # a table that starts within this redshift was surely meant to hold nearer still
+
+
+def named_parts(name: Any) -> dict[str, Any]:
+    """Return the parts of the population with this `name`. The end of its power law counts as a convention."""
+    is_known = isinstance(name, str) and name in REFERENCE_POPULATIONS
+    require(is_known, f"must be an object, or one of {list(REFERENCE_POPULATIONS)}")
+    parts = REFERENCE_POPULATIONS[name]
+    redshift = dict(parts["redshift"])
+    if redshift["model"] == "power_law":
+        redshift["usual_z_max"] = redshift.pop("z_max")
+    return parts | {"redshift": redshift}
+
+
+def _also_a_name(schema: dict[str, Any]) -> None:
+    """In the schema, `name` may stand in for the parts that are otherwise required."""
+    meaning = "A named population. Any part that is given beside it replaces its own"
+    schema["properties"]["name"] = {"enum": list(REFERENCE_POPULATIONS), "type": "string", "description": meaning}
+    schema["required"] = [name for name in schema["required"] if name not in ("mass", "redshift")]
+    schema["anyOf"] = [{"required": ["mass", "redshift"]}, {"required": ["name"]}]
+
+
 class Population(Parameters):
     """Masses, spin magnitudes, spin tilts and redshifts. Every other angle is isotropic."""
 
+    model_config = ConfigDict(json_schema_extra=_also_a_name)
+
     mass: AnyMass
-    spin: AnySpin = ZeroSpin()
-    tilt: AnyTilt = IsotropicTilt()
+    # With no default in the schema, because a part that is left out differs from one that is given.
+    spin: AnySpin = Field(default_factory=ZeroSpin, description="Zero if it is left out")
+    tilt: AnyTilt = Field(default_factory=IsotropicTilt, description="Isotropic if it is left out")
     redshift: AnyRedshift
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_from_its_name(cls, data: Any) -> Any:
+        if not (isinstance(data, dict) and "name" in data):
+            return data
+        replaced = {part: model for part, model in data.items() if part != "name"}
+        kept = named_parts(data["name"])
+        if _sets_tilts(replaced.get("spin")):
+            del kept["tilt"]
+        return kept | replaced
 
     def constraints(self) -> Constraints:
         is_unsaid = "tilt" not in self.model_fields_set
         yield is_unsaid or not self.spin.sets_tilts, "this spin model sets the tilts too, so tilt must be left out"
         yield from evolving.constraints(self.mass, self.z_max)
+        if isinstance(table := self.redshift, TabulatedRedshift):
+            yield (
+                (table.z[0] == 0) | (table.z[0] >= _NEARBY) | (table.rate[0] == 0),
+                "its table of redshifts starts just above 0, so the nearest and loudest mergers would be left out; "
+                "add the rate at z = 0",
+            )
         for part in (self.spin, self.tilt):
             for name, line in part.varying():
                 low, high = bounds(type(part), name)
@@ -83,7 +134,7 @@ class Population(Parameters):
 
     def build(self, xp: Namespace, cosmology: Cosmology) -> Distribution:
         """The distribution that it describes, in a cosmology. `xp` is numpy or jax.numpy."""
-        return Parametric(xp, cosmology, self._bodies, self.redshift)
+        return Parametric(xp, cosmology, self._bodies, self.redshift, "spin" in self.model_fields_set)
 
     def as_population(self) -> "Population":
         return self
@@ -134,6 +185,12 @@ class Population(Parameters):
         return self._bodies.proposed_spin_points(xp, u, as_proposal(guide))
 
 
+def _sets_tilts(spin: Any) -> bool:
+    """Whether a spin model, which may not have been validated yet, gives the tilts too."""
+    model = MODELS["spin"].get(str(spin.get("model"))) if isinstance(spin, dict) else spin
+    return getattr(model, "sets_tilts", False)
+
+
 class Hyperparameters(PaperMassParameters):
     """The black hole population of Callister, Essick & Holz.
 
@@ -146,7 +203,9 @@ class Hyperparameters(PaperMassParameters):
     mu_u: Centre
     sigma_u: Width
     kappa: Annotated[Slope, Field(description="The merger rate goes as (1 + z)^(+kappa)")]
-    z_max: LargestRedshift = 1.9
+    z_max: LargestRedshift = unstated(
+        USUAL_END, "The population ends here. It is 1.9 if left out, but a forecast then needs it if it matters"
+    )
 
     def build(self, xp: Namespace, cosmology: Cosmology) -> Distribution:
         """The distribution that it describes, in a cosmology. `xp` is numpy or jax.numpy."""
@@ -158,9 +217,8 @@ class Hyperparameters(PaperMassParameters):
 
     def as_population(self) -> Population:
         def part(model: Any) -> Any:
-            return model.model_construct(
-                **{name: vars(self)[name] for name in model.model_fields.keys() & vars(self).keys()}
-            )
+            numbers = {name: vars(self)[name] for name in model.model_fields.keys() & vars(self).keys()}
+            return model.model_construct(numbers.keys() & self.model_fields_set, **numbers)
 
         return Population.model_construct(
             mass=part(TaperedPowerLawPeak),

@@ -11,6 +11,7 @@ from gwpdet.cosmology import Cosmology
 from gwpdet.populations.importance import Proposal
 from gwpdet.populations.mass import Partners
 from gwpdet.populations.parameters import NumberPath
+from gwpdet.populations.peaks import Peak
 from gwpdet.populations.points import Points
 
 Span = tuple[float, float]
@@ -61,6 +62,11 @@ class Distribution(ABC):
         """The redshift at which it ends."""
 
     @property
+    def end_is_assumed(self) -> bool:
+        """Whether z_max is a convention that its user did not choose."""
+        return False
+
+    @property
     def parts(self) -> Sequence[tuple[Array, "Distribution"]]:
         """Subpopulations, each with its share of the mergers."""
         return [(1.0, self)]
@@ -70,9 +76,18 @@ class Distribution(ABC):
         """Those that its user would write its density in."""
         return [name for name in VARIABLES if name in self.variables]
 
+    @property
+    def has_isotropic_tilts(self) -> bool:
+        """Whether its tilts are those of the usual prior, so that samples need not give them."""
+        return False
+
     def extra_cost(self, count: float) -> float:
         """How many more evaluations' time `count` draws take than a usual population's do."""
         return 0
+
+    def peaks(self) -> list[Peak]:
+        """Its narrow parts, which a fixed set of samples could miss."""
+        return []
 
     def notes(self) -> list[Note]:
         return []

@@ -1,24 +1,53 @@
 """Redshift models: p(z) ∝ (dV_c/dz) ψ(z) / (1 + z) up to z_max, where ψ is the rate per comoving volume and time."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from gwpdet.answers import Note, note
-from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, namespace_of, safe_log
+from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, is_tracer, namespace_of, safe_log
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import Constraints, Number, Slope, Values, table_constraints
 from gwpdet.populations.registry import Part
 
-LargestRedshift = Annotated[Number, Field(ge=1e-4, le=100, description="The population ends at this redshift")]
+LARGEST_REDSHIFT = 100
+LargestRedshift = Annotated[Number, Field(ge=1e-4, le=LARGEST_REDSHIFT)]
+USUAL_END = 1.9  # where the field ends a power law
+FIRST_STARS = 20.0
 _NEAREST = 1e-6  # of z_max; the volume inside is a part in 10^18
+
+
+def unstated(value: float, description: str, **settings: Any) -> Any:
+    """Return a field whose default the schema hides. A client that filled it in would seem to have chosen it."""
+    return Field(default_factory=lambda: value, description=description, **settings)
 
 
 class RedshiftModel(Part):
     part: ClassVar[str] = "redshift"
+    ends_by_itself: ClassVar[bool] = False  # true if the rate dies away, so that no answer hangs on z_max
 
-    z_max: LargestRedshift = 1.9
+    z_max: LargestRedshift = unstated(
+        USUAL_END,
+        "The rate is zero past this redshift. Left out, a table ends where it does. A power law then ends at "
+        "usual_z_max, and a forecast refuses it if that changes the detections by over 1%",
+    )
+    usual_z_max: LargestRedshift = unstated(
+        USUAL_END,
+        "Where a power law with no z_max ends in the real runs. Left out, it is 1.9 in a population, 20 in a "
+        "formation, and 100 in an evolution",
+        exclude=True,
+    )
+
+    def model_post_init(self, context: Any) -> None:
+        given = self.model_fields_set
+        if "usual_z_max" in given and "z_max" not in given:
+            vars(self)["z_max"] = self.usual_z_max  # in this way, so that it still does not count as given
+
+    @property
+    def end_is_assumed(self) -> bool:
+        """Whether z_max is a convention, which neither the user nor the shape of the rate has chosen."""
+        return not self.ends_by_itself and "z_max" not in self.model_fields_set
 
     def log_rate(self, xp: Namespace, z: Array) -> Array:
         """ln ψ(z), in any normalisation."""
@@ -61,6 +90,8 @@ class MadauDickinsonRedshift(RedshiftModel):
     """
 
     model: Literal["madau_dickinson"] = "madau_dickinson"
+    ends_by_itself: ClassVar[bool] = True
+    z_max: LargestRedshift = unstated(FIRST_STARS, "The rate is zero past this redshift, which is 20 unless given")
     gamma: Slope
     kappa: Slope
     z_peak: Annotated[Number, Field(ge=0, le=100)]
@@ -75,6 +106,18 @@ class TabulatedRedshift(RedshiftModel):
     model: Literal["tabulated"] = "tabulated"
     z: Values
     rate: Values
+    ends_by_itself: ClassVar[bool] = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _ends_with_its_table(cls, data: Any) -> Any:
+        redshifts = data.get("z") if isinstance(data, dict) else None
+        if not (isinstance(redshifts, list | tuple) and redshifts) or data.keys() & {"z_max", "usual_z_max"}:
+            return data
+        last = redshifts[-1]
+        if isinstance(last, float | int) and not isinstance(last, bool) and last > 0:
+            return data | {"z_max": min(last, LARGEST_REDSHIFT)}
+        return data | {"z_max": last} if is_tracer(last) else data
 
     def constraints(self) -> Constraints:
         yield from table_constraints("z", self.z, "rate", self.rate)

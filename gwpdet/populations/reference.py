@@ -171,9 +171,31 @@ def _broad(breaks: list[float], slopes: list[float]) -> dict[str, Any]:
 
 
 # For injections that any other population can be reweighted from. Their detections spread over ln m1, and thin out
-# towards both ends. As injections they reach the end of the model's own redshifts.
+# towards both ends. As injections they go on to the end of the model's own redshifts.
 BROAD_POPULATIONS = {
     "broad_bbh": _broad([2, 8, 40, 300], [-1.5, -3, -2]),
     "broad": _broad([1, 8, 40, 300], [-3, -3, -2]),
 }
-REFERENCE_POPULATIONS |= CATALOGUE_POPULATIONS | BROAD_POPULATIONS
+
+
+def _as_star_formation(rise: float) -> dict[str, Any]:
+    """Return a rate that grows as (1 + z)^rise, and past z = 1.9 falls as Madau and Dickinson's star formation does."""
+    return {"model": "madau_dickinson", "gamma": rise, "kappa": round(rise + 2.9, 4), "z_peak": 1.9, "z_max": 30}
+
+
+# For detectors that see past the peak of star formation. The black holes have the masses and spins of the GWTC-5 fit,
+# and its rise of the rate. Too few mergers with a neutron star are known for such a fit, so those have the masses and
+# spins of the LVK's O3 injections, as Callister, Essick & Holz (2024) list them, and rise as star formation does.
+FORECAST_POPULATIONS: dict[str, dict[str, Any]] = {
+    "forecast_bbh": CATALOGUE_POPULATIONS["gwtc5_bbh"] | {"redshift": _as_star_formation(2.5439)},
+    "forecast_nsbh": REFERENCE_POPULATIONS["injected_nsbh"] | {"redshift": _as_star_formation(2.7)},
+    "forecast_bns": REFERENCE_POPULATIONS["injected_bns"] | {"redshift": _as_star_formation(2.7)},
+}
+# In Gpc⁻³ yr⁻¹. The last two are the medians of `rate_estimate` in gwtc5, for the mergers of each kind in GWOSC's table
+# that pass its thresholds: GW190917_114630, GW200115_042309 and GW230529_181500; and GW170817 and GW190425.
+FORECAST_RATES = {
+    "forecast_bbh": CATALOGUE_RATES["gwtc5_bbh"],
+    "forecast_nsbh": {"value": 19},
+    "forecast_bns": {"value": 40},
+}
+REFERENCE_POPULATIONS |= CATALOGUE_POPULATIONS | FORECAST_POPULATIONS | BROAD_POPULATIONS

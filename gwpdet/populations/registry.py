@@ -9,6 +9,7 @@ from pydantic import Field, PlainSerializer, WrapValidator
 from pydantic_core import PydanticKnownError
 
 from gwpdet.populations.parameters import Parameters
+from gwpdet.populations.peaks import EVERYWHERE, Peak
 
 MODELS: dict[str, dict[str, type[Parameters]]] = {"mass": {}, "spin": {}, "tilt": {}, "redshift": {}}
 
@@ -22,6 +23,10 @@ class Part(Parameters):
     def extra_grid_cost(self) -> int:
         """How much longer than usual its grids take to build, in network evaluations. A table's size sets it."""
         return 3 * sum(len(value) for value in vars(self).values() if isinstance(value, list))
+
+    def peaks(self) -> list[Peak]:
+        """The parts that it adds up, with the windows of those that can be narrow. Its numbers do not vary here."""
+        return [EVERYWHERE]
 
     @classmethod
     def __pydantic_init_subclass__(cls, **settings: Any) -> None:

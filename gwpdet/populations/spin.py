@@ -7,6 +7,7 @@ from pydantic import Field
 from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, special
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import NARROWEST, Context, Number, VaryingCentre, VaryingSpinWidth, value_at
+from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
 from gwpdet.populations.registry import Part
 
 NEUTRON_STAR_MASS = 2.5  # lighter bodies are neutron stars
@@ -81,6 +82,9 @@ class UniformSpin(_Magnitudes):
     a1_max: LargestSpin = 1.0
     a2_max: LargestSpin = 1.0
 
+    def peaks(self) -> list[Peak]:
+        return [Peak(1.0, {f"a_{body}": (0.0, self._largest(body)) for body in (1, 2) if self.has_density(body)})]
+
     def _largest(self, body: int) -> float:
         return self.a1_max if body == 1 else self.a2_max
 
@@ -116,6 +120,9 @@ class TruncatedNormalSpin(_SharedMagnitudes):
     mu_chi: VaryingCentre
     sigma_chi: VaryingSpinWidth
 
+    def peaks(self) -> list[Peak]:
+        return [normal_peak(1.0, self.mu_chi, self.sigma_chi, "a_1", "a_2") if self.has_density(1) else EVERYWHERE]
+
     def _normal(self, xp: Namespace, body: int, context: Context) -> tuple[Array, ...]:
         width = xp.maximum(value_at(self.sigma_chi, context), NARROWEST)
         return value_at(self.mu_chi, context), width, 0.0, self._limit(xp, body, context, 1.0)
@@ -139,6 +146,12 @@ class BetaSpin(_SharedMagnitudes):
     amax: Annotated[Number, Field(ge=1e-9, le=1)] = 1.0
 
     _NODES: ClassVar[int] = 768
+
+    def peaks(self) -> list[Peak]:
+        total = self.alpha_chi + self.beta_chi
+        mean = self.alpha_chi / total
+        width = (mean * (1 - mean) / (total + 1)) ** 0.5
+        return [normal_peak(1.0, self.amax * mean, self.amax * width, "a_1", "a_2")]
 
     def quantile(self, xp: Namespace, body: int, u: Array, context: Context) -> Array:
         # In the logit the density is smooth and has one peak, even where it diverges at the ends.

@@ -15,6 +15,7 @@ from gwpdet.populations import distributions as d
 from gwpdet.populations import isotropic_spins
 from gwpdet.populations.joint_spins import JointSpins
 from gwpdet.populations.parameters import NARROWEST, Context, Number, VaryingCentre, VaryingSpinWidth
+from gwpdet.populations.peaks import Peak, joint_peaks, normal_peak
 from gwpdet.populations.points import Points
 from gwpdet.populations.spin import SpinModel
 from gwpdet.populations.variables import log_spins_given
@@ -31,6 +32,9 @@ class GaussianChiEff(SpinModel, JointSpins):
 
     sets_tilts: ClassVar[bool] = True
     chi_eff_coordinates: ClassVar[tuple[str, ...]] = ("cos_tilt_1",)
+
+    def peaks(self) -> list[Peak]:
+        return [normal_peak(1.0, self.mu_chi_eff, self.sigma_chi_eff, "chi_eff")]
 
     @property
     def extra_draw_cost(self) -> int:
@@ -78,6 +82,9 @@ class GaussianChiEffChiP(GaussianChiEff):
     mu_chi_p: VaryingCentre
     sigma_chi_p: VaryingSpinWidth
     spin_covariance: Annotated[Number, Field(ge=-0.999, le=0.999)] = 0.0
+
+    def peaks(self) -> list[Peak]:
+        return joint_peaks(super().peaks(), [normal_peak(1.0, self.mu_chi_p, self.sigma_chi_p, "chi_p")])
 
     @property
     def extra_draw_cost(self) -> int:

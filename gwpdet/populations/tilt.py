@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from gwpdet.arrays import TINY, Array, Namespace, evenly_spaced
+from gwpdet.binaries.table import TILTS
 from gwpdet.populations import distributions as d
 from gwpdet.populations.parameters import (
     Centre,
@@ -18,6 +19,7 @@ from gwpdet.populations.parameters import (
     Width,
     value_at,
 )
+from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
 from gwpdet.populations.registry import Part
 
 _LOG_HALF = math.log(0.5)
@@ -85,6 +87,10 @@ class IsotropicPlusNormalTilt(TiltModel):
     mu_u: VaryingCentre
     sigma_u: VaryingWidth
 
+    def peaks(self) -> list[Peak]:
+        isotropic, mean, width = self._mixture({})
+        return [EVERYWHERE, normal_peak((1 - isotropic) ** 2, mean, width, *TILTS)]
+
     def _mixture(self, context: Context) -> tuple[Array, Array, Array]:
         return value_at(self.f_iso, context), value_at(self.mu_u, context), value_at(self.sigma_u, context)
 
@@ -135,6 +141,9 @@ class Gwtc3MixtureTilt(TiltModel):
     xi_spin: Fraction
     sigma_spin: Width
     mu_spin: Centre | None = None
+
+    def peaks(self) -> list[Peak]:
+        return [EVERYWHERE, normal_peak(self.xi_spin, self._mean, self.sigma_spin, *TILTS)]
 
     @property
     def _mean(self) -> float:

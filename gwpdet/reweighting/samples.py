@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gwpdet.arrays import LOG_ZERO, Array
+from gwpdet.arrays import LOG_ZERO, Array, safe_log
 from gwpdet.binaries.table import SPINS, TILTS, Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
@@ -16,25 +16,15 @@ _SOURCE_FRAME = ("mass_1_source", "mass_ratio", "redshift")
 _UNITS = {"mass_1_source": "solMass", "mass_1_detector": "solMass"}
 _UNITS |= {"luminosity_distance_gpc": "Gpc", "luminosity_distance_mpc": "Mpc"}
 _DISTANCE_UNITS = {"luminosity_distance_gpc": 1.0, "luminosity_distance_mpc": 1e-3}
-
-
-def by_event(given: Any) -> Mapping[str, Sequence[Array]]:
-    """From columns that each hold all the events, a list of events, or events by name."""
-    if isinstance(given, Mapping) and "prior" not in given and all(hasattr(event, "keys") for event in given.values()):
-        given = list(given.values())
-    if isinstance(given, Mapping):
-        return given
-    return {
-        name: [event[name] for event in given]
-        for name in (given[0] if len(given) else ())
-        if all(name in e for e in given)
-    }
+WEIGHTS = ("weights", "weight", "mixture_weight")
+COLUMNS = (*_SOURCE_FRAME, "mass_1_detector", *_DISTANCE_UNITS, *SPINS, "prior", *WEIGHTS)  # all that are read
 
 
 class Samples:
     """Sets of samples, of any lengths. `prior` is their density in the other columns.
 
     They are kept in the detector frame, which no cosmology changes. `made_with` is the one behind source-frame columns.
+    A column of `weights` says how much each sample counts.
     """
 
     def __init__(self, given: Mapping[str, Sequence[Array]], made_with: Cosmology) -> None:
@@ -45,9 +35,18 @@ class Samples:
             raise InvalidInputError(
                 "is given beside source-frame columns; keep those that prior is in", field="mass_1_detector"
             )
-        columns = _checked(given, names + (list(SPINS) if set(SPINS) & set(given) else []))
+        if set(SPINS) & set(given):
+            names += SPINS if set(TILTS) & set(given) else ("a_1", "a_2")
+        weight_names = [name for name in WEIGHTS if name in given]
+        if len(weight_names) > 1:
+            raise InvalidInputError(f"is given beside {weight_names[0]}; keep one of the two", field=weight_names[1])
+        columns = _checked(given, names + weight_names)
         self.counts = np.array([len(row) for row in given["prior"]])
         self.is_real = np.arange(self.counts.max()) < self.counts[:, None]
+        self.weights = self.is_real * (columns[weight_names[0]].reshape(self.is_real.shape) if weight_names else 1.0)
+        if self.weights.min() < 0 or not self.weights.any(axis=1).all():
+            raise InvalidInputError("must be 0 or more, and not all zero", field=weight_names[0])
+        self.has_tilts = "cos_tilt_1" in columns
         self.varied_spins = {name for name in SPINS if name in columns and np.ptp(columns[name]) > 0}
         self.has_zero_spins = "a_1" in columns and not (columns["a_1"].any() or columns["a_2"].any())
         if self.has_zero_spins:
@@ -70,13 +69,13 @@ class Samples:
         return self._binaries.replace(redshift=cosmology.redshift(self._binaries.luminosity_distance_gpc))
 
     def log_weights(self, population: Distribution) -> Array:
-        """ln (f / prior), by set and sample. A short set is filled out with weights of zero."""
+        """ln (weight × f / prior), by set and sample. A short set is filled out with weights of zero."""
         binaries = self.placed(population.cosmology)
         log_prior = self._log_prior + _log_jacobian(population.cosmology, binaries.redshift)
         # Tilts that only one of the two has are isotropic, with a density of 1/2 each.
         log_prior += np.log(2) * (len(self.varied_spins & set(TILTS)) - len(population.variables & set(TILTS)))
         log_weights = (population.log_density(binaries) - log_prior).reshape(self.is_real.shape)
-        return population.xp.where(self.is_real, log_weights, LOG_ZERO)
+        return population.xp.where(self.weights > 0, log_weights + safe_log(np, self.weights), LOG_ZERO)
 
     def require_variables(self, population: Distribution, what: str, *, spins_are_unfitted: bool = False) -> None:
         """The population must have a density in just the variables that the samples vary."""
@@ -85,11 +84,14 @@ class Samples:
             if fixed := sorted(varied - part.variables - set(SPINS if spins_are_unfitted else ())):
                 message = f"holds {', '.join(fixed)} at one value, and the {what} vary that"
                 raise InvalidInputError(f"{message}, so they cannot be reweighted to it", field="population")
+            lacking = part.variables - varied
+            if part.has_isotropic_tilts and not self.has_tilts:
+                lacking -= set(TILTS)
             is_of_spins = set(part.stated_variables) - {*_SOURCE_FRAME, "mass_2_source"}
-            if (is_of_spins or self.varied_spins or self.has_zero_spins) and (
-                lacking := sorted(part.variables - varied)
-            ):
-                raise InvalidInputError(f"varies {', '.join(lacking)}, and the {what} do not", field="population")
+            if lacking and (is_of_spins or self.varied_spins or self.has_zero_spins):
+                raise InvalidInputError(
+                    f"varies {', '.join(sorted(lacking))}, and the {what} do not", field="population"
+                )
 
 
 def _log_jacobian(cosmology: Cosmology, z: Array) -> Array:

@@ -26,10 +26,22 @@ def with_spins_of_the_prior(
     parts = [part for _, part in population.components()]
     if events.varied_spins & set(TILTS) and not all(part.tilt.has_density for part in parts):
         raise InvalidInputError("holds the tilts at one value, and the samples vary them", field="population")
-    were_stated = all("spin" in part.model_fields_set for part in parts)
-    if events.has_zero_spins or injected_spins == set() or (were_stated and not events.varied_spins):
+    were_stated = any("spin" in part.model_fields_set for part in parts)
+    if were_stated and events.varied_spins:
+        message = (
+            "holds the spins at zero, and the samples vary them, so they cannot be reweighted to it. "
+            "To fit masses and redshifts alone, leave spin out"
+        )
+        raise InvalidInputError(message, field="population.spin")
+    if injected_spins == set() and events.varied_spins:
+        message = (
+            "has no spins, so it takes those of the samples' prior, and these injections have none; "
+            'draw them from a population with "spin": {"model": "uniform"}'
+        )
+        raise InvalidInputError(message, field="population")
+    if events.has_zero_spins or injected_spins == set() or were_stated:
         return population, [note("zero_spin_assumed", f"{_FITTED} zero spins.")]
-    is_aligned = bool(events.varied_spins) and not events.varied_spins & set(TILTS)
+    is_aligned = events.has_tilts and bool(events.varied_spins) and not events.varied_spins & set(TILTS)
     spins: dict[str, Any] = {"spin": UniformSpin(), "tilt": AlignedTilt() if is_aligned else IsotropicTilt()}
     filled = [part.model_copy(update=spins) for part in parts]
     said = f"{_FITTED} the spins of the samples' prior: uniform to 1, and {spins['tilt'].model}."

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.arrays import Array, Namespace, namespace_of
+from gwpdet.arrays import TINY, Array, Namespace, namespace_of
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.averaging import Plan, missing_angles
 from gwpdet.network.observation import Observation
+from gwpdet.populations.redshift import LARGEST_REDSHIFT
 from gwpdet.selection.history import Births, History
 from gwpdet.selection.reach import has_horizons, horizon
 from gwpdet.selection.shells import Shells, in_shells, node_fractions, recent_shells, shells_for
@@ -27,15 +28,25 @@ class ByShell(NamedTuple):
     detections: list[Array]  # for each run, those times P and its observing time, in Gpc³ yr
     at_the_end: Array  # P by run and binary where the model's domain ends, or zero if the binary's horizon is nearer
 
+    def middle_redshifts(self, xp: Namespace) -> Array:
+        """Return the redshift in the middle of each shell, by binary and shell."""
+        return xp.asarray(self.shells.middles)[self.steps]
 
-def _farthest(model: Observation) -> float:
+
+def farthest_redshift(model: Observation, binaries: Binaries) -> float:
+    """Return the redshift at which VT stops: where the `model`'s domain ends, unless the `binaries` are magnified.
+
+    The network knows only detector-frame masses and distance, and a lens brings a far binary within those.
+    """
+    if binaries.magnification is not None and model.has_average:
+        return LARGEST_REDSHIFT
     return max(run.domain.redshift_max for run in model.runs)
 
 
-def nodes_for(model: Observation) -> int:
+def nodes_for(model: Observation, binaries: Binaries) -> int:
     if not model.has_average:
         return _NODES_WITHOUT_FALL
-    return _NODES_FAR_AWAY if _farthest(model) > _FAR_AWAY else _NODES
+    return _NODES_FAR_AWAY if farthest_redshift(model, binaries) > _FAR_AWAY else _NODES
 
 
 def needs_more_nodes(model: Observation, binaries: Binaries) -> Array:
@@ -45,9 +56,24 @@ def needs_more_nodes(model: Observation, binaries: Binaries) -> Array:
     )
 
 
-def has_tables(model: Observation, cosmology: Cosmology) -> bool:
+def has_tables(model: Observation, binaries: Binaries, cosmology: Cosmology) -> bool:
     """Whether the tables that `by_shell` reads have been built."""
-    return has_horizons(model, cosmology) and recent_shells.has(cosmology, _farthest(model))
+    return has_horizons(model, cosmology) and recent_shells.has(cosmology, farthest_redshift(model, binaries))
+
+
+def unsearched_shares(xp: Namespace, model: Observation, binaries: Binaries, shells: ByShell) -> Array:
+    """Return the share of each binary's VT that lies below the template bank, by run and binary. None is none."""
+    if model.unsearched(binaries) is None:  # they stand at so low a redshift that they can only look heavier elsewhere
+        return None
+    chirp_mass = binaries.chirp_mass_detector / (1 + binaries.redshift)
+    redshifted = chirp_mass[:, None] * (1 + shells.middle_redshifts(xp))
+    runs = zip(model.runs, shells.detections, strict=True)
+    return xp.stack([share_where(xp, detections, redshifted < run.lightest_chirp_mass) for run, detections in runs])
+
+
+def share_where(xp: Namespace, detections: Array, is_counted: Array) -> Array:
+    """Return the share of each binary's `detections` that lies in the counted shells. Both are by binary and shell."""
+    return (detections * is_counted).sum(axis=1) / xp.maximum(detections.sum(axis=1), TINY)
 
 
 def placed(xp: Namespace, binaries: Binaries, z: Array, cosmology: Cosmology) -> Binaries:
@@ -74,7 +100,7 @@ def by_shell(
 
     `in_the_tail` makes the farthest shells precise too, for binaries that lack tilts, at about ten times the cost.
     """
-    shells, nodes = shells_for(cosmology, _farthest(model)), nodes_for(model)
+    shells, nodes = shells_for(cosmology, farthest_redshift(model, binaries)), nodes_for(model, binaries)
     steps = shells.steps_for(xp, xp.minimum(horizon(xp, model, cosmology, binaries), history.farthest(xp, births)))
     horizons, mergers = xp.asarray(shells.horizons)[steps, None], history.mergers(xp, shells, steps, births)
 

@@ -14,7 +14,7 @@ from gwpdet.network.observation import Observation
 from gwpdet.populations.importance import Proposal
 from gwpdet.populations.points import Points
 from gwpdet.populations.protocol import Cell, Distribution, Draws
-from gwpdet.selection.by_shell import by_shell
+from gwpdet.selection.by_shell import by_shell, farthest_redshift
 from gwpdet.selection.history import Births, History
 from gwpdet.selection.shells import shells_for
 from gwpdet.threads import parallel_map
@@ -44,7 +44,7 @@ class Catalogue(Distribution):
 
     @property
     def z_max(self) -> float:
-        return max(run.domain.redshift_max for run in self.model.runs)
+        return farthest_redshift(self.model, self.binaries)
 
     def extra_cost(self, count: float) -> float:
         """Each row that is drawn has its shells of redshift worked out again, with any missing tilts averaged over."""

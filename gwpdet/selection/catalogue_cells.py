@@ -31,6 +31,7 @@ class Block(NamedTuple):
     draws: list[list[RunDraws]]  # by family and run
     terms: Array  # weight × VT
     ratios: Array  # VT_k / VT, by draw and row
+    unsearched: Array  # the share of VT that lies below the template bank
     groups: Array
 
 
@@ -56,11 +57,12 @@ def in_cells(block: Block, grid: Bins) -> Terms:
         (cell[row] * shares.shape[1] + depth) * layers,
         row * shares.shape[1] + depth,
     )
+    unsearched = np.repeat(block.unsearched, shares.shape[1])
     if not grid.chi_eff:
-        return terms_of(cell, values, source, ratios)
+        return terms_of(cell, values, source, ratios, unsearched)
     by_layer = _by_chi_eff(block, grid)[row, depth]
     entry, layer = np.nonzero(by_layer)
-    return terms_of(cell[entry] + layer, values[entry] * by_layer[entry, layer], source[entry], ratios)
+    return terms_of(cell[entry] + layer, values[entry] * by_layer[entry, layer], source[entry], ratios, unsearched)
 
 
 def _between(edges: Array, own: ByShell) -> Array:

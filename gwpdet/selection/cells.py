@@ -17,7 +17,8 @@ from gwpdet.populations.protocol import Cell, Distribution, Span
 from gwpdet.selection.bins import Bins
 from gwpdet.selection.costs import Allowance, cost_of_draws
 from gwpdet.selection.model_error import draw_ratios, of_total, scatter, typical_rows
-from gwpdet.selection.sampling import Sampler
+from gwpdet.selection.sampling import Sampler, too_narrow
+from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE
 from gwpdet.threads import parallel_map
 
 _FIRST_SAMPLES, _MOST_SAMPLES = 2**9, 2**15  # in a cell; they grow fourfold until it is known well enough
@@ -26,6 +27,7 @@ _GOOD_ENOUGH = 0.0025
 _FIXED_COST = 8192  # the grids for one span of primary mass and redshift take about as long as this many evaluations
 _TILTED = ("mass_1", "mass_2", "redshift", *SPINS)
 _STEEPEST_RATE = 9.0
+_SUMS = SCRAMBLES + DRAWS + 1  # for a cell: ξ by scramble, ξ by draw, and the part of ξ below the template bank
 
 
 class CellFigures(NamedTuple):
@@ -35,6 +37,7 @@ class CellFigures(NamedTuple):
     error: Array
     model_error: Array  # NaN if the model has none
     is_imprecise: Array  # holds mergers that could be seen, and its samples ran out
+    is_unsearched: Array  # has too many of its detections below the template bank to have an answer
 
 
 def cell_edges(bins: Bins) -> list[Array]:
@@ -82,9 +85,11 @@ def cells_cost(model: Observation, population: Distribution, bins: Bins) -> floa
 def in_cells(model: Observation, population: Distribution, bins: Bins, seed: int, allowance: Allowance) -> CellFigures:
     """The detections of a `population` by a `model` in each cell of `bins`, from the points of a `seed`."""
     chirps, primaries, partners, redshifts, chi_effs = edges = cell_edges(bins)
+    if population.needs_adaptation and (peaks := population.peaks()):  # a cell's draws do not adapt
+        raise too_narrow(peaks[0], "bins")
     sampler = Sampler.for_model(model, population.cosmology, "importance")
     shape = tuple(len(axis) - 1 for axis in edges)
-    sums, is_imprecise = np.zeros((SCRAMBLES + DRAWS, *shape)), np.zeros(shape, dtype=bool)
+    sums, is_imprecise = np.zeros((_SUMS, *shape)), np.zeros(shape, dtype=bool)
     for share, part in population.parts:
         cells = _Cells(model, sampler, part, bins, seed, partners, chi_effs, allowance)
         spans = list(product(*map(pairwise, (chirps, primaries, redshifts))))
@@ -92,10 +97,11 @@ def in_cells(model: Observation, population: Distribution, bins: Bins, seed: int
         for (h, i, k), (own, imprecise) in zip(np.ndindex(shape[0], shape[1], shape[3]), results, strict=True):
             sums[:, h, i, :, k] += share * own.reshape(-1, *shape[2::2])
             is_imprecise[h, i, :, k] |= imprecise.reshape(shape[2::2])
-    by_scramble, by_draw = np.split(sums, [SCRAMBLES])
+    by_scramble, by_draw, (unsearched,) = np.split(sums, [SCRAMBLES, SCRAMBLES + DRAWS])
     efficiency = by_scramble.mean(axis=0)
     model_error = scatter(by_draw / np.maximum(efficiency, 1e-300), model)
-    return CellFigures(efficiency, sampling_error(by_scramble), model_error, is_imprecise)
+    is_unsearched = unsearched > LARGEST_UNSEARCHED_SHARE * efficiency
+    return CellFigures(efficiency, sampling_error(by_scramble), model_error, is_imprecise, is_unsearched)
 
 
 def _rates_that_follow(detected: Array, u: Points) -> Array:
@@ -122,9 +128,9 @@ class _Cells:
     allowance: Allowance
 
     def settle(self, chirps: Span, primaries: Span, redshifts: Span) -> tuple[Array, Array]:
-        """Each cell's part of ξ, by scramble and then by draw of the model; and whether it is imprecise."""
+        """Return each cell's sums, and whether it is imprecise."""
         size, population = (len(self.partners) - 1) * (len(self.chi_effs) - 1), self.population
-        sums, is_imprecise = np.zeros((SCRAMBLES + DRAWS, size)), np.zeros(size, dtype=bool)
+        sums, is_imprecise = np.zeros((_SUMS, size)), np.zeros(size, dtype=bool)
         low, high = redshifts[0], min(redshifts[1], population.z_max)
         spins_vary = bool(population.variables & set(SPINS))  # then a cell with no detection may just be a rare one
         if self.bins.chirp_mass_source:
@@ -132,7 +138,7 @@ class _Cells:
             primaries = max(primaries[0], possible[0]), min(primaries[1], possible[1])
         for span in population.redshift_slabs(low, high) if low < high and primaries[0] < primaries[1] else ():
             most = _most_samples(self.bins)
-            active, count, own = np.arange(size), min(_FIRST_SAMPLES, most), np.zeros((SCRAMBLES + DRAWS + 1, size))
+            active, count, own = np.arange(size), min(_FIRST_SAMPLES, most), np.zeros((_SUMS + 1, size))
             rates = np.zeros((len(_TILTED), size))
             while len(active):
                 for part in np.array_split(active, min(math.ceil(len(active) * count / BLOCK), len(active))):
@@ -153,7 +159,7 @@ class _Cells:
     def _estimate(
         self, chirps: Span, primaries: Span, span: Span, cells: Array, count: int, rates: Array
     ) -> tuple[Array, Array]:
-        """For each cell: ξ by scramble, ξ by draw, and the share of mergers that have its masses and redshifts.
+        """For each cell: its sums, and then the share of mergers that have its masses and redshifts.
 
         Each coordinate is exponentially tilted at its rate. The rates that it returns are for a next round.
         """
@@ -180,7 +186,10 @@ class _Cells:
         detected = self.model.mean_over_runs(terms).reshape(len(cells), -1)
         by_scramble = detected.reshape(len(cells), SCRAMBLES, -1).mean(axis=2).T
         by_draw = by_scramble.mean(axis=0) * self._draw_ratios(binaries, terms, len(cells))
-        figures = [by_scramble, by_draw, mergers.reshape(len(cells), -1).mean(axis=1)]
+        unsearched = np.zeros(len(cells))
+        if below_the_bank := self.model.unsearched(binaries):
+            unsearched = self.model.mean_over_runs(terms * below_the_bank).reshape(len(cells), -1).mean(axis=1)
+        figures = [by_scramble, by_draw, unsearched, mergers.reshape(len(cells), -1).mean(axis=1)]
         return np.vstack(figures), _rates_that_follow(detected, u)
 
     def _draw_ratios(self, binaries: Binaries, terms: Array, cells: int) -> Array:

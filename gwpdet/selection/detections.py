@@ -72,18 +72,17 @@ def catalogue_detections(
     """The same for a table of simulated binaries."""
     limits.check("detections", options.n_detections or 0, "n_detections")
     observing_cost(model, options, options.n_detections or 0, limits)
-    plain_total = options.model_copy(update={"bins": None, "merger_rate_at": None, "partial_sums": False})
-    totals = yield from sensitive_vt(model, columns, plain_total, limits)
+    totals = yield from sensitive_vt(model, columns, options, limits)
     if not totals.total_error:
         raise InvalidInputError("no binary of this table merges where it could be detected", field="binaries")
-    history = History(options, cosmology := cosmology_for(options.cosmology))
+    history = History(model, options, cosmology := cosmology_for(options.cosmology))
     table = source_rows(model, columns, options, history)
     checked, births, weights, _ = table
     if (negative := np.flatnonzero(checked.wanted & (weights < 0))).size:
         raise InvalidInputError("must be 0 or more, to draw detections", field="weight", row=int(negative[0]))
-    rows = np.flatnonzero(checked.wanted)
+    rows = np.flatnonzero(checked.wanted & ~np.isnan(totals.sensitive_vt))
     own = checked.binaries[rows], births.of_rows(rows), weights[rows], totals.sensitive_vt[rows]
-    cost_of_a_row = volumes_cost(model, table, plain_total) / len(rows)
+    cost_of_a_row = volumes_cost(model, table, options) / len(rows)
     population, expected = (
         Catalogue(model, cosmology, history, rows, *own, cost_of_a_row),
         totals.get("expected_detections"),

@@ -10,7 +10,7 @@ import numpy as np
 
 from gwpdet.answers import Answer, Note, distinct, note
 from gwpdet.arrays import Array
-from gwpdet.cosmology import cosmology_for
+from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
 from gwpdet.populations.parameters import NumberPath
@@ -18,22 +18,25 @@ from gwpdet.populations.points import SCRAMBLES, sampling_error
 from gwpdet.populations.protocol import GRID_COST, Distribution, Stated
 from gwpdet.populations.rate import Rate, log_mergers_per_unit
 from gwpdet.results import AnyEfficiency, Binned, EfficiencyAnswer, EfficiencyAnswers, MassShares, ModelIdentity, Part
+from gwpdet.selection.assumed_end import require_an_end_that_does_not_matter
 from gwpdet.selection.bins import Bins, as_asked, grids_of
-from gwpdet.selection.cautions import cautions
+from gwpdet.selection.cautions import FEW_SAMPLES, cautions
 from gwpdet.selection.cells import CellFigures, cells_cost, in_cells
 from gwpdet.selection.costs import Allowance, Cost, Limits, Steps, cost_of_draws
-from gwpdet.selection.estimate import Estimate
+from gwpdet.selection.estimate import Estimate, estimate, joined
 from gwpdet.selection.gradient import SECOND_TRY_FACTOR, Gradient, gradient_points, numbers_of
 from gwpdet.selection.model_error import of_total, stated_error
 from gwpdet.selection.rate_estimate import rate_estimate
 from gwpdet.selection.reach_table import has_reach_table
 from gwpdet.selection.requests import EfficiencyRequest
 from gwpdet.selection.sampling import Sampler
+from gwpdet.selection.template_bank import require_searched
 from gwpdet.threads import parallel_map, stop_if_abandoned
 
 _Result = TypeVar("_Result")
 _LARGEST_LOG = 650  # exp of more overflows, or nearly
 _TARGET_ERROR, _MOST_DOUBLED = 0.002, 2**20  # adapted draws double until ξ is known this well, or they are this many
+_UNDETECTABLE = 1e-12  # below this ξ, it does not matter how well it is known
 
 
 class _Mergers(NamedTuple):
@@ -53,10 +56,12 @@ def efficiency(model: Observation, request: EfficiencyRequest, limits: Limits) -
         costs.update(_costs(model, stated, request))
     allowance.spend(costs.total(), max(costs, key=lambda option: costs[option], default="n_samples"))
     # A derivative that is too noisy is tried again on many more points.
-    yield Cost(costs.total() + SECOND_TRY_FACTOR * costs["gradient"], not has_reach_table(model, cosmology))
-    sampler = Sampler.for_model(model, cosmology, request.method)
-    answers = for_each_row(request, lambda row: _answer(model, sampler, *rows[row], request, allowance))
-    return EfficiencyAnswers(results=answers, model=ModelIdentity(model.identity)) if request.is_list else answers[0]
+    has_tables = all(has_reach_table(runs, cosmology) for runs in model.alike_in_reach)
+    yield Cost(costs.total() + SECOND_TRY_FACTOR * costs["gradient"], not has_tables)
+    answers = for_each_row(request, lambda row: _answer(model, cosmology, *rows[row], request, allowance))
+    if not request.is_list:
+        return answers[0]
+    return EfficiencyAnswers(results=answers, model=ModelIdentity.in_this_release(model.identity))
 
 
 def for_each_row(request: Any, answer: Callable[[int], _Result]) -> list[_Result]:
@@ -86,35 +91,75 @@ def _costs(model: Observation, stated: Stated, request: EfficiencyRequest) -> di
 def _estimate(
     model: Observation, sampler: Sampler, part: Distribution, request: EfficiencyRequest, allowance: Allowance
 ) -> Estimate:
-    estimate = Estimate(model, sampler, part, request.seed, request.samples)
-    while sampler.maps and not request.n_samples and _is_imprecise(estimate) and estimate.count < _MOST_DOUBLED:
-        allowance.spend(cost_of_draws(model, part, 2 * estimate.count), "n_samples")
-        estimate = Estimate(model, sampler, part, request.seed, 2 * estimate.count)
-    return estimate
+    """Return the sums for one part. Unless the request says how many to draw, the draws double until they suffice."""
+    found = estimate(model, sampler, part, request.seed, request.samples)
+    while not request.n_samples and found.count < _MOST_DOUBLED:
+        if not (_has_too_few_samples(found, part) or (sampler.maps and _is_imprecise(found))):
+            break
+        allowance.spend(cost_of_draws(model, part, 2 * found.count), "n_samples")
+        found = estimate(model, sampler, part, request.seed, 2 * found.count)
+    if not request.n_samples and _has_too_few_samples(found, part):
+        message = (
+            f"only {found.n_effective:.0f} of {found.count:,} draws count, so neither ξ nor its error can be trusted; "
+            "bring a Density's bounds closer to where it is not zero, or raise n_samples with the default method"
+        )
+        raise InvalidInputError(message, field=request.population_field)
+    return found
 
 
-def _is_imprecise(estimate: Estimate) -> bool:
-    return estimate.error >= _TARGET_ERROR * estimate.total
+def _has_too_few_samples(found: Estimate, part: Distribution) -> bool:
+    """A Density that seems to be zero may only have been missed. Any other population is then undetectable."""
+    return found.n_effective < FEW_SAMPLES and (part.needs_adaptation or found.total > _UNDETECTABLE)
+
+
+def _is_imprecise(found: Estimate) -> bool:
+    return found.error >= _TARGET_ERROR * found.total
+
+
+def _estimates(
+    samplers: dict[Observation, Sampler],
+    model: Observation,
+    population: Distribution,
+    request: EfficiencyRequest,
+    allowance: Allowance,
+) -> list[Estimate]:
+    """Return the sums for each part of a population. Runs that differ in reach have `samplers` of their own."""
+    estimates = []
+    for share, part in population.parts:
+        by_reach = [_estimate(runs, sampler, part, request, allowance) for runs, sampler in samplers.items()]
+        for found in by_reach:
+            if share and part.end_is_assumed and found.model.has_forecast:
+                beyond = found.beyond / (found.total or 1)
+                require_an_end_that_does_not_matter(beyond, part.z_max, found.model.name, request.population_field)
+        estimates.append(joined(model, by_reach))
+    return estimates
 
 
 def _answer(
     model: Observation,
-    sampler: Sampler,
+    cosmology: Cosmology,
     stated: Stated,
     rate: Rate | None,
     request: EfficiencyRequest,
     allowance: Allowance,
 ) -> EfficiencyAnswer:
-    population = stated.build(np, sampler.cosmology)
+    population = stated.build(np, cosmology)
     mergers, shares = _mergers_a_year(population, rate), [share for share, _ in population.parts]
-    sampler = sampler.adapted_to(population, model, request.seed)
-    parts = [_estimate(model, sampler, part, request, allowance) for _, part in population.parts]
+
+    def sampler_for(runs: Observation) -> Sampler:
+        return Sampler.for_model(runs, cosmology, request.method).adapted_to(population, runs, request.seed)
+
+    samplers = {runs: sampler_for(runs) for runs in model.alike_in_reach}
+    parts = _estimates(samplers, model, population, request, allowance)
+    is_adapted = any(sampler.maps for sampler in samplers.values())
     has_rate = population.log_mergers_per_unit_rate() is not None
 
     def summed(name: str, power: int = 1) -> Any:
         return sum(share**power * getattr(part, name) for share, part in zip(shares, parts, strict=True))
 
     by_run, total = summed("by_run"), float(summed("total"))
+    for run, unsearched, whole in zip(model.runs, summed("unsearched"), by_run.sum(axis=1), strict=True):
+        require_searched(unsearched / (whole or 1), f"in {run.name}", request.population_field)
     seen = [share * part.by_run.sum(axis=1) for share, part in zip(shares, parts, strict=True)]
     ratios = [of_total([p.draw_ratios[run] for p in parts], [own[run] for own in seen]) for run in range(len(by_run))]
     result: dict[str, Any] = {
@@ -126,11 +171,16 @@ def _answer(
         "out_of_domain_detected_fraction": min(float(summed("outside")) / (total or 1), 1.0),
     }
     fewest = min(result["n_effective"], *(part.n_effective for part in parts))
-    fractions = (float(summed(name)) / (total or 1) for name in ("unsupported", "beyond"))
-    notes = [*model.notes, *population.notes(), *cautions(result, fewest, *fractions)]
+    notes = [*model.notes, *population.notes()]
+    notes += cautions(
+        outside=result["out_of_domain_detected_fraction"],
+        unsupported=float(summed("unsupported")) / (total or 1),
+        truncated=float(summed("beyond")) / (total or 1),
+        n_effective=fewest,
+    )
     if has_rate and result["sensitive_vt"] is None:
         notes.append(note("no_local_rate", "The rate is zero at z = 0, which sensitive_vt is relative to."))
-    if sampler.maps and not request.n_samples and _is_imprecise(parts[0]):
+    if is_adapted and not request.n_samples and _is_imprecise(parts[0]):
         message = f"The error is above 0.2% with {parts[0].count:,} draws; narrow the bounds, or set n_samples."
         notes.append(note("sample_limit_reached", message))
     if model.is_sum:
@@ -142,11 +192,13 @@ def _answer(
             alone = _mergers_a_year(own, None)._replace(at_the_given_rate=mergers[1] and share * mergers[1])
             result["by_component"].append(_figures(model, part.by_run, part.draw_ratios, alone, has_rate))
     if request.n_observed is not None:
-        result["rate_estimate"], said = rate_estimate(request, result["sensitive_vt"], result["model_error"])
-        notes += said
+        result["rate_estimate"] = rate_estimate(request, result["sensitive_vt"], result["model_error"])
     if request.gradient:
-        sampler = sampler if sampler.maps else Sampler.for_model(model, sampler.cosmology, "importance")
-        count = gradient_points(parts[0].count if sampler.maps else request.importance_samples)
+        if is_adapted:
+            sampler = samplers.get(model) or sampler_for(model)
+        else:
+            sampler = Sampler.for_model(model, cosmology, "importance")
+        count = gradient_points(parts[0].count if is_adapted else request.importance_samples)
         gradient = Gradient(model, sampler, stated, request.cosmology, request.seed, count, allowance)
         notes += _add_gradient(result, gradient)
     cells_of = partial(in_cells, model, population, seed=request.seed, allowance=allowance)
@@ -161,7 +213,7 @@ def _answer(
         notes += [note("rough_cells", f"{imprecise} cells are known to worse than 1%; see their error.")] * bool(
             imprecise
         )
-    return EfficiencyAnswer(result, notes=distinct(notes), model=ModelIdentity(model.identity))
+    return EfficiencyAnswer(result, notes=distinct(notes), model=ModelIdentity.in_this_release(model.identity))
 
 
 def _figures(
@@ -214,7 +266,8 @@ def _binned(model: Observation, bins: Bins, cells: CellFigures, mergers: float |
         "efficiency": cells.efficiency,
         "efficiency_error": cells.error,
     }
-    lists = {name: np.ma.masked_invalid(values).reshape(bins.shape).tolist() for name, values in arrays.items()}
+    known = {name: np.where(cells.is_unsearched, np.nan, values) for name, values in arrays.items()}
+    lists = {name: np.ma.masked_invalid(values).reshape(bins.shape).tolist() for name, values in known.items()}
     return Binned(axes=Answer(bins.axes), **lists), int(cells.is_imprecise.sum())
 
 

@@ -6,16 +6,18 @@ import numpy as np
 
 from gwpdet.answers import Note, note
 from gwpdet.arrays import Array, Namespace, locate
-from gwpdet.cosmology import Cosmology
+from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
+from gwpdet.network.observation import Observation
 from gwpdet.populations.metallicity import Grid
-from gwpdet.populations.redshift import RedshiftModel, TabulatedRedshift
+from gwpdet.populations.redshift import LARGEST_REDSHIFT, RedshiftModel, TabulatedRedshift
+from gwpdet.selection.assumed_end import LARGEST_SHARE_PAST_THE_END, missing_end
 from gwpdet.selection.requests import VtOptions
 from gwpdet.selection.shells import Shells
 
 _TIMES = 2**16  # steps in lookback time, of about 0.2 Myr
 _LARGEST_LOG_RATE = 60.0  # it must fit float32
-_EARLIEST, _MUCH_TRUNCATED = 100, 0.01  # the largest z_max, and a share of the births
+_MANY_NOT_SAMPLED = 0.01  # a share of the stars
 
 
 class Births(NamedTuple):
@@ -38,11 +40,12 @@ def history_cost(options: VtOptions) -> int:
 class History:
     """The rate is integrated over time once, so that its mean in any shell is exact, however sharply it changes."""
 
-    def __init__(self, options: VtOptions, cosmology: Cosmology) -> None:
+    def __init__(self, model: Observation, options: VtOptions, cosmology: Cosmology) -> None:
         self.stars, self.is_of_births = options.stars, options.birth_rate is not None
         self._rate = rate = options.birth_rate or options.evolution
         self._lookback = cosmology.lookback
         self.notes: list[Note] = []
+        self.evolves_without_end = options.evolution is not None and options.evolution.end_is_assumed
         if rate is None:
             return
         xp = cosmology.xp
@@ -59,18 +62,27 @@ class History:
         rates = xp.exp(xp.minimum(rate.log_rate(xp, middles) - log_unit, _LARGEST_LOG_RATE))
         self._amounts = rates * self._step
         self._born = xp.concatenate([xp.zeros(1), xp.cumsum(rates)[:-1]]) * self._step
-        self.notes += rate.model_copy(update={"z_max": min(rate.z_max, 20 if self.is_of_births else 3)}).notes()
-        if self.is_of_births and xp is np and (earlier := _share_born_earlier(rate, cosmology)) > _MUCH_TRUNCATED:
-            message = f"If formation went on past z_max = {rate.z_max:g}, {earlier:.0%} of the stars would form there."
-            self.notes.append(note("z_max_truncates", message))
+        self.notes += rate.notes()
+        if self.is_of_births:
+            self._check_the_first_birth(model, rate, cosmology if xp is np else cosmology_for(options.cosmology))
         self._factor = self.stars and self.stars.factor(middles, rate.z_max)
         if self.stars and isinstance(self.stars.sampled, list) and xp is np:
             (shares,) = self.stars.shares_between(np.log(self.stars.sampled), middles[8::16])
             outside = max(1 - np.average(shares, weights=rates[8::16] + 1e-300), 0)
-            message = (
-                f"{outside:.1%} of the stars formed with metallicities outside the sampled limits, and give nothing."
-            )
-            self.notes.append(note("metallicity_not_sampled", message))
+            if outside > _MANY_NOT_SAMPLED:
+                message = f"{outside:.1%} of the stars formed outside the sampled metallicities, and give nothing."
+                self.notes.append(note("metallicity_not_sampled", message))
+
+    def _check_the_first_birth(self, model: Observation, rate: RedshiftModel, cosmology: Cosmology) -> None:
+        """If many stars would form before z_max, say so. In a forecast, refuse a z_max that the user did not choose."""
+        earlier = _share_born_earlier(rate, cosmology)
+        if earlier <= LARGEST_SHARE_PAST_THE_END:
+            return
+        if rate.end_is_assumed and model.has_forecast:
+            cause = f"{earlier:.0%} of its stars would form before its usual end at z = {rate.z_max:g}"
+            raise missing_end(cause, "formation")
+        message = f"If formation went on past z_max = {rate.z_max:g}, {earlier:.0%} of the stars would form there."
+        self.notes.append(note("z_max_truncates", message))
 
     def farthest(self, xp: Namespace, births: Births) -> Array:
         """The redshift past which a binary cannot have merged."""
@@ -108,7 +120,7 @@ class History:
 
 def _share_born_earlier(rate: RedshiftModel, cosmology: Cosmology) -> float:
     """Of all births, those that the rate's own formula puts before its z_max."""
-    edges = np.union1d(np.expm1(np.linspace(0, np.log1p(_EARLIEST), 2000)), [rate.z_max])
+    edges = np.union1d(np.expm1(np.linspace(0, np.log1p(LARGEST_REDSHIFT), 2000)), [rate.z_max])
     z = (edges[1:] + edges[:-1]) / 2
     log_rates = rate.log_rate(np, z)
     births = np.exp(log_rates - log_rates.max()) * np.diff(cosmology.lookback(edges))

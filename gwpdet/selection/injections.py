@@ -10,7 +10,7 @@ The sum is unbiased for any positive numbers ξ_k, and imprecise ones from other
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -28,12 +28,14 @@ from gwpdet.results import InjectionsAnswer, ModelIdentity
 from gwpdet.schema import as_given
 from gwpdet.selection.cautions import cautions
 from gwpdet.selection.costs import Cost, Limits, Steps, cost_of_draws
-from gwpdet.selection.estimate import Estimate
+from gwpdet.selection.coverage import probe_count, uncovered_probes
+from gwpdet.selection.estimate import Estimate, estimate
 from gwpdet.selection.model_error import of_total, stated_error
 from gwpdet.selection.parents import Parent, choose_parents
 from gwpdet.selection.reach_table import has_reach_table
 from gwpdet.selection.requests import InjectionsRequest
 from gwpdet.selection.sampling import Sampler
+from gwpdet.selection.template_bank import require_searched
 from gwpdet.threads import parallel_map, stop_if_abandoned
 
 _PILOT = 2**12
@@ -52,14 +54,15 @@ def injections(model: Observation, request: InjectionsRequest, limits: Limits) -
     """The answer of /injections, for a `request` about the run or sum `model`, within `limits`."""
     count, cosmology = request.samples, cosmology_for(request.cosmology)
     limits.check("detections", count, "n_samples")
+    yield Cost(builds_tables=not has_reach_table(model, cosmology))
     parents = choose_parents(model, request, cosmology)
     # Every parent has a trial run, and its density is needed at every draw.
-    evaluations = count * len(model.runs) + sum(
+    evaluations = (count + probe_count(count)) * len(model.runs) + sum(
         cost_of_draws(model, parent.population, _PILOT) + count + GRID_COST + parent.population.extra_cost(count)
         for parent in parents
     )
     limits.check("evaluations", evaluations, "n_samples")
-    yield Cost(evaluations + _WRITING_COST * count, not has_reach_table(model, cosmology))
+    yield Cost(evaluations + _WRITING_COST * count)
     sampler = Sampler.for_model(model, cosmology, request.method, angles=request.angles)
     sources = parallel_map(lambda parent: _source(model, sampler, parent, request.seed), parents)
 
@@ -78,6 +81,11 @@ def injections(model: Observation, request: InjectionsRequest, limits: Limits) -
         variables=variables,
         fixed=fixed,
         **labels,
+        uncovered=uncovered_probes(
+            model, Sampler.for_model(model, cosmology, "importance"), parents, count, partial(_log_mix, sources)
+        ),
+        runs=[run.name for run in model.runs],
+        has_forecast=model.has_forecast,
         total_generated=count,
         analysis_time=model.observing_time_yr,
         covers_all_spins=not fixed and bool(labels["is_broad"].any() or _cover_all_spins(sources, columns)),
@@ -87,15 +95,18 @@ def injections(model: Observation, request: InjectionsRequest, limits: Limits) -
         seed=request.seed,
         model_error=_model_error(model, own),
         notes=distinct(notes),
-        model=ModelIdentity(model.identity),
+        model=ModelIdentity.in_this_release(model.identity),
     )
 
 
 def _source(model: Observation, sampler: Sampler, parent: Parent, seed: int) -> _Source:
     sampler = sampler.adapted_to(parent.population, model, seed)
-    pilot = Estimate(model, sampler, parent.population, seed + 1, _PILOT * (8 if sampler.maps else 1))
+    pilot = estimate(model, sampler, parent.population, seed + 1, _PILOT * (8 if sampler.maps else 1))
     if not pilot.total > 0:
         raise InvalidInputError("nothing in this population can be detected", field="population")
+    if not parent.is_broad:
+        for run, unsearched, whole in zip(model.runs, pilot.unsearched, pilot.by_run.sum(axis=1), strict=True):
+            require_searched(unsearched / (whole or 1), f"in {run.name}", "population")
     return _Source(parent, sampler, pilot)
 
 
@@ -157,13 +168,11 @@ def _notes(own: list[_Source], fixed: list[str], ranges: dict[str, Any], has_bro
     def detected_share(name: str) -> float:
         return float(np.mean([getattr(source.pilot, name) / source.pilot.total for source in own]))
 
-    outside = {
-        "out_of_domain_fraction": np.mean([source.pilot.mergers_outside for source in own]),
-        "out_of_domain_detected_fraction": detected_share("outside"),
-    }
     notes = [one for source in own for one in source.parent.population.notes()]
     notes += cautions(
-        outside, np.inf, detected_share("unsupported"), 0 if has_broad_draws else detected_share("beyond")
+        outside=detected_share("outside"),
+        unsupported=detected_share("unsupported"),
+        truncated=0 if has_broad_draws else detected_share("beyond"),
     )
     if fixed:
         message = f"{', '.join(fixed)} are not drawn, so the draws cannot be reweighted to any model of those."
@@ -171,8 +180,8 @@ def _notes(own: list[_Source], fixed: list[str], ranges: dict[str, Any], has_bro
     if not has_broad_draws:
         lightest, heaviest, farthest = ranges["mass_2_source"][0], ranges["mass_1_source"][1], ranges["redshift"][1]
         message = (
-            f"The draws cover only their own population: masses of {lightest:.3g} to {heaviest:.3g} solar, and "
-            f"redshifts to {farthest:.3g}. One that reaches outside it gets too low a ξ; broad_share prevents that."
+            f"With no broad share, the draws cover only masses of {lightest:.3g} to {heaviest:.3g} solar, and "
+            f"redshifts to {farthest:.3g}. Another code would not notice a population that reaches outside it."
         )
         notes.append(note("limited_coverage", message))
     return notes

@@ -1,10 +1,11 @@
 """The model's own error in any volume V, be it a binary's, a cell's, a population's or a sum of runs':
 
-    model_error = std_k(V_k) / V,
+    model_error = std_k(ln V_k),
 
-where V is from the best fit, and V_k from plausible version k of the model, which `model_draw` = k gives. The parts of
-a total carry their ratios V_k / V, so their errors add only as far as the draws move them together. A ratio is NaN for
-a model with no draws, and for masses so far outside its domain that the draws mean nothing.
+where V_k is from plausible version k of the model, which `model_draw` = k gives. While it is small, that is the
+fractional error. The parts of a total carry their ratios V_k / V to the best fit's V, so their errors add only as far
+as the draws move them together. A ratio is NaN where the draws tell nothing: for a model that has none, for masses far
+outside its domain, and where P is so small that every draw gives the network's floor.
 """
 
 from collections.abc import Sequence
@@ -21,14 +22,21 @@ _PARTS, _EACH = 16, 8  # ranges of mass, and the detections that stand for each
 # Each range takes other quantiles of distance, so that together they reach the rare, far detections.
 _OFFSETS = np.repeat((7 * np.arange(_PARTS) % _PARTS + 0.5) / _PARTS, _EACH)
 _QUANTILES = (np.arange(_PARTS * _EACH) + _OFFSETS) / (_PARTS * _EACH)
+FAINTEST = 1e-15  # a P below this is the network's floor, or as good as that
+_SMALLEST_RATIO = 1e-6  # a first-order ratio, or one of negative weights, can fall to zero
 _FAR_OUTSIDE = 2.0  # a factor in mass
 NEGLIGIBLE = 0.01  # a total still has an error if the parts that have none hold no more than this share of it
+
+
+def log_scatter(ratios: Array, axis: int = 0) -> Array:
+    """Return the standard deviation of ln V_k, from the `ratios` V_k / V with the draws along this `axis`."""
+    return np.std(np.log(np.maximum(ratios, _SMALLEST_RATIO)), axis=axis)
 
 
 def scatter(ratios: Array, model: Observation) -> Array:
     """model_error, from V_k / V with the draws on the first axis."""
     least = min(run.card.least_model_error for run in model.runs) if model.card.draws else np.nan
-    return np.maximum(np.std(ratios, axis=0), least)
+    return np.maximum(log_scatter(ratios), least)
 
 
 def stated_error(ratios: Array, model: Observation) -> float | None:
@@ -56,7 +64,7 @@ def draw_ratios(model: Observation, binaries: Binaries) -> list[Array]:
     for family in model.families:
         if family.card.draws:
             for run, p in zip(family.runs, family.by_run("draws", binaries), strict=True):
-                ratios[run] = np.where(far_outside(run, binaries), np.nan, p[1:] / p[0])
+                ratios[run] = np.where(far_outside(run, binaries) | (p[0] < FAINTEST), np.nan, p[1:] / p[0])
     return [ratios[run] for run in model.runs]
 
 

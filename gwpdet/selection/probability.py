@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwpdet.answers import Note, distinct, note
+from gwpdet.answers import Note, distinct, listing_note, note
 from gwpdet.arrays import Array, keep_freed_memory, namespace_of
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.histories import Column
@@ -23,10 +23,15 @@ from gwpdet.results import (
 )
 from gwpdet.selection.costs import Cost, Limits, Steps
 from gwpdet.selection.requests import PdetOptions, TableOptions
+from gwpdet.selection.template_bank import UNSEARCHED_NOTE
 from gwpdet.threads import cores, parallel_map
 
 _BLOCKS = (16_000, 100_000)  # rows: enough that threads seldom wait for the interpreter, and each has the same
 _SORTING_COST = 32  # in evaluations, for each set of missing angles that the rows could have
+_FILL_NOTES = {
+    "average": ("angles_averaged", "The answer is the isotropic mean over the angles that were left out"),
+    "draw": ("angles_drawn", "The angles that were left out were drawn isotropically"),
+}
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits:
         in_domain=np.concatenate([np.empty(0, dtype=bool), *(block.in_domain for block in blocks)]),
         **(_details(model, blocks) if options.details else {}),
         notes=distinct([*columns.notes, *model.notes, *(n for block in blocks for n in block.notes)]),
-        model=ModelIdentity(model.identity),
+        model=ModelIdentity.in_this_release(model.identity),
     )
 
 
@@ -98,8 +103,6 @@ class CheckedRows:
         self.binaries, self._notes, self._faults = checked.binaries, [*layout.notes, *checked.notes], checked.faults
         self.absent, self.masked, self.names_notes = checked.absent, checked.masked, layout.notes
         self.wanted = ~checked.invalid if self.absent is None else ~(checked.invalid | self.absent)
-        # Those that count, though COMPAS's own rates would leave them out.
-        self.doubted = self.wanted & self.histories.doubted_by_compas() if self.histories else np.False_
 
     def require(self, holds: Array, column: Column, message: str) -> None:
         """Of the rows that are still wanted."""
@@ -129,41 +132,28 @@ class CheckedRows:
             notes.append(
                 note("out_of_domain", "Some binaries lie outside what the model was trained on; see in_domain.")
             )
-        for run, unsupported in zip(model.runs, model.unsupported(self.binaries), strict=True):
-            if np.count_nonzero(self.wanted & unsupported):
-                notes.append(note("simulation_only", f"Some binaries lie where no real injection supports {run.name}."))
+        unsupported = zip(model.runs, model.unsupported(self.binaries), strict=True)
+        runs = [run.name for run, rows in unsupported if np.count_nonzero(self.wanted & rows)]
+        notes += listing_note("simulation_only", "Some binaries lie where no real injection supports these runs", runs)
         notes += ignored_columns_note(self.histories.unused) if self.histories else []
         return in_domain if self.absent is None else in_domain | self.absent, notes
 
 
-def doubted_note(count: int | None) -> list[Note]:
-    message = (
-        f"{'Some binaries' if count is None else f'Of the binaries that count, {count:,}'} have Optimistic_CE or "
-        "Immediate_RLOF>CE. COMPAS's own rates leave those out, as compas_cuts (--compas-cuts) does."
-    )
-    return [] if count == 0 else [note("compas_flags_counted", message)]
-
-
 def fill_notes(bits: Array, fill: str = "average") -> list[Note]:
-    return [_FILL_NOTES[fill, angle] for angle in angle_names(int(np.bitwise_or.reduce(bits)))]
+    """Return the note that lists the angles that any row leaves out. `bits` are the rows' `missing_angles`."""
+    code, opening = _FILL_NOTES[fill]
+    return listing_note(code, opening, angle_names(int(np.bitwise_or.reduce(bits))))
 
 
 def _prepare(model: Observation, columns: Columns, options: PdetOptions, start: int) -> _Block:
     rows = CheckedRows(model, columns, options, start, cosmology_for(options.cosmology))
     (in_domain, notes), binaries, valid = rows.finish(), rows.binaries, rows.wanted
     bits = missing_angles(binaries)
-    notes += doubted_note(None) if rows.doubted.any() else []
+    if (unsearched := model.unsearched(binaries)) and (too_light := valid & np.any(unsearched, axis=0)).any():
+        notes.append(UNSEARCHED_NOTE)
+        valid = valid & ~too_light
+        in_domain = in_domain & ~too_light
     notes += fill_notes(bits * valid, options.fill)
     if options.fill == "draw":
         binaries, bits = draw_missing(binaries, options.seed, options.first_row + start), np.zeros_like(bits)
-    return _Block(Plan(model, binaries, bits, valid), in_domain, notes, rows.absent, (binaries, valid))
-
-
-_FILL_NOTES = {
-    (fill, angle): note(code, f"Where {angle} was left out, {action}.")
-    for angle in ANGLES
-    for fill, code, action in (
-        ("average", "angles_averaged", "the answer is the isotropic mean over it"),
-        ("draw", "angles_drawn", "it was drawn isotropically"),
-    )
-}
+    return _Block(Plan(model, binaries, bits, valid), in_domain, notes, rows.absent, (binaries, rows.wanted))

@@ -2,8 +2,9 @@
 
     p(R | n) ∝ R^(n + a − 1) ⟨V^n exp(−R V)⟩
 
-The prior is ∝ R^(a − 1): a is 1/2 for Jeffreys' prior, and 1 for a uniform one. The mean is over a log-normal V, whose
-median V0 is the answer's volume and whose width σ is its model_error.
+The prior is ∝ R^(a − 1): a is 1/2 for Jeffreys' prior, and 1 for a uniform one. With no detection the default is
+uniform, which gives the limit of 2.30 / V that the LVK quotes. The mean is over a log-normal V, whose median V0 is the
+answer's volume and whose width σ is its model_error.
 
 For a given V, R V has a gamma distribution of shape n + a, and its integral over R is ∝ V^(−a). That factor moves the
 centre of ln V by −a σ². So R = G / V', for a gamma variable G and an independent ln V' ~ N(ln V0 − a σ², σ²).
@@ -13,7 +14,6 @@ import math
 
 import numpy as np
 
-from gwpdet.answers import Note, note
 from gwpdet.errors import InvalidInputError
 from gwpdet.results import RateEstimate
 from gwpdet.selection.requests import RateOptions
@@ -22,18 +22,15 @@ _PRIOR_SHAPES = {"jeffreys": 0.5, "uniform": 1.0}
 _QUANTILES = {"median": 0.5, "low": 0.05, "high": 0.95, "upper_limit": 0.9}
 _NORMAL_NODES = np.linspace(-7, 7, 281)
 _LARGEST_LOG = 700
-_NO_MODEL_ERROR = note("rate_without_model_error", "model_error is null, so rate_estimate has the Poisson error alone.")
 
 
-def rate_estimate(
-    options: RateOptions, volume: float | None, model_error: float | None
-) -> tuple[RateEstimate, list[Note]]:
-    """The rate's quantiles in Gpc⁻³ yr⁻¹, and any note on them.
+def rate_estimate(options: RateOptions, volume: float | None, model_error: float | None) -> RateEstimate:
+    """Return the rate's quantiles, in Gpc⁻³ yr⁻¹.
 
     Args:
         options: The count, `n_observed`, and the prior.
         volume: The detections to expect at a rate of 1 Gpc⁻³ yr⁻¹ at z = 0, in Gpc³ yr. None if there is no such rate.
-        model_error: The volume's fractional error, or None if it is unknown.
+        model_error: The error of the volume's logarithm. None means that it is unknown, which is refused.
     """
     assert options.n_observed is not None
     if volume is None:
@@ -41,13 +38,24 @@ def rate_estimate(
             "needs a merger rate at z = 0 to estimate, and this population has none; sensitive_vt is relative to it"
         )
         raise InvalidInputError(message, field="n_observed")
-    prior, width = _PRIOR_SHAPES[options.rate_prior], model_error or 0.0
-    log_volume = math.log(volume) - prior * width**2 if volume > 0 else -math.inf
-    logs = {name: _log_quantile(options.n_observed + prior, width, q) - log_volume for name, q in _QUANTILES.items()}
+    undetectable = InvalidInputError(
+        "sets no limit on the rate, as none of these could be detected", field="n_observed"
+    )
+    if not volume > 0:
+        raise undetectable
+    if model_error is None:
+        message = (
+            "sets no limit on the rate, as the volume's own error is unknown: these binaries lie far outside what the "
+            "model was trained on or can see, or the model has no draws. Keep to the domain in the model's card"
+        )
+        raise InvalidInputError(message, field="n_observed")
+    prior = _PRIOR_SHAPES[options.rate_prior or ("jeffreys" if options.n_observed else "uniform")]
+    shape = options.n_observed + prior
+    log_volume = math.log(volume) - prior * model_error**2
+    logs = {name: _log_quantile(shape, model_error, level) - log_volume for name, level in _QUANTILES.items()}
     if max(logs.values()) > _LARGEST_LOG:
-        raise InvalidInputError("sets no limit on the rate, as none of these could be detected", field="n_observed")
-    estimate = RateEstimate({name: math.exp(log) for name, log in logs.items()})
-    return estimate, [_NO_MODEL_ERROR] if model_error is None else []
+        raise undetectable
+    return RateEstimate({name: math.exp(log) for name, log in logs.items()})
 
 
 def _log_quantile(shape: float, width: float, level: float) -> float:

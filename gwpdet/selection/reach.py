@@ -26,6 +26,7 @@ from gwpdet.selection.reach_table import (
 
 _UNSEEN, _HORIZON_MARGIN = 1e-7, 1.25
 _PILOT = 256
+_LENSED_REDSHIFTS = np.geomspace(1e-4, Z_EDGES[-1], 126)
 _DETECTED_CHI_EFF = 0.3  # selection favours aligned spins, and too high a guess is the safer
 _BEYOND = 2.5  # too few draws far out would cost more than too few nearby
 
@@ -108,8 +109,17 @@ def horizon(xp: Namespace, model: Observation, cosmology: Cosmology, binaries: B
     tabulated = _recent_log_last_seen if cosmology.xp is np else _log_last_seen
     log_masses, table = tabulated(model.stored, cosmology, halvings(model))
     most_aligned = xp.abs(binaries.replace(cos_tilt_1=1.0, cos_tilt_2=1.0).chi_eff)
-    log_last_seen = _read(xp, log_masses, table, binaries.mass_1_source, binaries.mass_2_source, most_aligned)
-    return _HORIZON_MARGIN * xp.exp(log_last_seen)
+    masses = binaries.mass_1_source, binaries.mass_2_source
+    if binaries.magnification is None:
+        return _HORIZON_MARGIN * xp.exp(_read(xp, log_masses, table, *masses, most_aligned))
+
+    # At each redshift, a magnified binary looks like a nearer and heavier one that is not magnified.
+    z = _LENSED_REDSHIFTS[:, None]
+    apparent_z = cosmology.redshift(cosmology.luminosity_distance(z) / xp.sqrt(binaries.magnification))
+    mass_1, mass_2 = (mass * (1 + z) / (1 + apparent_z) for mass in masses)
+    last_seen = xp.exp(_read(xp, log_masses, table, mass_1, mass_2, most_aligned + 0 * apparent_z))
+    step = _LENSED_REDSHIFTS[1] / _LENSED_REDSHIFTS[0]
+    return step * xp.where(apparent_z < _HORIZON_MARGIN * last_seen, z, z[0]).max(axis=0)
 
 
 def _read(xp: Namespace, log_masses: Array, table: Array, mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:

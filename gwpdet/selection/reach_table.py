@@ -97,7 +97,8 @@ def _in_detector_frame(run: Observation) -> Array:
 
     def probability(chi_eff: float, cos_inclination: float) -> Array:
         rest = _layer(mass_1.shape, chi_eff, cos_inclination)
-        binaries = Binaries(mass_1, mass_1 * ratio, distance, np.zeros_like(distance), **rest)
+        # A service gives no P below the template bank, and a client must build the same table.
+        binaries = run.raised_to_the_bank(Binaries(mass_1, mass_1 * ratio, distance, np.zeros_like(distance), **rest))
         return run.run("averaged" if run.has_average else "full", binaries).reshape(axes[0].shape)
 
     inclinations = (1.0,) if run.has_average else (0.3, 0.8)

@@ -23,8 +23,9 @@ from gwpdet.populations.parameters import SOLAR_MASSES, Mass, require
 from gwpdet.populations.points import SCRAMBLES
 from gwpdet.populations.population import AnyRedshift, Hyperparameters, Population
 from gwpdet.populations.rate import Rate
-from gwpdet.populations.redshift import RedshiftModel, TabulatedRedshift
-from gwpdet.populations.reference import REFERENCE_POPULATIONS
+from gwpdet.populations.redshift import FIRST_STARS, LARGEST_REDSHIFT, RedshiftModel, TabulatedRedshift
+from gwpdet.populations.reference import FORECAST_RATES, REFERENCE_POPULATIONS
+from gwpdet.populations.registry import MODELS
 from gwpdet.populations.samples import MOST_ROWS, as_rows
 from gwpdet.schema import Schema, Unit, as_given
 from gwpdet.selection.bins import Bins, OneOrManyGrids, rising
@@ -86,7 +87,14 @@ class CommonOptions(Schema):
 
 class RateOptions(Schema):
     n_observed: int | None = Field(None, ge=0, le=10**9, description="How many were detected. It adds rate_estimate")
-    rate_prior: RatePrior = Field("jeffreys", description="For rate_estimate: ∝ 1/√R, or uniform in R")
+    rate_prior: RatePrior | None = Field(
+        None, description="For rate_estimate: ∝ 1/√R, or uniform in R. Left out, it is uniform only with no detection"
+    )
+
+    @model_validator(mode="after")
+    def _prior_has_a_count(self) -> Self:
+        require(self.rate_prior is None or self.n_observed is not None, "rate_prior needs n_observed beside it")
+        return self
 
 
 class ObservingOptions(Schema):
@@ -109,20 +117,27 @@ class ObservingOptions(Schema):
 class TableOptions(CommonOptions):
     convention: Convention | None = Field(None, description="Whose frames and units the bare field names follow")
     on_invalid: OnInvalid = Field("error", description='With "null", bad rows get null')
-    compas_cuts: bool = Field(False, description="Count rows with Optimistic_CE or Immediate_RLOF>CE as zero")
+    compas_cuts: bool | None = Field(
+        None, description="Rows with Optimistic_CE or Immediate_RLOF>CE count as zero, unless this is false"
+    )
 
 
-def _ending_at(z_max: float) -> Any:
-    return BeforeValidator(lambda value: {"z_max": z_max} | value if isinstance(value, dict) else value)
+def _usually_ending_at(z_max: float) -> Any:
+    """Return a validator that gives this usual end to a redshift model that has none of its own."""
+
+    def with_the_end(value: Any) -> Any:
+        model = MODELS["redshift"].get(str(value.get("model"))) if isinstance(value, dict) else None
+        return value if model is None or getattr(model, "ends_by_itself", False) else {"usual_z_max": z_max} | value
+
+    return BeforeValidator(with_the_end)
 
 
 class VtOptions(RateOptions, TableOptions):
-    evolution: Annotated[AnyRedshift, _ending_at(100)] | None = Field(
-        None, description="The merger rate's shape, which is 1 at z = 0. It has no z_max unless one is given"
+    evolution: Annotated[AnyRedshift, _usually_ending_at(LARGEST_REDSHIFT)] | None = Field(
+        None, description="The merger rate's shape, which is 1 at z = 0. Left out, the rate is constant"
     )
-    formation: Annotated[AnyRedshift, _ending_at(20)] | None = Field(
-        None,
-        description="The rate of formation, read at each binary's birth. Its z_max is the first birth, by default 20",
+    formation: Annotated[AnyRedshift, _usually_ending_at(FIRST_STARS)] | None = Field(
+        None, description="The rate of formation, read at each binary's birth. Its z_max is the first birth"
     )
     metallicity: Metallicity | None = Field(None, description="Beside formation: the metallicities that stars had")
     star_formation: StarFormation | None = Field(None, description="A table, in place of formation and metallicity")
@@ -209,6 +224,8 @@ class CatalogueDetectionsOptions(ObservingOptions, VtOptions):
         require(
             self.n_observed is None, "n_observed is an option of /vt; for a number of detections, give n_detections"
         )
+        for name in ("bins", "merger_rate_at", "partial_sums"):
+            require(not getattr(self, name), f"{name} is an option of /vt, and no part of a mock catalogue")
         return self
 
 
@@ -234,10 +251,7 @@ def _parts_or_mixture(value: Any) -> str:
 
 
 def _by_name(value: Any) -> Any:
-    if isinstance(value, str):
-        require(value in REFERENCE_POPULATIONS, f"must be an object, or one of {list(REFERENCE_POPULATIONS)}")
-        return REFERENCE_POPULATIONS[value]
-    return value
+    return {"name": value} if isinstance(value, str) else value
 
 
 def _also_a_density(value: Any, validate: Callable[[Any], Any]) -> Any:
@@ -246,7 +260,10 @@ def _also_a_density(value: Any, validate: Callable[[Any], Any]) -> Any:
 
 
 def _also_a_flat_table(schema: dict[str, Any]) -> None:
-    schema["anyOf"].insert(1, {"type": "object", "description": "With population_models: a flat table of samples"})
+    schema["anyOf"][1:1] = [
+        {"type": "string", "enum": list(REFERENCE_POPULATIONS), "description": "A named population"},
+        {"type": "object", "description": "With population_models: a flat table of samples"},
+    ]
 
 
 def _one_or_a_list(kind: Any) -> Any:
@@ -292,6 +309,11 @@ class _PopulationChoice(CommonOptions):
         return self.population if self.hyperparameters is None else self.hyperparameters
 
     @property
+    def population_field(self) -> str:
+        """The name of the field that holds the population, for an error to blame."""
+        return "population" if self.hyperparameters is None else "hyperparameters"
+
+    @property
     def members(self) -> list[Any]:
         """The populations, whether one was given or a list."""
         return self.stated if isinstance(self.stated, list) else [self.stated]
@@ -303,7 +325,15 @@ class _PopulationChoice(CommonOptions):
 
 
 class _PopulationRequest(_PopulationChoice):
-    rate: OneOrManyRates | None = None
+    rate: OneOrManyRates | None = Field(None, description="Left out, a forecast_* population has its own")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_forecast_has_its_rate(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or data.get("rate") is not None or data.get("n_detections") is not None:
+            return data
+        name = data.get("population")
+        return data | {"rate": FORECAST_RATES[name]} if isinstance(name, str) and name in FORECAST_RATES else data
 
     @model_validator(mode="after")
     def _one_description(self) -> Self:
@@ -375,7 +405,7 @@ class InjectionsRequest(_PopulationChoice):
     """What the draws are concentrated on: a population, or a list of them. By default it is broad_bbh."""
 
     broad_share: Annotated[float, *_within(0, 1)] | None = Field(
-        None, description="The share of the draws from the broad population; by default 0.1 for a list, and 0 for one"
+        None, description="The share of the draws that is spread over the model's whole domain; by default 0.1"
     )
     angles: bool = Field(False, description="Add sky position and orientation, weighted by the full network")
     method: Method = "importance"

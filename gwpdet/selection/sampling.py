@@ -11,10 +11,12 @@ from gwpdet.arrays import TINY, Array, safe_log
 from gwpdet.binaries.isotropy import isotropic
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
 from gwpdet.cosmology import Cosmology
+from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import GraphKind
 from gwpdet.network.observation import Observation
 from gwpdet.populations import distributions as d
 from gwpdet.populations.importance import Proposal
+from gwpdet.populations.peaks import Peak
 from gwpdet.populations.points import Points, sobol_points
 from gwpdet.populations.protocol import Cell, Distribution
 from gwpdet.selection.adaptation import AxisMaps, adapt
@@ -23,7 +25,17 @@ from gwpdet.selection.reach_table import ReachTable, reach_table
 
 Method = Literal["importance", "direct", "hybrid"]
 HYBRID_KAPPA = -1.5
+_TRIAL_DRAWS, _FEWEST_DRAWS_IN_A_PEAK = 2**13, 8
 _FACE_ON_RATE = 2.0  # detections go roughly as exp(2 |cos ι|)
+
+
+def too_narrow(peak: Peak, field: str) -> InvalidInputError:
+    """Return the error for a `peak` of a Density that the draws for this `field` of the request would miss."""
+    message = (
+        f"the function has a peak at {peak}, which is too narrow for the draws to find. Integrate that peak as a "
+        "Density of its own, with bounds close around it, and add the two answers; or use a mixture of built-in models"
+    )
+    return InvalidInputError(message, field=field)
 
 
 @dataclass(frozen=True)
@@ -43,10 +55,22 @@ class Sampler:
 
     def adapted_to(self, population: Distribution, model: Observation, seed: int) -> "Sampler":
         """With maps of the unit cube that follow f × P, if the population's own draws do not."""
-        if not (population.needs_adaptation and self.method == "importance"):
+        if not population.needs_adaptation:
             return self
+        maps = None
         quick = replace(self, graph="averaged" if model.has_average else "full")
-        return replace(self, maps=adapt(partial(quick.detected, model, population), seed))
+        if self.method == "importance":
+            maps = adapt(partial(quick.detected, model, population), seed)
+        replace(quick, maps=maps)._require_draws_in_each_peak(population, seed)
+        return replace(self, maps=maps)
+
+    def _require_draws_in_each_peak(self, population: Distribution, seed: int) -> None:
+        if not (peaks := population.peaks()):
+            return
+        binaries, _ = self.draw(population, sobol_points(seed, _TRIAL_DRAWS))
+        for peak in peaks:
+            if peak.contains(binaries).sum() < _FEWEST_DRAWS_IN_A_PEAK:
+                raise too_narrow(peak, "population")
 
     def detected(self, model: Observation, population: Distribution, u: Points) -> Array:
         """weight × P."""

@@ -1,17 +1,19 @@
 """Whether a table's metallicities look as if they were sampled in the way that the request says.
 
 Its rows are the binaries that merge, and far more of those form at low metallicity. So a tilt that way shows nothing,
-and only a plain contradiction gets a note.
+and only a plain contradiction counts. A few fixed values are refused. A narrow range only gets a note, because a table
+that was cut to one kind of merger may rightly have one.
 """
 
 import numpy as np
 
 from gwpdet.answers import Note, note
 from gwpdet.arrays import Array
+from gwpdet.errors import InvalidInputError
 from gwpdet.populations.metallicity import ROUNDING, Grid, nearest_in
 
 _BINS, _MOST_FIXED_VALUES = 2048, 200
-_ENOUGH_ROWS = 50
+_ENOUGH_FOR_FIXED_VALUES, _ENOUGH_ROWS = 10, 50
 
 
 def metallicity_counts(sampled: list[float] | Grid, log_metallicity: Array) -> Array:
@@ -30,6 +32,15 @@ def sampling_notes(sampled: list[float] | Grid, counts: Array) -> list[Note]:
         empty = ", ".join(f"{value:g}" for value, count in zip(sampled.grid, counts, strict=True) if not count)
         message = f"No merger has the grid's metallicity {empty}, so the stars that it stands for give none."
         return [note("metallicity_sampling", message)] if empty else []
+    occupied = np.flatnonzero(counts)
+    rows, values = counts.sum(), len(occupied)
+    has_gaps = values <= 1 or values < np.ptp(occupied) / 4  # a narrow range fills few bins too, but side by side
+    if rows >= _ENOUGH_FOR_FIXED_VALUES and has_gaps and values <= min(rows / 2, _MOST_FIXED_VALUES):
+        message = (
+            f"says that the metallicities are log-uniform between two limits, but {rows:,} rows have only {values} "
+            'of them. For a simulation that was run at fixed values, give {"grid": [...]}'
+        )
+        raise InvalidInputError(message, field="metallicity.sampled")
     if not (sign := _sign_against_log_uniform(counts, ROUNDING / np.log(sampled[1] / sampled[0]))):
         return []
     message = (
@@ -41,7 +52,7 @@ def sampling_notes(sampled: list[float] | Grid, counts: Array) -> list[Note]:
 
 def _sign_against_log_uniform(counts: Array, rounding: float) -> str | None:
     rows, occupied, near = counts.sum(), np.flatnonzero(counts), max(int(rounding * _BINS), 1)
-    if len(occupied) <= min(rows / 2, _MOST_FIXED_VALUES):
+    if len(occupied) <= min(rows / 2, _ENOUGH_FOR_FIXED_VALUES):
         return f"{rows:,} rows have only {len(occupied)} different value{'s' * (len(occupied) > 1)}"
     if rows < _ENOUGH_ROWS:
         return (

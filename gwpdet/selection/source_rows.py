@@ -37,7 +37,7 @@ def source_rows(model: Observation, columns: Columns, options: VtOptions, histor
     cosmology = cosmology_for(options.cosmology)  # it only places them at a redshift that stands for all
     rows = CheckedRows(model, _without_distance(columns.with_repeats_marked(), options), options, 0, cosmology)
     notes = []
-    if unused := [excerpt(name) for name in columns.values if _places_a_binary(name)]:
+    if unused := [excerpt(name) for name in columns.values if is_distance(name)]:
         message = f"VT is an integral over redshift, so it does not use {', '.join(unused)}."
         notes.append(note("distance_ignored", message))
     births, weights = _births(rows, history, notes), np.broadcast_to(1.0, columns.rows)
@@ -83,13 +83,9 @@ def _log_metallicity(rows: CheckedRows, sampled: list[float] | Grid) -> Array:
     return xp.where(is_sampled, logs, known[0])
 
 
-def _places_a_binary(name: str) -> bool:
-    return is_distance(name) or normalise(name) == "magnification"
-
-
 def _without_distance(columns: Columns, options: VtOptions) -> Columns:
     """The columns that tie a binary to one distance give way to a redshift that stands for all."""
-    values = {name: column for name, column in columns.values.items() if not _places_a_binary(name)}
+    values = {name: column for name, column in columns.values.items() if not is_distance(name)}
     # A distance in Mpc shows that bare masses are not in the convention pdet.
     if distances := [name for name in columns.distance_names() if namespace_of(columns.values[name]) is np]:
         first = columns.part(0, _FIRST_ROWS)

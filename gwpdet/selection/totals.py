@@ -3,7 +3,7 @@
 Every figure comes from sums over the rows, which add up over the parts of a table. So a table that is answered in
 chunks, on a cluster or in several requests has the same totals as one that is answered whole. For each figure they are
 
-    Σ t,   Σ t²,   Σ |t|,   Σ |t| over the rows with no model_error,   and Σ t in each draw of the model,
+    Σ t,   Σ t²,   Σ |t|,   Σ |t| with no model_error,   Σ |t| below the template bank,   and Σ t in each model draw,
 
 where t is a row's term. The rows are independent draws of a simulation, so √Σ t² is the sampling error of Σ t.
 """
@@ -16,18 +16,20 @@ import numpy as np
 from gwpdet.answers import Answer, Note, distinct, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.groups import check_group_count, similar_labels
+from gwpdet.errors import excerpt
 from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
 from gwpdet.results import Binned, CatalogueTotals, RunTotals, VtAnswer
 from gwpdet.selection.bins import Bins, as_asked, grids_of
 from gwpdet.selection.costs import Limits
-from gwpdet.selection.model_error import NEGLIGIBLE
-from gwpdet.selection.probability import doubted_note
+from gwpdet.selection.model_error import NEGLIGIBLE, log_scatter
 from gwpdet.selection.rate_estimate import rate_estimate
 from gwpdet.selection.requests import VtOptions
 from gwpdet.selection.sampling_check import sampling_notes
+from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE, require_searched
 
-_PLAIN, _WIDTH = 2, 4 + DRAWS  # how many sums a figure has, without and with the model's error
+_SIZE, _UNKNOWN, _UNSEARCHED, _FIRST_DRAW = 2, 3, 4, 5  # places among a figure's sums
+_PLAIN, _WIDTH = 2, _FIRST_DRAW + DRAWS  # how many sums a figure has, without and with the model's error
 _FEW_ROWS = 100
 PartialSums = dict[str, Any]  # as an answer has them
 
@@ -39,8 +41,16 @@ class Terms(NamedTuple):
     sums: Array
 
 
-def terms_of(cells: Array, values: Array, rows: Array = None, ratios: Array = None) -> Terms:
-    """The sums of `values` in their `cells`. Each value has one of the `rows` of `ratios`, which is V_k / V by draw."""
+def terms_of(cells: Array, values: Array, rows: Array = None, ratios: Array = None, unsearched: Array = None) -> Terms:
+    """Return the sums of some values in their cells.
+
+    Args:
+        cells: Each value's cell.
+        values: The terms.
+        rows: Each value's place in the next two. Without them, only Σ t and Σ t² are found.
+        ratios: V_k / V, by row and draw.
+        unsearched: By row, the share that lies below the template bank.
+    """
     occupied = np.bincount(cells) > 0
     places, size = (np.cumsum(occupied) - 1)[cells], np.count_nonzero(occupied)
     sums = [np.bincount(places, own, size) for own in (values, values * values)]
@@ -49,7 +59,8 @@ def terms_of(cells: Array, values: Array, rows: Array = None, ratios: Array = No
     from scipy import sparse  # slow to import
 
     is_unknown = np.isnan(ratios[:, 0])
-    sums += [np.bincount(places, own, size) for own in (abs(values), abs(values) * is_unknown[rows])]
+    sizes = abs(values)
+    sums += [np.bincount(places, part, size) for part in (sizes, sizes * is_unknown[rows], sizes * unsearched[rows])]
     known = np.where(is_unknown[:, None], 1, ratios) if is_unknown.any() else ratios
     by_draw = sparse.coo_array((values, (places, rows)), shape=(size, len(ratios))) @ known
     return Terms(np.flatnonzero(occupied), np.column_stack([*sums, by_draw]))
@@ -75,7 +86,6 @@ class Accumulator:
             "least_model_error": least,
             "shapes": shapes,
             "rows": 0,
-            "flagged": 0,
             "metallicities": None,
         } | ({} if options.n_observed is None else {"local_rate": 0.0})
 
@@ -83,8 +93,8 @@ class Accumulator:
         for table, own in zip(self._tables, terms, strict=True):
             table.reshape(-1, table.shape[-1])[own.cells] += own.sums
 
-    def count(self, rows: int, flagged: int, metallicities: Array) -> None:
-        self._rest |= {"rows": rows, "flagged": flagged, "metallicities": metallicities}
+    def count(self, rows: int, metallicities: Array) -> None:
+        self._rest |= {"rows": rows, "metallicities": metallicities}
 
     def set_local_rate(self, rate: float) -> None:
         """Σ weight ψ(0), which `rate_estimate` needs."""
@@ -105,7 +115,7 @@ def added(one: PartialSums | None, other: PartialSums, options: VtOptions) -> Pa
     for label in one["groups"].keys() & other["groups"].keys():
         groups[label] = list(map(np.add, one["groups"][label], other["groups"][label]))
     counts = [part["metallicities"] for part in (one, other) if part["metallicities"] is not None]
-    sums: PartialSums = {name: one[name] + other[name] for name in ("rows", "flagged", "local_rate") if name in one}
+    sums: PartialSums = {name: one[name] + other[name] for name in ("rows", "local_rate") if name in one}
     return {**one, **sums, "groups": groups, "metallicities": np.sum(counts, axis=0) if counts else None}
 
 
@@ -124,16 +134,17 @@ def summarised(sums: PartialSums, options: VtOptions) -> tuple[dict[str, Any], l
         sum((own[place] for own in groups.values()), np.zeros(shape)) for place, shape in enumerate(sums["shapes"])
     ]
     least = sums["least_model_error"]
+    for label, tables in groups.items():
+        _require_searched(tables, list(least), "" if options.group_by is None else f"of the group {excerpt(label)} ")
     figures = dict(_group(whole, least, options))
-    figures["total_by_draw"] = [] if None in least.values() else whole[0][0, 4:].tolist()
+    figures["total_by_draw"] = [] if None in least.values() else whole[0][0, _FIRST_DRAW:].tolist()
     if options.group_by is not None:
         figures["by_group"] = Answer({label: _group(own, least, options) for label, own in groups.items()})
 
-    notes = [*doubted_note(sums["flagged"]), *similar_labels(groups)]
+    notes = similar_labels(groups)
     if options.n_observed is not None:
         volume = figures["total"] / sums["local_rate"] if sums["local_rate"] > 0 else None
-        figures["rate_estimate"], said = rate_estimate(options, volume, figures["total_model_error"])
-        notes += said
+        figures["rate_estimate"] = rate_estimate(options, volume, figures["total_model_error"])
     if options.stars and sums["metallicities"] is not None:
         notes += sampling_notes(options.stars.sampled, np.asarray(sums["metallicities"]))
     if sums["rows"] > 1 and 0 < (count := figures["n_effective"]) < _FEW_ROWS:
@@ -142,6 +153,13 @@ def summarised(sums: PartialSums, options: VtOptions) -> tuple[dict[str, Any], l
         )
         notes.append(note("few_effective_samples", message))
     return figures, notes
+
+
+def _require_searched(tables: list[Array], runs: list[str], whose: str) -> None:
+    """Refuse one group's totals if, in any run, too many of its detections lie below the template bank."""
+    by_run = tables[1:] if len(runs) > 1 else tables
+    for run, (sums,) in zip(runs, by_run, strict=False):  # the other tables follow the runs'
+        require_searched(sums[_UNSEARCHED] / (sums[_SIZE] or 1), f"{whose}in {run}", "binaries")
 
 
 def _group(tables: list[Array], least: dict[str, float | None], options: VtOptions) -> CatalogueTotals:
@@ -161,10 +179,10 @@ def _group(tables: list[Array], least: dict[str, float | None], options: VtOptio
 
 
 def _model_errors(sums: Array, floor: float | None) -> Array:
-    total, _, size, unknown = np.moveaxis(sums[..., :4], -1, 0)
+    total, size, unknown = sums[..., 0], sums[..., _SIZE], sums[..., _UNKNOWN]
     is_known = (total != 0) & (unknown <= NEGLIGIBLE * size) & (floor is not None)
-    ratios = sums[..., 4:] / np.where(is_known, total, 1)[..., None]
-    return np.where(is_known, np.maximum(np.std(ratios, axis=-1), floor or 0), np.nan)
+    ratios = sums[..., _FIRST_DRAW:] / np.where(is_known, total, 1)[..., None]
+    return np.where(is_known, np.maximum(log_scatter(ratios, axis=-1), floor or 0), np.nan)
 
 
 def _totals(sums: Array, floor: float | None, scale: float | None) -> RunTotals:
@@ -184,5 +202,7 @@ def _binned(grid: Bins, sums: Array, floor: float | None, scale: float | None) -
     arrays = {"sensitive_vt": sums[:, 0], "error": np.sqrt(sums[:, 1]), "model_error": _model_errors(sums, floor)}
     if scale is not None:
         arrays |= {"expected_detections": scale * sums[:, 0], "expected_detections_error": scale * arrays["error"]}
-    lists = {name: np.ma.masked_invalid(values).reshape(grid.shape).tolist() for name, values in arrays.items()}
+    is_unsearched = sums[:, _UNSEARCHED] > LARGEST_UNSEARCHED_SHARE * sums[:, _SIZE]
+    known = {name: np.where(is_unsearched, np.nan, values) for name, values in arrays.items()}
+    lists = {name: np.ma.masked_invalid(values).reshape(grid.shape).tolist() for name, values in known.items()}
     return Binned(axes=Answer(grid.axes), **lists)

@@ -23,7 +23,7 @@ from gwpdet.cosmology import Cosmology
 from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
 from gwpdet.selection.by_shell import ByShell, placed
-from gwpdet.selection.model_error import far_outside
+from gwpdet.selection.model_error import FAINTEST, far_outside
 
 SHELLS_A_LAYER = 6  # the shells are summed into layers, which are fine enough for an error
 _SPANS = 6  # over all runs, with at least one each
@@ -107,7 +107,8 @@ def _one_run(
     scale = np.clip(second / (first + np.float32(TINY)) - mean, 0.01, 1)  # of the gamma distribution
     logs = np.log1p((factors[:spans] - 1) * (0.9999 * scale)[:, None]) * (-mean / scale)[:, None]
     ratios = 1 + (share[:, None] * np.expm1(np.minimum(logs, 30))).sum(axis=0, dtype=float)
-    ratios[:, far_outside(run, binaries)] = np.nan
+    is_never_seen = layers.depths.min(axis=0) > -np.log(FAINTEST)
+    ratios[:, far_outside(run, binaries) | is_never_seen] = np.nan
     return (
         RunDraws(ratios, layers, nodes[[0, -1]], np.log(factors[[0, -1]])) if by_redshift else RunDraws(ratios, layers)
     )

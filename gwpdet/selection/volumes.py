@@ -11,10 +11,21 @@ from gwpdet.binaries.groups import Groups
 from gwpdet.cosmology import cosmology_for
 from gwpdet.network.averaging import Plan, missing_angles
 from gwpdet.network.observation import Observation
+from gwpdet.populations.redshift import USUAL_END
 from gwpdet.results import ModelIdentity, VtAnswer
 from gwpdet.selection import totals
+from gwpdet.selection.assumed_end import require_an_end_that_does_not_matter
 from gwpdet.selection.bins import grids_of
-from gwpdet.selection.by_shell import FINER, by_shell, has_tables, needs_more_nodes, nodes_for
+from gwpdet.selection.by_shell import (
+    FINER,
+    ByShell,
+    by_shell,
+    has_tables,
+    needs_more_nodes,
+    nodes_for,
+    share_where,
+    unsearched_shares,
+)
 from gwpdet.selection.catalogue_cells import Block, cells_per_row, in_cells, spreads_in_chi_eff
 from gwpdet.selection.costs import Cost, Limits, Steps
 from gwpdet.selection.history import History, history_cost
@@ -23,6 +34,7 @@ from gwpdet.selection.probability import fill_notes
 from gwpdet.selection.requests import VtOptions
 from gwpdet.selection.sampling_check import metallicity_counts
 from gwpdet.selection.source_rows import SourceRows, source_rows
+from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE, UNSEARCHED_NOTE
 from gwpdet.selection.volume_draws import spans_for, volume_draws
 from gwpdet.threads import cores, parallel_map
 
@@ -33,6 +45,14 @@ _ROW_COST, _FIGURE_COST = 4, 8  # in evaluations: to validate a row, and to add 
 _GROUP_COST = 10  # in cells
 _TILT_NODES = 16  # in a usual average over tilts
 _STILL_SEEN = 1e-3
+
+
+class _Volumes(NamedTuple):
+    """Some rows' VT, in one run or in a sum."""
+
+    volume: Array  # Gpc³ yr
+    ratios: Array  # VT_k / VT, by draw and row
+    unsearched: Array  # the share of it that lies below the template bank
 
 
 class _Part(NamedTuple):
@@ -51,7 +71,7 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
     cells, cosmology = totals.check_cells(len(groups.labels), options, limits), cosmology_for(options.cosmology)
     figures = cells + len(groups.labels) * len(model.runs) * _GROUP_COST
     yield Cost(history_cost(options) + _ROW_COST * columns.rows + _FIGURE_COST * figures)
-    history, sums = History(options, cosmology), totals.Accumulator(model, options, groups.labels)
+    history, sums = History(model, options, cosmology), totals.Accumulator(model, options, groups.labels)
     volume, error = np.full((2, columns.rows), np.nan)
     in_domain, notes = np.zeros(columns.rows, bool), [*columns.notes, *model.notes, *history.notes]
     if columns.rows:
@@ -59,7 +79,7 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
         checked, (in_domain, row_notes) = rows.checked, rows.checked.finish()
         notes += [*rows.notes, *row_notes, *fill_notes(missing_angles(checked.binaries) * checked.wanted)]
         limits.check("evaluations", evaluations := volumes_cost(model, rows, options), "binaries")
-        yield Cost(evaluations, not all(has_tables(family, cosmology) for family in model.families))
+        yield Cost(evaluations, not all(has_tables(family, checked.binaries, cosmology) for family in model.families))
 
         wanted, size = np.flatnonzero(checked.wanted), min(_BLOCK, _NUMBERS_A_BLOCK // _numbers_per_row(options) + 1)
         blocks = [wanted[start : start + size] for start in range(0, len(wanted), size)]
@@ -79,13 +99,13 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
             sums.set_local_rate(float(np.sum(rows.weights[wanted, None] * today)))
         logs = rows.births.log_metallicity
         counts = metallicity_counts(options.stars.sampled, logs[wanted]) if options.stars else None
-        sums.count(len(wanted), int(np.count_nonzero(checked.doubted & checked.wanted)), counts)
+        sums.count(len(wanted), counts)
     answer = VtAnswer(
         sensitive_vt=volume,
         model_error=error,
         in_domain=in_domain,
         notes=distinct(notes),
-        model=ModelIdentity(model.identity),
+        model=ModelIdentity.in_this_release(model.identity),
     )
     return totals.with_totals(answer, sums.partial_sums(), options)
 
@@ -101,13 +121,13 @@ def volumes_cost(model: Observation, rows: SourceRows, options: VtOptions) -> fl
     each = 0
     for family in model.families:
         heavy = wanted & needs_more_nodes(family, binaries)
-        each += nodes_for(family) * Plan(family, binaries, missing, wanted).evaluations
+        each += nodes_for(family, binaries) * Plan(family, binaries, missing, wanted).evaluations
         if heavy.any():
-            each += FINER * nodes_for(family) * Plan(family, binaries, missing, heavy).evaluations
+            each += FINER * nodes_for(family, binaries) * Plan(family, binaries, missing, heavy).evaluations
     # Rows that lack a tilt are worked out again: at three tilts for bins of χ_eff, and by quadrature for redshift.
     times = sum(3 * bool(grid.chi_eff) + _TILT_NODES * bool(grid.redshift) for grid in grids_of(options.bins))
     again = times * np.count_nonzero(wanted & spreads_in_chi_eff(binaries))
-    each += int(again) * sum(nodes_for(family) * len(family.runs) for family in model.families)
+    each += int(again) * sum(nodes_for(family, binaries) * len(family.runs) for family in model.families)
     return each + np.count_nonzero(wanted) * (_numbers_per_row(options) - 1) / _NUMBERS_AN_EVALUATION
 
 
@@ -117,22 +137,53 @@ def _block(
     binaries, births, weights = rows.checked.binaries[chosen], rows.births.of_rows(chosen), rows.weights[chosen]
     cosmology, grids = cosmology_for(options.cosmology), grids_of(options.bins)
     families = [by_shell(np, family, binaries, births, history, cosmology) for family in model.families]
-    volumes, draws, notes = {}, [], []
-    for family, own in zip(model.families, families, strict=True):
+    runs, draws, notes = {}, [], []
+    for family, shells in zip(model.families, families, strict=True):
+        if history.evolves_without_end and family.has_forecast:
+            _require_nearby_detections(family, shells)
         by_redshift = any(grid.redshift for grid in grids)
-        draws.append(volume_draws(family, binaries, own, cosmology, spans_for(model), by_redshift))
-        for run, detections, moved, p in zip(family.runs, own.detections, draws[-1], own.at_the_end, strict=True):
-            volumes[run] = detections.sum(axis=1).astype(float), moved.ratios
-            message = f"Some binaries are still seen at redshift {run.domain.redshift_max:g}, where VT stops."
-            notes += [note("vt_truncated", message)] if p.max() > _STILL_SEEN else []
-    by_run, ratios_by_run = zip(*(volumes[run] for run in model.runs), strict=True)
-    volume, ratios = sum(by_run), of_total(ratios_by_run, by_run)
+        draws.append(volume_draws(family, binaries, shells, cosmology, spans_for(model), by_redshift))
+        unsearched = unsearched_shares(np, family, binaries, shells)
+        for place, run in enumerate(family.runs):
+            volume = shells.detections[place].sum(axis=1).astype(float)
+            share = np.zeros(len(chosen)) if unsearched is None else unsearched[place]
+            runs[run] = _Volumes(volume, draws[-1][place].ratios, share)
+            if shells.at_the_end[place].max() > _STILL_SEEN:
+                message = f"Some binaries are still seen at redshift {shells.shells.farthest:g}, where VT stops."
+                notes.append(note("vt_truncated", message))
+    by_run = [runs[run] for run in model.runs]
+    whole = _summed(by_run)
 
-    parts = [(volume, ratios), *(volumes[run] for run in model.runs if model.is_sum)]
-    terms = [totals.terms_of(groups, weights * own, np.arange(len(chosen)), moved.T) for own, moved in parts]
+    terms = [
+        totals.terms_of(groups, weights * part.volume, np.arange(len(chosen)), part.ratios.T, part.unsearched)
+        for part in ([whole, *by_run] if model.is_sum else [whole])
+    ]
     if options.merger_rate_at:
         rates = weights[:, None] * history.rate(births, np.array([options.merger_rate_at]))
         cells = groups[:, None].astype(int) * rates.shape[1] + np.arange(rates.shape[1])
         terms.append(totals.terms_of(cells.ravel(), rates.ravel()))
-    block = Block(model, binaries, births, history, cosmology, families, draws, weights * volume, ratios, groups)
-    return _Part(volume, scatter(ratios, model), [*terms, *(in_cells(block, grid) for grid in grids)], notes)
+    row_terms = weights * whole.volume
+    block = Block(
+        model, binaries, births, history, cosmology, families, draws, row_terms, whole.ratios, whole.unsearched, groups
+    )
+    terms += [in_cells(block, grid) for grid in grids]
+
+    is_unsearched = np.max([run.unsearched for run in by_run], axis=0) > LARGEST_UNSEARCHED_SHARE
+    if is_unsearched.any():
+        notes.append(UNSEARCHED_NOTE)
+    volumes, errors = np.where(is_unsearched, np.nan, [whole.volume, scatter(whole.ratios, model)])
+    return _Part(volumes, errors, terms, notes)
+
+
+def _summed(by_run: list[_Volumes]) -> _Volumes:
+    volumes = [run.volume for run in by_run]
+    ratios = of_total([run.ratios for run in by_run], volumes)
+    whole = np.sum(volumes, axis=0)
+    unsearched = sum(run.volume * run.unsearched for run in by_run) / np.maximum(whole, 1e-300)
+    return _Volumes(whole, ratios, unsearched)
+
+
+def _require_nearby_detections(forecast: Observation, shells: ByShell) -> None:
+    """Refuse an evolution with no z_max, if any binary is seen beyond where the same law in a population would end."""
+    beyond = share_where(np, sum(shells.detections), shells.middle_redshifts(np) > USUAL_END)
+    require_an_end_that_does_not_matter(float(beyond.max()), USUAL_END, forecast.name, "evolution")

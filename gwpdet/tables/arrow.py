@@ -13,7 +13,7 @@ from gwpdet.arrays import Array
 from gwpdet.binaries import histories
 from gwpdet.binaries.columns import Columns, as_floats, conversion, has_a_unit
 from gwpdet.binaries.groups import Groups, check_group_count, column_named
-from gwpdet.binaries.names import ignored_note, is_read, may_hold_text
+from gwpdet.binaries.names import account_for_unread, is_read, may_hold_text
 from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.tables.units import as_astropy
 
@@ -117,7 +117,7 @@ def labels_column(groups: Groups) -> pa.Array:
 def table_columns(table: pa.Table, *, lenient: bool = False, group_by: str | None = None) -> Columns:
     """`group_by` names a column of labels."""
     labelled = None if group_by is None else column_named(group_by, table.column_names)
-    values, notes = {}, ignored_note(name for name in table.column_names if name != labelled)
+    values, notes = {}, account_for_unread([name for name in table.column_names if name != labelled])
     for field, column in zip(table.schema, table.columns, strict=True):
         if not is_read(name := field.name):
             continue
@@ -178,8 +178,8 @@ def read_answer(body: bytes) -> Answer:
 def write_injections(answer: Answer) -> bytes:
     """Every field that is no column travels as JSON in the schema's metadata."""
     columns = answer.binaries | {name: answer[name] for name in _INJECTION_COLUMNS}
-    rest = {key: orjson.dumps(value) for key, value in answer.items() if key not in ("binaries", *_INJECTION_COLUMNS)}
-    return write_stream(columns, rest)
+    rest = {key: value for key, value in answer.items() if key not in ("binaries", *_INJECTION_COLUMNS)}
+    return write_stream(columns, {key: orjson.dumps(rest[key], option=orjson.OPT_SERIALIZE_NUMPY) for key in rest})
 
 
 def read_injections(body: bytes) -> Answer:

@@ -32,7 +32,6 @@ class Dialect:
     trailing_delimiter: bool
     units: dict[int, str]  # by column
     headings: dict[int, str]  # of the columns whose unit stands beside their name
-    has_extras: bool  # titles, comments or units above the rows
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -77,7 +76,7 @@ def detect(lines: list[str], is_wanted: IsWanted) -> Dialect:
                 best, header = score, (first, last, names, fitting[0] if score[0] else delimiter)
         if best[0] and not line.lstrip().startswith("#"):
             break
-    first, last, names, delimiter = header or _by_position(lines, data_lines, is_wanted)
+    _, last, names, delimiter = header or _by_position(lines, data_lines, is_wanted)
 
     pairs = [_name_and_unit(name, is_wanted) for name in names]
     headings = {place: names[place] for place, (_, unit) in enumerate(pairs) if unit}
@@ -89,9 +88,7 @@ def detect(lines: list[str], is_wanted: IsWanted) -> Dialect:
         units, end = found | units, number
     rows = [_cells(line, delimiter) for line in lines[end + 1 : end + _LINES_SEARCHED] if _is_data(line)]
     trailing = bool(rows) and all(len(row) == len(names) + 1 and not row[-1] for row in rows)
-    return Dialect(
-        end, names, delimiter, trailing, units, headings, end > last or any(map(str.strip, lines[: max(first, 0)]))
-    )
+    return Dialect(end, names, delimiter, trailing, units, headings)
 
 
 def _without_numbers(names: list[str]) -> list[str]:

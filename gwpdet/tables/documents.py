@@ -1,23 +1,27 @@
 """A request about a population, from a JSON or TOML file."""
 
+import re
 import sys
 import tomllib
-from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from gwpdet.errors import InvalidInputError
+from gwpdet.populations.gwpopulation_names import BOOKKEEPING, PARAMETER_NAMES
 from gwpdet.populations.mixture import Mixture
 from gwpdet.populations.population import Hyperparameters, Population
-from gwpdet.tables.arrow import floats, is_text, text_as_numbers
+from gwpdet.tables.arrow import UNIT, floats, is_text, text_as_numbers
 from gwpdet.tables.encoding import decoded
 from gwpdet.tables.json import parse_document
 from gwpdet.tables.opening import open_table
+from gwpdet.tables.units import as_astropy
 
-# Any other unknown column may shape the population, and is refused.
-_SAMPLERS_OWN = ("log_likelihood", "log_prior")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".gz", ".parquet", ".parq", ".pq", ".h5", ".hdf5", ".hdf")
+_STARTS_A_DOCUMENT = re.compile(r"""\s*([{\[]|[\w."'-]+\s*=\s*([\[{"'\d+-]|true|false))""")
+_KNOWN_COLUMNS = {name.lower() for name in (*PARAMETER_NAMES, *Hyperparameters.model_fields, "rate")}
 
 
 def _document(path: Path) -> Any:
@@ -55,12 +59,12 @@ def read_request(path: Path, population_models: dict[str, Any] | None = None) ->
 
     With `population_models`, it is a flat table of samples under gwpopulation's names.
     """
-    is_table = path.suffix.lower() in (".csv", ".tsv", ".parquet")
+    is_table = _is_a_table(path)
     if population_models is not None:
-        samples = _flat_table(path, population_models.get("ignore") or ()) if is_table else _document(path)
+        samples = _table_of_samples(path) if is_table else _document(path)
         return {"population": samples, "population_models": population_models}
     if is_table:
-        return _samples(path)
+        return _hyperparameters_in(_table_of_samples(path))
     data = _document(path)
     first = data[0] if isinstance(data, list) and data else data
     if not isinstance(first, dict):
@@ -69,37 +73,65 @@ def read_request(path: Path, population_models: dict[str, Any] | None = None) ->
         return data
     field, schema = (
         ("population", Mixture if "mixture" in first else Population)
-        if first.keys() & {"mass", "mixture"}
+        if first.keys() & {"mass", "mixture", "name"}
         else ("hyperparameters", Hyperparameters)
     )
     if isinstance(data, list):
         return {field: data}
-    options = {name: value for name, value in data.items() if name not in schema.model_fields}
+    options = {name: value for name, value in data.items() if name not in (*schema.model_fields, "name")}
     return options | {field: {name: value for name, value in data.items() if name not in options}}
 
 
-def _columns(path: Path, key_for: Callable[[str], str]) -> dict[str, tuple[str, pa.ChunkedArray]]:
-    """Each column with its name as written."""
-    table = pa.concat_tables(open_table(path, lambda name: True, None).tables())
-    columns = {}
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if (key := key_for(name.strip())) in columns:
+def _is_a_table(path: Path) -> bool:
+    """Tell a table from JSON or TOML: by its name, or else by its first line that is no comment."""
+    suffix = path.suffix.lower()
+    if str(path) == "-" or suffix in (".json", ".toml"):
+        return False
+    if suffix in _TABLE_SUFFIXES or path.is_dir():
+        return True
+    if not path.is_file():  # a pipe can be read only once
+        return False
+    lines = (line for line in decoded(path.read_bytes()).splitlines() if line.strip()[:1] not in ("", "#"))
+    return not _STARTS_A_DOCUMENT.match(next(lines, "{"))
+
+
+def _table_of_samples(path: Path) -> dict[str, list[Any]]:
+    """Return each column of a table of hyperposterior samples. What holds no number stays as text."""
+    source = open_table(path, lambda name: name.strip().lower() in _KNOWN_COLUMNS)
+    table, columns = pa.concat_tables(source.tables()), {}
+    for field, column in zip(table.schema, table.columns, strict=True):
+        name = field.name.strip()
+        if name in columns:
             raise InvalidInputError("appears twice; keep one of the two", field=name)
-        columns[key] = name, column
+        if name.lower() in _KNOWN_COLUMNS or _holds_numbers(column):
+            columns[name] = _numbers_with_any_unit(field, column)
+        else:
+            columns[name] = list(map(str, column.to_pylist()))
     return columns
 
 
-def _samples(path: Path) -> dict[str, Any]:
-    """A column for each hyperparameter, and perhaps one named rate, for the rate at z = 0."""
-    found = _columns(path, str.lower)
-    columns = {key: floats(*column).tolist() for key, column in found.items() if key not in ("", *_SAMPLERS_OWN)}
-    return ({"rate": {"value": columns.pop("rate")}} if "rate" in columns else {}) | {"hyperparameters": columns}
+def _holds_numbers(column: pa.ChunkedArray) -> bool:
+    if is_text(column):
+        return not text_as_numbers(column)[1].any()
+    return pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
 
 
-def _flat_table(path: Path, ignored: Collection[str]) -> dict[str, list[float]]:
-    """gwpopulation's names differ by case alone. A column with no number in it is a label."""
-    return {
-        key: floats(name, column).tolist()
-        for key, (name, column) in _columns(path, str).items()
-        if key not in ignored and not (is_text(column) and text_as_numbers(column)[1].all())
-    }
+def _numbers_with_any_unit(field: pa.Field, column: pa.ChunkedArray) -> list[Any]:
+    """Return a column's numbers. With a unit they are quantities, which the population converts or refuses."""
+    numbers = floats(field.name, column)
+    if unit := (field.metadata or {}).get(UNIT):
+        return list(np.asarray(numbers) * as_astropy(unit.decode(errors="replace"), field.name))
+    return numbers.tolist()
+
+
+def _hyperparameters_in(samples: dict[str, list[Any]]) -> dict[str, Any]:
+    """Return the request for a column of each hyperparameter, and perhaps one named rate, for the rate at z = 0."""
+    columns: dict[str, list[Any]] = {}
+    for name, column in samples.items():
+        if name.lower() in columns:
+            raise InvalidInputError("appears twice; keep one of the two", field=name)
+        columns[name.lower()] = column
+    request = {"rate": {"value": columns.pop("rate")}} if "rate" in columns else {}
+    # Any other unknown column may shape the population or scale the rate, and is refused.
+    kept = {name: column for name, column in columns.items() if "rate" in name or not BOOKKEEPING.fullmatch(name)}
+    return request | {"hyperparameters": kept}

@@ -3,28 +3,35 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 import pyarrow as pa
 
+from gwpdet.answers import Note, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import conversion, has_a_unit
+from gwpdet.binaries.histories import WORDS
+from gwpdet.binaries.names import normalise
 from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.tables.arrow import HEADING, UNIT
 from gwpdet.tables.dialect import IsWanted
-from gwpdet.tables.hdf5_joins import joined_columns, mass_evolved
+from gwpdet.tables.hdf5_joins import MassEvolved, joined_columns, mass_evolved
 from gwpdet.tables.hdf5_layouts import Column, as_text, columns_of
-from gwpdet.tables.hdf5_writer import Hdf5Writer
-from gwpdet.tables.notices import Notices
 from gwpdet.tables.units import RULE, as_astropy, unit_named
-
-__all__ = ["Hdf5Writer", "count_rows", "read_hdf5", "survey"]
 
 # Other groups of these files have masses too: of stars, of the prior, or of the sampler's own points.
 _PREFERRED = ("BSE_Double_Compact_Objects", "posterior", "posterior_samples")
-_COSMIC_MERGERS, _COSMIC_HISTORIES = "conv", "bpp"  # the first has one row for each binary
+_COSMIC_MERGERS, _COSMIC_HISTORIES, _COSMIC_FINAL_STATES = "/conv", "/bpp", "/bcm"
+
+
+class Survey(NamedTuple):
+    """What is known of a file's table before its rows are read."""
+
+    rows: int
+    mass_evolved: MassEvolved | None
+    notes: list[Note]
 
 
 def _nodes(file: h5py.File) -> list[Any]:
@@ -35,7 +42,7 @@ def _nodes(file: h5py.File) -> list[Any]:
 
 def _find(file: h5py.File, group: str | None, is_wanted: IsWanted) -> Any:
     nodes = [node for node in _nodes(file) if "pandas_type" not in node.parent.attrs or node == file]
-    tables = {as_text(node.name): node for node in nodes if sum(is_wanted(c.name) for c in columns_of(node)) > 1}
+    tables = {as_text(node.name): node for node in nodes if _may_be_the_table(node, is_wanted)}
     if group is not None:
         if not group.strip() or group not in file:
             raise InvalidInputError(
@@ -46,8 +53,8 @@ def _find(file: h5py.File, group: str | None, is_wanted: IsWanted) -> Any:
         if (columns_of(file[group]) and not any(path.endswith(_PREFERRED) for path in tables)) or not tables:
             return file[group]
     tables = {path: node for path, node in tables.items() if path.rpartition("/")[2] in _PREFERRED} or tables
-    if {f"/{_COSMIC_MERGERS}", f"/{_COSMIC_HISTORIES}"} <= tables.keys():
-        return tables[f"/{_COSMIC_MERGERS}"]
+    if _COSMIC_HISTORIES in tables and tables.keys() & {_COSMIC_MERGERS, _COSMIC_FINAL_STATES}:
+        return tables.get(_COSMIC_MERGERS, tables[_COSMIC_HISTORIES])
     if len(tables) > 1:
         raise InvalidInputError(f"the file holds several tables; choose one with --group, from {_listed(tables)}")
     if not tables:
@@ -58,13 +65,20 @@ def _find(file: h5py.File, group: str | None, is_wanted: IsWanted) -> Any:
     return next(iter(tables.values()))
 
 
+def _may_be_the_table(node: Any, is_wanted: IsWanted) -> bool:
+    """One that cannot be read may be, so that it is never passed over in silence. It spoils no other that is chosen."""
+    try:
+        return sum(is_wanted(column.name) for column in columns_of(node)) > 1
+    except (OSError, TypeError, ValueError, KeyError):
+        return True
+
+
 def _listed(names: Any) -> str:
     return ", ".join(map(excerpt, list(names)[:20]))
 
 
-def _table(file: h5py.File, group: str | None, is_wanted: IsWanted, notices: Notices) -> tuple[list[Column], int]:
-    """The columns that have one value a row, or one for all, and the number of rows."""
-    node = _find(file, group, is_wanted)
+def _table(node: Any, is_wanted: IsWanted) -> tuple[list[Column], int, list[Note]]:
+    """Return the columns that have one value a row, or one for all; the number of rows; and a note on the others."""
     columns = columns_of(node)
     ordered = sorted(columns, key=lambda column: not is_wanted(column.name))
     rows = next((column.shape[0] for column in ordered if column.shape), int(bool(columns)))
@@ -72,20 +86,14 @@ def _table(file: h5py.File, group: str | None, is_wanted: IsWanted, notices: Not
         if is_wanted(column.name) and column.shape not in ((), (rows,)):
             shape = "is pickled, and only numbers are read" if column.shape == (-1,) else f"has shape {column.shape}"
             raise InvalidInputError(f"{shape}, and a column needs {(rows,)}", field=column.name)
+        if column.shape == (-1,) and normalise(column.name) in WORDS:
+            message = "says which rows are mergers, but is pickled, and nothing is unpickled; save with format='table'"
+            raise InvalidInputError(message, field=column.name)
     kept = [column for column in columns if column.shape[:1] in ((), (rows,))]
+    notes = []
     if left_out := [column.name for column in columns if column.shape[:1] not in ((), (rows,))]:
-        notices.note("columns_left_out", f"Pickled, or not one value a row, and left out: {_listed(left_out)}.")
-    nodes = _nodes(file)
-    if (
-        node != file
-        or len(nodes) != 1 + len(kept)
-        or any(len(one.attrs) for one in nodes)
-        or any(not c.shape for c in kept)
-    ):
-        notices.not_kept.add("other groups, datasets or attributes")
-    if any(file.id.links.get_info(name).type != h5py.h5l.TYPE_HARD for name in file.id):
-        notices.not_kept.add("links")
-    return [*kept, *joined_columns(node, kept)], rows
+        notes.append(note("columns_left_out", f"Pickled, or not one value a row, and left out: {_listed(left_out)}."))
+    return [*kept, *joined_columns(node, kept, is_wanted)], rows, notes
 
 
 def _as_arrow(values: Array) -> pa.Array:
@@ -102,14 +110,12 @@ def _as_arrow(values: Array) -> pa.Array:
     return pa.array([as_text(cell) for cell in values.tolist()], pa.string())
 
 
-def survey(path: Path, group: str | None, is_wanted: IsWanted) -> tuple[int, float | None]:
-    """The number of rows, and any mass that the file says was evolved, in solar masses."""
+def survey(path: Path, group: str | None, is_wanted: IsWanted) -> Survey:
+    """Find the table in the file at `path`, within any `group`, by the columns that are wanted."""
     with h5py.File(path) as file:
-        return _table(file, group, is_wanted, Notices())[1], mass_evolved(_find(file, group, is_wanted))
-
-
-def count_rows(path: Path, group: str | None, is_wanted: IsWanted) -> int:
-    return survey(path, group, is_wanted)[0]
+        node = _find(file, group, is_wanted)
+        _, rows, notes = _table(node, is_wanted)
+        return Survey(rows, mass_evolved(node, is_wanted), notes)
 
 
 def _stated_unit(column: Column, is_wanted: IsWanted) -> dict[bytes, str] | None:
@@ -123,12 +129,10 @@ def _stated_unit(column: Column, is_wanted: IsWanted) -> dict[bytes, str] | None
     return {UNIT: unit, HEADING: f"{column.name}[{unit}]"}
 
 
-def read_hdf5(
-    path: Path, group: str | None, is_wanted: IsWanted, cells: int, notices: Notices | None = None
-) -> Iterator[pa.Table]:
+def read_hdf5(path: Path, group: str | None, is_wanted: IsWanted, cells: int) -> Iterator[pa.Table]:
     # With no cache of chunks, memory does not grow with the number of columns.
     with h5py.File(path, rdcc_nbytes=0) as file:
-        columns, rows = _table(file, group, is_wanted, notices or Notices())
+        columns, rows, _ = _table(_find(file, group, is_wanted), is_wanted)
         step = max(1, cells // max(sum(int(np.prod(column.shape[1:])) for column in columns), 8))
         units = [_stated_unit(column, is_wanted) for column in columns]
         for start in range(0, max(rows, 1), step):

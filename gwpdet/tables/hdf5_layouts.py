@@ -55,7 +55,9 @@ def _datasets(group: h5py.Group) -> dict[Any, h5py.Dataset]:
 def _dataset(name: str, dataset: h5py.Dataset) -> Column:
     stated = [np.ravel(dataset.attrs[key]) for key in ("units", "unit") if key in dataset.attrs]
     unit = as_text(stated[0][0]) if stated and stated[0].size == 1 else None
-    return Column(name, dataset.shape, lambda rows: dataset[rows] if dataset.shape else np.asarray(dataset[()]), unit)
+    return Column(
+        name, dataset.shape, lambda rows: _read(dataset, rows) if dataset.shape else np.asarray(dataset[()]), unit
+    )
 
 
 class _Block:
@@ -67,7 +69,8 @@ class _Block:
 
     def __call__(self, rows: slice) -> Array:
         if rows != self._rows:
-            self._rows, self._values = rows, self._dataset[rows] if self._is_by_row else self._dataset[:, rows].T
+            self._values = _read(self._dataset, rows) if self._is_by_row else _read(self._dataset, rows, axis=1).T
+            self._rows = rows
         return self._values
 
     def column(self, name: str, length: int, pick: Callable[[Array], Array], inner: tuple[int, ...] = ()) -> Column:
@@ -86,7 +89,7 @@ def _pandas_fixed(group: h5py.Group) -> list[Column]:
         if f"block{number}_items" not in group:
             break
         values, names = group[f"block{number}_values"], list(map(as_text, group[f"block{number}_items"][()]))
-        is_by_row = bool(values.attrs.get("transposed", True))
+        is_by_row = "transposed" not in values.attrs or _is_set(values, "transposed")
         block = _Block(values, is_by_row)
         is_plain = values.ndim == 2 and values.dtype.kind in "fiub" and "value_type" not in values.attrs
         for place, name in enumerate(names):
@@ -94,6 +97,31 @@ def _pandas_fixed(group: h5py.Group) -> list[Column]:
             found[name] = block.column(name, length, lambda rows, place=place: rows[:, place])  # type: ignore[misc]
     index = [_dataset("index", group["axis1"])] if "axis1" in group and "index" not in found else []
     return index + [found[name] for name in map(as_text, group["axis0"][()]) if name in found]
+
+
+def _is_set(dataset: h5py.Dataset, name: str) -> bool:
+    """Read an attribute that is a flag. PyTables writes a bitfield of one bit, which HDF5 converts to no other type."""
+    attribute = dataset.attrs.get_id(name)
+    stored = attribute.get_type()
+    content = np.zeros((), f"u{stored.get_size()}")
+    attribute.read(content, mtype=stored)
+    return bool(content)
+
+
+def _read(dataset: h5py.Dataset, rows: slice, axis: int = 0) -> Array:
+    """Read some `rows` along an `axis`. With such a bitfield, the file's own type is used, to convert nothing."""
+    stored = dataset.id.get_type()
+    if not stored.detect_class(h5py.h5t.BITFIELD):
+        return dataset[(slice(None),) * axis + (rows,)]
+    first, stop, _ = rows.indices(dataset.shape[axis])
+    starts, shape = [0] * dataset.ndim, list(dataset.shape)
+    starts[axis], shape[axis] = first, stop - first
+    values = np.zeros(shape, dataset.dtype)
+    if values.size:
+        chosen = dataset.id.get_space()
+        chosen.select_hyperslab(tuple(starts), tuple(shape))
+        dataset.id.read(h5py.h5s.create_simple(tuple(shape)), chosen, values, mtype=stored)
+    return values
 
 
 def _pandas_table(table: h5py.Dataset) -> list[Column]:

@@ -14,6 +14,7 @@ import pyarrow as pa
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError
 from gwpdet.tables.arrow import UNIT, as_strings
+from gwpdet.version import VERSION
 
 _EXACT_IN_A_FLOAT = 2**53
 
@@ -59,6 +60,7 @@ class Hdf5Writer:
     def __init__(self, path: Path) -> None:
         self._stream = _PatientFile(path, "w+")
         self._file = h5py.File(self._stream, "w", track_order=True, rdcc_nbytes=0)
+        self._file.attrs["gwpdet_version"] = VERSION
         self._keys: list[str] = []
 
     @_no_collection()

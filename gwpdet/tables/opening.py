@@ -14,12 +14,13 @@ from typing import Any
 import h5py
 import pyarrow as pa
 
+from gwpdet.answers import Note
 from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.tables import hdf5
 from gwpdet.tables.dialect import IsWanted
 from gwpdet.tables.encoding import encoding_of
+from gwpdet.tables.hdf5_joins import MassEvolved
 from gwpdet.tables.json import JsonTable
-from gwpdet.tables.notices import Notices
 from gwpdet.tables.parquet import ParquetSet
 from gwpdet.tables.text import read_text
 
@@ -35,8 +36,8 @@ class TableFile:
     rows: int | None = None
     is_text: bool = False
     parquet: ParquetSet | None = None
-    notices: Notices = field(default_factory=Notices)  # complete once the tables have been read
-    mass_evolved: float | None = None  # in solar masses, if the file says how much its simulation stands for
+    notes: list[Note] = field(default_factory=list)
+    mass_evolved: MassEvolved | None = None  # if the file says how much its simulation stands for
 
 
 @contextmanager
@@ -72,13 +73,13 @@ def _open(path: Path, is_wanted: IsWanted, group: str | None) -> TableFile:
         with path.open("rb") as file:
             start = file.read(8)
     if path.is_dir() or start.startswith(b"PAR1"):
+        _refuse_a_group(group)
         parquet = ParquetSet(path)
-        notices = Notices(not_kept={"other files"} if path.is_dir() else set())
-        return TableFile(lambda: parquet.tables(_CELLS), parquet.rows, parquet=parquet, notices=notices)
+        return TableFile(lambda: parquet.tables(_CELLS), parquet.rows, parquet=parquet)
     if h5py.is_hdf5(path):
-        (rows, mass), notices = hdf5.survey(path, group, is_wanted), Notices()
-        tables = partial(hdf5.read_hdf5, path, group, is_wanted, _CELLS, notices)
-        return TableFile(tables, rows, notices=notices, mass_evolved=mass)
+        found = hdf5.survey(path, group, is_wanted)
+        tables = partial(hdf5.read_hdf5, path, group, is_wanted, _CELLS)
+        return TableFile(tables, found.rows, notes=found.notes, mass_evolved=found.mass_evolved)
     if start.startswith(_SPREADSHEETS):
         raise InvalidInputError(f"{path.name} is a spreadsheet or an archive; save the table as CSV")
     return _open_text(lambda: gzip.open(path) if start.startswith(b"\x1f\x8b") else path.open("rb"), is_wanted, group)
@@ -89,11 +90,19 @@ def _open_text(opener: Callable[[], Any], is_wanted: IsWanted, group: str | None
         encoding = encoding_of(stream)
         start = stream.read(4096).decode(encoding, errors="ignore")
     if start.lstrip().startswith(("{", "[")):
-        return TableFile(JsonTable(opener, group).tables, notices=Notices(not_kept={"its JSON"}))
-    notices = Notices()
+        return TableFile(JsonTable(opener, group).tables)
+    _refuse_a_group(group)
 
     def tables() -> Iterator[pa.Table]:
         with opener() as stream:
-            yield from read_text(stream, is_wanted, notices)
+            yield from read_text(stream, is_wanted)
 
-    return TableFile(tables, is_text=True, notices=notices)
+    return TableFile(tables, is_text=True)
+
+
+def _refuse_a_group(group: str | None) -> None:
+    if group is not None:
+        message = (
+            "chooses a table within an HDF5 or JSON file, and this is neither; for totals by label, use --group-by"
+        )
+        raise InvalidInputError(message, field="--group")

@@ -10,6 +10,7 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from gwpdet.errors import InvalidInputError
+from gwpdet.version import VERSION
 
 _SUFFIXES = (".parquet", ".parq", ".pq", "")
 
@@ -121,7 +122,8 @@ class ParquetWriter:
         if self._writer is None:
             # Trying a dictionary on floats, which seldom repeat, doubles the time to write.
             repeating = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-            self._writer = pq.ParquetWriter(self._path, table.schema, use_dictionary=repeating)
+            schema = table.schema.with_metadata({**(table.schema.metadata or {}), b"gwpdet_version": VERSION})
+            self._writer = pq.ParquetWriter(self._path, schema, use_dictionary=repeating)
         if table.num_rows:
             self._writer.write_table(table)
 

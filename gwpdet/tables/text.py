@@ -14,7 +14,6 @@ from gwpdet.tables.arrow import HEADING, UNIT
 from gwpdet.tables.dialect import WHITESPACE, Dialect, IsWanted, detect
 from gwpdet.tables.encoding import encoding_of
 from gwpdet.tables.marks import DecimalMarks
-from gwpdet.tables.notices import Notices
 
 _SAMPLE = 1 << 20  # also the longest row
 _CHUNK = 1 << 22
@@ -23,16 +22,15 @@ _SUMMARY = re.compile(r"(?i)\s*((grand )?totals?|sums?|mean|average)\s*:?\s*")
 _SPACES_OUTSIDE_QUOTES = re.compile(r'("[^"]*")|[ \t]+')
 
 
-def read_text(stream: BinaryIO, is_wanted: IsWanted, notices: Notices | None = None) -> Iterator[pa.Table]:
+def read_text(stream: BinaryIO, is_wanted: IsWanted) -> Iterator[pa.Table]:
     """At least one table, even if it has no rows. The stream must be able to seek."""
-    encoding, notices = encoding_of(stream), notices or Notices()
+    encoding = encoding_of(stream)
     text = io.TextIOWrapper(stream, encoding=encoding, newline=None)
     try:
         sample = text.read(_SAMPLE)
         lines = sample.split("\n")
         _refuse_other_content(sample, lines)
         dialect = detect(lines[:-1] if len(sample) == _SAMPLE and len(lines) > 1 else lines, is_wanted)
-        notices.not_kept |= {"titles, comments or units"} if dialect.has_extras else set()
         stated = {UNIT: dialect.units, HEADING: dialect.headings}
         schema = pa.schema(
             pa.field(
@@ -47,9 +45,7 @@ def read_text(stream: BinaryIO, is_wanted: IsWanted, notices: Notices | None = N
             try:
                 _refuse_a_nul(chunk, line)
                 _require_closed_quotes(chunk, dialect, line)
-                table = marks.with_points(
-                    pa.table(_parse(chunk, dialect, wanted[0], line, notices).columns, schema=schema)
-                )
+                table = marks.with_points(pa.table(_parse(chunk, dialect, wanted[0], line).columns, schema=schema))
             except InvalidInputError as error:
                 raise error.shifted(rows) from None
             rows, line, last = rows + table.num_rows, line + chunk.count("\n"), table if table.num_rows else last
@@ -128,17 +124,14 @@ def _single_spaced(chunk: str) -> str:
     return "\n".join([_SPACES_OUTSIDE_QUOTES.sub(lambda m: m[1] or " ", line.strip()) for line in chunk.split("\n")])
 
 
-def _parse(chunk: str, dialect: Dialect, starts_with_number: bool, first_line: int, notices: Notices) -> pa.Table:
+def _parse(chunk: str, dialect: Dialect, starts_with_number: bool, first_line: int) -> pa.Table:
     if dialect.delimiter == WHITESPACE:
         chunk = _single_spaced(chunk)
     keys = [str(index) for index in range(len(dialect.names) + dialect.trailing_delimiter)]
     misfits: list[str] = []
 
     def on_misfit(row: pyarrow.csv.InvalidRow) -> str:
-        if not row.text.strip(' \t,;|"\x1a'):
-            return "skip"
-        if row.text.lstrip().startswith("#"):
-            notices.not_kept.add("comments")
+        if not row.text.strip(' \t,;|"\x1a') or row.text.lstrip().startswith("#"):
             return "skip"
         line = first_line + chunk.count("\n", 0, max(f"\n{chunk}\n".find(f"\n{row.text}\n"), 0))
         misfits.append(
@@ -160,10 +153,10 @@ def _parse(chunk: str, dialect: Dialect, starts_with_number: bool, first_line: i
         raise InvalidInputError(
             misfits[0] if misfits else f"the table cannot be parsed: {excerpt(str(error))}"
         ) from None
-    return _without_blank_rows(table.select(keys[: len(dialect.names)]), starts_with_number, notices)
+    return _without_blank_rows(table.select(keys[: len(dialect.names)]), starts_with_number)
 
 
-def _without_blank_rows(table: pa.Table, starts_with_number: bool, notices: Notices) -> pa.Table:
+def _without_blank_rows(table: pa.Table, starts_with_number: bool) -> pa.Table:
     """Drop rows of empty cells, and rows that were commented out."""
     first = pc.utf8_trim_whitespace(table.column(0))
     dropped = pc.equal(first, "")
@@ -171,7 +164,6 @@ def _without_blank_rows(table: pa.Table, starts_with_number: bool, notices: Noti
         for column in table.columns[1:]:
             dropped = pc.and_(dropped, pc.equal(pc.utf8_trim_whitespace(column), ""))
     if starts_with_number and pc.any(pc.starts_with(first, "#")).as_py():
-        notices.not_kept.add("comments")
         # Spreadsheets write errors as #N/A or #DIV/0!, and those rows are data.
         spreadsheet_error = pc.match_substring_regex(first, r"^#(N/A|[A-Z/0]+[!?]|#+)$")
         dropped = pc.or_(dropped, pc.and_not(pc.starts_with(first, "#"), spreadsheet_error))

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gwpdet.errors import InvalidInputError
-from gwpdet.files import written_whole
+from gwpdet.files import name_when_whole, written_whole
 from gwpdet.tables.arrow import HEADING, UNIT, as_strings
-from gwpdet.tables.hdf5 import Hdf5Writer
+from gwpdet.tables.hdf5_writer import Hdf5Writer
 from gwpdet.tables.parquet import ParquetWriter
 from gwpdet.tables.passing import narrowest_types, with_types
 
@@ -80,12 +80,10 @@ def is_typed(path: Path | None) -> bool:
 
 
 def require_a_table_name(path: Path) -> str:
-    """The suffix that gives the format of a table at `path`. One that cannot be written there is an error."""
+    """The suffix that gives the format of a table at `path`. Any other is an error."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if not is_typed(path) and suffix not in _DELIMITERS:
         raise InvalidInputError(f"cannot tell a format from {path.name}; end it in .csv, .tsv, .parquet or .h5")
-    if not path.parent.is_dir() or path.is_dir():
-        raise InvalidInputError(f"cannot write {path}: it must be a file, in a folder that exists")
     return suffix
 
 
@@ -105,6 +103,6 @@ def table_writer(path: Path | None) -> Iterator[Callable[[pa.Table], None]]:
             is_zipped = path.suffix.lower() == ".gz"
             with (
                 draft.open("wb") as file,
-                gzip.GzipFile(path.name, "wb", 4, file) if is_zipped else nullcontext(file) as stream,
+                gzip.GzipFile(name_when_whole(path), "wb", 4, file) if is_zipped else nullcontext(file) as stream,
             ):
                 yield _CsvWriter(stream, _DELIMITERS[suffix]).write

@@ -63,7 +63,7 @@ class ModelCards(Schema):
 class NamedPopulation(Schema):
     name: str
     population: dict[str, Any] = Field(description="Its parts, as /efficiency takes them")
-    rate: Rate | None = Field(description="Null unless it is a fit to a catalogue")
+    rate: Rate | None = Field(description="Null unless it is a fit to a catalogue, or for forecasts")
 
 
 class NamedPopulations(Schema):

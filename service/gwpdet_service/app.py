@@ -3,15 +3,16 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
-from importlib.metadata import version
 
 from fastapi import FastAPI
+from fastapi.routing import APIRoute
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.routing import Route
 from starlette.staticfiles import StaticFiles
 
 from gwpdet.errors import GwpdetError
+from gwpdet.version import VERSION
 from gwpdet_service import contract, problems, routes
 from gwpdet_service.admission import Gate
 from gwpdet_service.bodies.writing import description_response
@@ -35,11 +36,18 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     app.state.lanes.close()
 
 
+def _answer_head_wherever_get_is(app: FastAPI) -> None:
+    """FastAPI does not do so by itself, and load balancers check health with HEAD."""
+    for route in [*app.router.routes, *routes.router.routes]:
+        if isinstance(route, APIRoute) and route.methods == {"GET"}:
+            app.add_api_route(route.path, route.endpoint, methods=["HEAD"], include_in_schema=False)
+
+
 def create_app(settings: Settings | None = None) -> FastAPI:
     settings = settings or read_settings()
     app = FastAPIOffline(
         title="gwpdet",
-        version=version("gwpdet"),
+        version=VERSION,
         description=_DESCRIPTION,
         lifespan=_lifespan,
         redoc_url=None,
@@ -53,6 +61,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         0, Route("/openapi.json", lambda _: description_response(app.openapi()), include_in_schema=False)
     )
     app.include_router(routes.router)
+    _answer_head_wherever_get_is(app)
     app.mount("/explorer", StaticFiles(directory=routes.EXPLORER))
     app.add_middleware(Gate, settings=settings)
     app.add_middleware(Observer)

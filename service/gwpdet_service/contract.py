@@ -49,6 +49,7 @@ _ERRORS = {
     422: "Invalid input",
     503: "Busy or not ready; try again after Retry-After seconds",
 }
+_QUERY_EXAMPLES = {"n_detections": 10}  # which the example in CSV needs, and those in JSON agree with
 _ARROW = {"schema": {"type": "string", "format": "binary"}}
 
 
@@ -150,6 +151,8 @@ EFFICIENCY = _computing(
         "EfficiencyRequest",
         paper={"hyperparameters": FIDUCIAL},
         rate={"population": "gwtc5_bbh", "model": "o4b", "n_observed": 104},
+        forecast={"population": "forecast_bbh", "model": "et_2ce"},
+        changed={"population": {"name": "gwtc5_bbh", "spin": {"model": "uniform"}}, "model": "o4b"},
         parts={"population": REFERENCE_POPULATIONS["injected_bbh"], "rate": {"value": 28, "redshift": 0.2}},
     ),
     _json({"anyOf": [_reference("EfficiencyAnswer"), _reference("EfficiencyAnswers")]}),
@@ -159,7 +162,7 @@ DETECTIONS = _computing(
     _json(
         {"anyOf": [_reference("DetectionsRequest"), _reference("CatalogueDetectionsRequest")]},
         paper={"hyperparameters": FIDUCIAL, "n_detections": 10, "seed": 1},
-        observed={"population": "gwtc5_bbh", "model": "o4b", "n_detections": 2, "posterior_samples": 5},
+        observed={"population": "gwtc5_bbh", "model": "o4b", "n_detections": 10, "posterior_samples": 5},
         catalogue={"binaries": _TWO_SOURCES, "n_detections": 10},
     )
     | {
@@ -194,7 +197,7 @@ def openapi(app: FastAPI) -> Json:
     binaries = {"anyOf": [_reference("BinaryColumns"), {"type": "array", "items": _reference("Binary")}]}
     cosmology = {"type": "string", "description": "An astropy name, or H0=67.9,Om0=0.3065"}
     schemas |= _binary_schemas()
-    for route, title in (("/pdet", "Pdet"), ("/vt", "Vt"), (None, "CatalogueDetections")):
+    for route, title in (("/pdet", "Pdet"), ("/vt", "Vt"), ("/detections", "CatalogueDetections")):
         options = schemas.pop(f"{title}Options")
         fields = {"binaries": binaries} | options["properties"]
         schemas[f"{title}Request"] = options | {
@@ -202,10 +205,8 @@ def openapi(app: FastAPI) -> Json:
             "required": ["binaries"],
             "properties": fields,
         }
-        if route:
-            document["paths"][route]["post"]["parameters"] = [
-                _in_query(name, schema) for name, schema in (options["properties"] | {"cosmology": cosmology}).items()
-            ]
+        in_query = options["properties"] | {"cosmology": cosmology}
+        document["paths"][route]["post"]["parameters"] = [_in_query(name, in_query[name]) for name in in_query]
     key = {"type": "http", "scheme": "bearer", "description": "Needed only if GWPDET_API_KEY is set"}
     document["components"] = {"schemas": dict(sorted(schemas.items())), "securitySchemes": {"key": key}}
     return document
@@ -217,4 +218,5 @@ def _in_query(name: str, schema: Json) -> Json:
     meaning = schema.get("description") or own.get("description", "")
     if own.get("type", "array") == "array":
         own, meaning = {"type": "string"}, f"{meaning}. In a query, as JSON"
-    return {"name": name, "in": "query", "description": meaning, "schema": own}
+    example = {"example": _QUERY_EXAMPLES[name]} if name in _QUERY_EXAMPLES else {}
+    return {"name": name, "in": "query", "description": meaning, "schema": own, **example}

@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import FileResponse
 
 from gwpdet.errors import UnknownModelError
-from gwpdet.populations.reference import CATALOGUE_RATES, REFERENCE_POPULATIONS
+from gwpdet.populations.reference import CATALOGUE_RATES, FORECAST_RATES, REFERENCE_POPULATIONS
 from gwpdet.selection.costs import Steps
 from gwpdet.selection.detections import catalogue_detections
 from gwpdet.selection.detections import detections as draw_detections
@@ -127,9 +127,10 @@ async def injections(request: Request) -> Response:
 
 @router.get("/populations", **contract.POPULATIONS)
 def populations() -> Response:
-    """The populations that can be asked for by name, with the rates of those from the LVK's catalogues."""
+    """The populations that can be asked for by name, with the rates of the catalogues' fits and the forecasts."""
     named = REFERENCE_POPULATIONS.items()
-    listed = [{"name": name, "population": parts, "rate": CATALOGUE_RATES.get(name)} for name, parts in named]
+    rates = CATALOGUE_RATES | FORECAST_RATES
+    listed = [{"name": name, "population": parts, "rate": rates.get(name)} for name, parts in named]
     return description_response({"populations": listed})
 
 

@@ -109,7 +109,7 @@ def test_a_row_of_totals_is_named(predict):
 
 def test_many_notes_are_one_line_for_a_person(o3, predict):
     assert predict(f"{H},a_1|30,25,0.4,0.5")[1].count("isotropic") == 1
-    assert sum(note.code == "angles_averaged" for note in o3.evaluate(ONE).notes) > 1
+    assert sum(note.code == "angles_averaged" for note in o3.evaluate(ONE).notes) == 1
 
 
 @pytest.mark.parametrize(

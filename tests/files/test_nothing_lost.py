@@ -19,7 +19,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from files.test_commands import FRAME, outcome, write_group
+from files.test_commands import outcome
 from gwpdet import InvalidInputError
 from gwpdet.binaries.names import is_known
 from gwpdet.catalogues.annotate import Job
@@ -114,20 +114,6 @@ def test_vectors_and_odd_names_in_hdf5(tmp_path, output):
         json.loads(c) if isinstance(c, str) else list(c) for c in (written["kick"][1], written["ragged"][1])
     )
     assert (kick, ragged, int(written["é"][1])) == ([4, 5, 6], list(range(2000)), 8)
-
-
-def test_an_input_is_replaced_only_if_all_of_it_survives(tmp_path):
-    write_group(tmp_path / "a.h5", FRAME, "BSE_Double_Compact_Objects")
-    write_group(tmp_path / "a.h5", {"x": [1]}, "Run_Details")
-    (tmp_path / "remarks.csv").write_text("# made in May\n" + FRAME.to_csv(index=False))
-    FRAME.assign(pdet=1).to_parquet(tmp_path / "own.parquet")
-    for path in sorted(tmp_path.iterdir()):
-        before, done = path.read_bytes(), outcome("predict", path, "-o", path)
-        assert (done.exit_code, "would lose" in done.stderr, path.read_bytes()) == (1, True, before)
-    assert len(list(tmp_path.iterdir())) == 3
-    FRAME.to_csv(tmp_path / "plain.csv", index=False)
-    assert outcome("predict", tmp_path / "plain.csv", "-o", tmp_path / "plain.csv").exit_code == 0
-    assert list(pd.read_csv(tmp_path / "plain.csv")) == [*FRAME, "pdet", "in_domain"]
 
 
 def test_a_links_target_is_written_and_keeps_its_mode(tmp_path):

@@ -90,7 +90,13 @@ def test_cosmics_own_file_gives_a_summary_and_a_figure(o3, real_files, predict, 
     mergers = in_cosmic | {"delay_time_myr": delays}
     assert "bcm" in predict(file, "--group", "bcm", "--sensitive-vt")[1]
 
-    flags = [*history(metallicity=METALS | {"sampled": [0.002, 0.002]}), "--formation-rate", 1.5e7, "--model", "gwtc4"]
+    flags = [
+        *history(metallicity=METALS | {"sampled": {"grid": [0.002], "limits": [1e-30, 1]}}),
+        "--formation-rate",
+        1.5e7,
+        "--model",
+        "gwtc4",
+    ]
     _, said = predict(file, *flags, "--summary", tmp_path / "s.json", "--plot", tmp_path / "p.png")
     summary = json.loads((tmp_path / "s.json").read_text())
     expected = o3.sensitive_vt(mergers, formation=STARS, model="gwtc4", mass_evolved=408_943.39, formation_rate=1.5e7)
@@ -158,6 +164,8 @@ def test_cmc(o3, real_files, predict):
     table, _ = predict(header + "0.1 binary-single 0.2 7 8 30 25 0.5 0.1" + " 1" * 12, "--redshifts", 0.4)
     assert table.pdet.tolist() == pytest.approx(o3.predict(ONE | {"a_1": 0.5, "a_2": 0.1}))
     flags = ("--column", "mass_1_source=16", "--column", "mass_2_source=17", "--redshifts", 0.1)
+    assert "looks like a spin" in predict(real_files / "cmc_output.esc.dat", *flags)[1]
+    flags += ("--column", "a_1=bhspin1", "--column", "a_2=bhspin2")
     assert "must be a positive mass" in predict(real_files / "cmc_output.esc.dat", *flags)[1]
     rows = len((real_files / "cmc_output.esc.dat").read_text().splitlines()) - 1
     assert len(predict(real_files / "cmc_output.esc.dat", *flags, "--on-invalid", "null")[0]) == rows
@@ -210,7 +218,7 @@ def test_only_the_merger_counts_whichever_options_are_given(o3, predict, history
     ("text", "flags", "changes"),
     [
         ("m1,m2,chi1,theta1,z|30,25,0.69,0.1,0.4", ("--convention", "rapster"), {"a_1": 0.69, "tilt_1": 0.1}),
-        ("Mass_0,Mass_1,Xspin_0,Xspin_1,z|30,25,0.9,0.2,0.4", (), {"a_1": 0.9, "a_2": 0.2}),
+        ("Mass_0,Mass_1,Xspin_0,Xspin_1,z|30,25,0.9,0.2,0.4", (), {"spin_1z": 0.9, "spin_2z": 0.2}),
         ("S1_mass,S2_mass,S1_spin,S1_spin_orbit_tilt_merger,z|30,25,0.9,0.3,0.4", (), {"a_1": 0.9, "tilt_1": 0.3}),
         ("m1_source,m2_source,a1,tilt1,redshift|30,25,0.9,0.3,0.4", (), {"a_1": 0.9, "tilt_1": 0.3}),
         (f"{H},dist,mc,event,t|30,25,0.4,far,yes,GW150914,soon", (), {}),
@@ -253,7 +261,11 @@ def test_compass_flags_and_units(o3, predict, history, tmp_path):
         for name, unit in (("Mass(1)", b"Msol"), ("Time", "Myr"), ("Coalescence_Time", "Gyr"), ("SEED", "-")):
             opened["BSE_Double_Compact_Objects"][name].attrs["units"] = unit
     one = o3.sensitive_vt(ONE | {"delay_time_gyr": 1}, formation=STARS).total
-    for more, expected, words in (((), [one] * 4, "count, 2 have"), (("--compas-cuts",), [one, 0, 0, one], "as zero")):
+    for more, expected, words in (
+        (("--no-compas-cuts",), [one] * 4, "Ignored: 'Optimistic_CE'"),
+        (("--compas-cuts",), [one, 0, 0, one], "as in COMPAS's own rates"),
+        ((), [one, 0, 0, one], "as in COMPAS's own rates"),
+    ):
         done = outcome("predict", file, *history(), *more, "-o", tmp_path / "out.h5")
         assert words in " ".join(done.stderr.split())
         again, _ = predict(tmp_path / "out.h5", *history(), *more)

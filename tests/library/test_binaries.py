@@ -95,7 +95,7 @@ def test_every_way_to_name_one_binary_gives_one_answer(backend, o3, binary, conv
         ({"iota": 0.3, "theta_jn": 1.2}, {"cos_inclination": np.cos(0.3)}),
         ({"theta_jn": 0.3}, {"inclination": 0.3}),
         (
-            {"right_ascension": 1 + 6 * np.pi, "declination": 0.5},
+            {"right_ascension": 1 - 4 * np.pi, "declination": 0.5},
             {"right_ascension": 1, "sin_declination": np.sin(0.5)},
         ),
         ({"cos_inclination": None, "a_1": 0.4, "tilt_1": np.nan}, {"a_1": 0.4}),
@@ -196,7 +196,7 @@ def test_draws_average_to_the_average(o3):
 
 
 def test_the_input_is_left_as_it_was(o3):
-    given = random_binaries(20) | {"mass_2_source": np.full(20, 90.0), "right_ascension": np.full(20, 30.0)}
+    given = random_binaries(20) | {"mass_2_source": np.full(20, 90.0), "right_ascension": np.full(20, 10.0)}
     before = {name: column.copy() for name, column in given.items()}
     o3.predict(given)
     assert all(np.array_equal(given[name], before[name]) for name in before)

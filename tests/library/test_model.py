@@ -52,7 +52,7 @@ def test_probability_falls_from_the_ceiling_to_nothing(model, angles, options):
 
 def test_nothing_is_seen_past_a_redshift_of_ten(o3):
     binaries = anywhere(100_000, ANGLES)
-    assert o3.predict(binaries | {"redshift": 10}).max() < 1e-6
+    assert np.nanmax(o3.predict(binaries | {"redshift": 10})) < 1e-6  # the lightest have no answer
 
 
 @pytest.mark.parametrize(("angle", "period"), [("right_ascension", 2 * np.pi), ("polarization_angle", np.pi)])

@@ -36,6 +36,7 @@ def test_a_sums_probability_is_the_mean_by_time(backend):
 
 def test_a_plus_in_a_query_or_a_path(server):
     answer = server.post("/pdet?model=o3+o4a", {"binaries": ONE}).json()
+    assert answer["model"].pop("gwpdet_version")
     assert answer["model"].items() <= httpx.get(f"{server.url}/models/o3+o4a").json().items()
 
 
@@ -137,7 +138,7 @@ def test_one_binarys_scatter_over_draws_is_its_model_error(o3, name, masses):
     binary = dict(zip(("mass_1_source", "mass_2_source"), masses, strict=True))
     best = o3.sensitive_vt(binary, model=name)
     draws = [o3.sensitive_vt(binary, model=name, model_draw=draw).sensitive_vt[0] for draw in range(1, 33)]
-    assert best.model_error[0] == pytest.approx(np.std(draws) / best.sensitive_vt[0], rel=0.15)
+    assert best.model_error[0] == pytest.approx(np.std(np.log(draws)), rel=0.15)
     population = pair(*masses, z_max=o3.card(name).domain.redshift_max)
     assert o3.efficiency(population=population, model=name).model_error == pytest.approx(best.model_error[0], rel=0.15)
 
@@ -152,7 +153,7 @@ def test_one_binarys_scatter_over_draws_is_its_model_error(o3, name, masses):
 def test_so_it_is_where_a_heavy_binary_spins_against_its_orbit(o3, name, binary):
     best = o3.sensitive_vt(binary, model=name)
     draws = [o3.sensitive_vt(binary, model=name, model_draw=draw).sensitive_vt[0] for draw in range(1, 33)]
-    assert best.model_error[0] == pytest.approx(np.std(draws) / best.sensitive_vt[0], rel=0.15)
+    assert best.model_error[0] == pytest.approx(np.std(np.log(draws)), rel=0.15)
 
 
 @pytest.mark.parametrize("name", ["o3", "o5", "et"])
@@ -164,7 +165,7 @@ def test_anywhere_in_the_domain_a_volumes_error_is_near_its_scatter(o3, name):
     binaries |= {"mass_1_source": mass_1, "mass_2_source": mass_2}
     best = o3.sensitive_vt(binaries, model=name)
     draws = [o3.sensitive_vt(binaries, model=name, model_draw=draw).sensitive_vt for draw in range(1, 33)]
-    assert best.model_error == pytest.approx(np.std(draws, axis=0) / best.sensitive_vt, rel=0.3)
+    assert best.model_error == pytest.approx(np.std(np.log(draws), axis=0), rel=0.3)
 
 
 def test_the_error_is_3_percent_for_o4_and_grows_where_only_simulation_speaks(o3):
@@ -195,15 +196,15 @@ def test_one_population_has_one_error_on_every_route(o3):
 
 @pytest.mark.parametrize("name", ["o3", "o4a", "o4b", "gwtc5"])
 def test_the_error_never_shrinks_on_leaving_the_evidence_and_is_null_far_outside(o3, name):
-    for last_checked, beyond in ((100, np.geomspace(150, 600, 12)), (1.2, np.geomspace(1.05, 0.5, 8))):
+    for last_checked, beyond in ((100, np.geomspace(150, 600, 12)), (1.2, np.geomspace(1.05, 0.98, 8))):
         masses = np.append(last_checked, beyond)
         errors = o3.sensitive_vt({"mass_1_source": masses, "mass_2_source": masses}, model=name).model_error
         assert errors[1:].min() >= errors[0]
-    far = np.array([0.2, 3000, 1e5])
+    far = np.array([700, 3000, 1e5])
     assert np.isnan(o3.sensitive_vt({"mass_1_source": far, "mass_2_source": far}, model=name).model_error).all()
     assert o3.efficiency(population=pair(3000, 3000), model=name).model_error is None
     for weight, has_error in ((1, True), (1e9, False)):  # of a row far outside, which is seen only nearby
-        rows = {"mass_1_source": [30, 0.2], "mass_2_source": [30, 0.2], "weight": [1, weight]}
+        rows = {"mass_1_source": [30, 900], "mass_2_source": [30, 900], "weight": [1, weight]}
         assert (o3.sensitive_vt(rows, model=name).total_model_error is not None) == has_error
 
 
@@ -239,13 +240,16 @@ def test_z_max_truncates(o3, name, masses):
 
 
 def test_gwpopulations_selection_function_takes_the_options(backend):
-    options, parameters = {"model": "gwtc4", "far_threshold": 0.25, "model_draw": 3}, GWTC3 | {"lamb": 2.7}
-    selection = SelectionFunction(backend, **options)
+    from gwpopulation.models import mass, redshift
+
+    options, parameters = {"model": "o2+o3", "model_draw": 3, "n_samples": 2**13}, GWTC3 | {"lamb": 2.7}
+    options |= {"density": [mass.SinglePeakSmoothedMassDistribution(), redshift.PowerLawRedshift()], "at": parameters}
     with pytest.warns(AssumptionWarning, match="threshold_kept"):
-        efficiency, _ = selection(parameters)
-    answer = selection.answer(parameters)
-    assert (answer.efficiency, list(answer.by_run), answer.model.model_draw) == (efficiency, list(YEARS), 3)
-    assert efficiency < 0.98 * SelectionFunction(backend, model="gwtc4", model_draw=3)(parameters)[0]
+        selection = SelectionFunction(backend, **options, far_threshold=0.25)
+    (efficiency, _), answer = selection(parameters), selection.answer(parameters)
+    assert answer.efficiency == pytest.approx(efficiency, rel=0.01)
+    assert (list(answer.by_run), answer.model.model_draw) == (["o2", "o3"], 3)
+    assert efficiency < 0.98 * SelectionFunction(backend, **options)(parameters)[0]
 
 
 def test_the_command_takes_the_options(o3, tmp_path):

@@ -26,18 +26,23 @@ def test_a_stored_model_gives_its_answers(name):
     old, answers = stored(name), json.loads((STORED / f"{name}_answers.json").read_text())
     for case in answers["cases"]:
         assert old.predict(case["binaries"], **case.get("options", {})) == pytest.approx(case["pdet"], abs=2e-6)
-    answer = old.efficiency(hyperparameters=FIDUCIAL, n_samples=2**18)
+    answer = old.efficiency(hyperparameters=FIDUCIAL | {"z_max": 1.9}, n_samples=2**18)
     assert answer.efficiency == pytest.approx(answers["fiducial_efficiency"], rel=2e-4)
     assert (answer.model_error is None) == (not old.card().draws)
     if old.card().draws:  # one answer's is estimated from 48 detections, and so is known to only 5%
-        errors = [old.efficiency(hyperparameters=FIDUCIAL, seed=seed).model_error for seed in range(64)]
-        draws = [old.efficiency(hyperparameters=FIDUCIAL, model_draw=draw).efficiency for draw in range(1, 33)]
-        assert np.mean(errors) == pytest.approx(np.std(draws) / answer.efficiency, rel=0.02)
+        errors = [
+            old.efficiency(hyperparameters=FIDUCIAL | {"z_max": 1.9}, seed=seed).model_error for seed in range(64)
+        ]
+        draws = [
+            old.efficiency(hyperparameters=FIDUCIAL | {"z_max": 1.9}, model_draw=draw).efficiency
+            for draw in range(1, 33)
+        ]
+        assert np.mean(errors) == pytest.approx(np.std(np.log(draws)), rel=0.02)
 
 
 def test_a_model_of_format_1_joins_a_sum_and_refuses_what_it_lacks():
     old = stored("o3_format_1")
-    answer = old.efficiency(hyperparameters=FIDUCIAL, model="o3_format_1+o4a", far_threshold=0.25)
+    answer = old.efficiency(hyperparameters=FIDUCIAL | {"z_max": 1.9}, model="o3_format_1+o4a", far_threshold=0.25)
     assert (answer.model_error, answer.by_run.o3_format_1.model_error) == (None, None)
     assert answer.by_run.o4a.model_error >= 0.03
     assert np.isnan(old.sensitive_vt(ONE, model="o3_format_1+o4a").model_error).all()

@@ -9,6 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from gwpdet import Emulator
 from gwpdet.populations.population import Population
+from support import network_pdet
 
 LOG_MASS, LOG_RATIO = np.linspace(np.log(0.02), np.log(1e5), 200), np.linspace(np.log(1e-3), 0, 36)
 
@@ -26,7 +27,7 @@ def efficiency_by_masses(z_max, kappa=2.7):
     """ξ of o3 for one pair of masses with no spins, as a function of ln m1 and ln q."""
     z, mergers = redshift_rule(z_max, lambda z: kappa * np.log1p(z))
     log_mass, log_ratio, z = (axis.ravel() for axis in np.meshgrid(LOG_MASS, LOG_RATIO, z, indexing="ij"))
-    p = Emulator().predict({"mass_1_source": np.exp(log_mass), "mass_ratio": np.exp(log_ratio), "redshift": z})
+    p = network_pdet(Emulator(), np.exp(log_mass), np.exp(log_mass + log_ratio), z)
     table = np.log(p.reshape(len(LOG_MASS), len(LOG_RATIO), -1) @ mergers / mergers.sum() + 1e-30)
     fine = np.linspace(LOG_MASS[0], LOG_MASS[-1], 1200), np.linspace(LOG_RATIO[0], 0, 280)
     smooth = RegularGridInterpolator((LOG_MASS, LOG_RATIO), table, "cubic")(tuple(np.meshgrid(*fine, indexing="ij")))

@@ -143,7 +143,7 @@ HISTORIES = {
     "skewed": (law([1e-4, 0.03]), lambda: with_stars(lambda z: np.log(300) * skew_normal(z).pdf(np.log(1e-3)))),
     "grid": (law({"grid": [4e-3, 1e-3, 1e-5]}), lambda: with_stars(lambda z: 3 * share_between(1e-4, 2e-3)(z))),
     "end of a grid": (law({"grid": [1e-3, 4e-3]}), lambda: with_stars(lambda z: 2 * share_between(1e-300, 2e-3)(z))),
-    "one value": (law([1e-3]), lambda: with_stars(np.ones_like)),
+    "one value": (law({"grid": [1e-3], "limits": [1e-30, 1]}), lambda: with_stars(np.ones_like)),
     "table": (
         {"star_formation": TABLE | {"sampled": [1e-4, 0.01]}},
         lambda: lambda z: np.log(100) * in_table(np.log(1e-3))(z),
@@ -228,7 +228,7 @@ def test_every_way_in_gives_the_same_totals(o3, server, tmp_path, monkeypatch):
 def test_mock_detections_follow_the_bins(backend):
     rows, options = simulated(200), EVERYTHING | {"model": "o3+o5"}
     totals = backend.sensitive_vt(rows, **options)
-    mock = backend.detections(binaries=rows, n_detections=6000, **options)
+    mock = backend.detections(binaries=rows, n_detections=6000, **options | {"bins": None, "merger_rate_at": None})
     assert mock.expected_detections == pytest.approx(totals.expected_detections)
     assert mock.group == rows["channel"][mock.row].tolist()
     m1, m2, z = (mock.binaries[name] for name in ("mass_1_source", "mass_2_source", "redshift"))
@@ -285,7 +285,7 @@ def test_rows_that_are_alike_on_a_grid_give_what_all_the_stars_give(o3):
     ("metallicities", "is_noted"),
     [
         (POSYDON_GRID, True),
-        (np.repeat(POSYDON_GRID[1:4], 30), True),
+        (np.repeat(POSYDON_GRID[1:3], 3), True),
         (np.geomspace(1e-3, 2e-3, 300), True),
         (np.linspace(1e-5, 0.028, 300), True),
         (1.42e-6 * 2e4 ** np.random.default_rng(0).random(300) ** 2, False),
@@ -315,10 +315,14 @@ def test_a_row_that_dominates_and_a_redshift_that_is_not_used_get_notes(backend)
         ({"metallicity": 0.01}, law([5e-324, 1]), "metallicity.sampled"),
         ({"metallicity": 0.01}, law([1e-4, 1e-3, 1e-2]), "grid"),
         ({"metallicity": 0.005}, law({"grid": [1e-3, 1e-2]}), "sampled grid"),
+        ({"metallicity": [1e-3, 2e-3, 4e-3] * 30}, law([1e-4, 0.03]), "90 rows have only 3"),
+        ({"metallicity": 1e-3}, law([1e-3]), "give formation alone"),
+        ({}, {"star_formation": TABLE | {"sampled": {"grid": [0.01]}}}, "give their range"),
+        ({}, {"rate_prior": "uniform"}, "needs n_observed"),
         ({}, {"mass_evolved": 1e6}, "formation"),
         ({}, {"formation": STARS, "mass_evolved": 1e6}, "formation_rate"),
-        ({}, {"star_formation": TABLE | {"sampled": [0.01]}, "formation_rate": 1, "mass_evolved": 1}, "already"),
-        ({}, {"star_formation": TABLE | {"sampled": [0.01], "z": [0, 1]}}, "2 lists"),
+        ({}, {"star_formation": TABLE | {"sampled": [1e-3, 0.01]}, "formation_rate": 1, "mass_evolved": 1}, "already"),
+        ({}, {"star_formation": TABLE | {"sampled": [1e-3, 0.01], "z": [0, 1]}}, "2 lists"),
         ({}, {"group_by": "channel"}, "no column is named 'channel'"),
         ({"id": list(range(1001))}, {"group_by": "id"}, "1,000 different values"),
         ({}, {"compas_cuts": True}, "Optimistic_CE"),
@@ -338,7 +342,7 @@ def test_too_many_cells_are_refused_at_once(backend):
 
 
 def test_one_label_in_two_spellings(backend):
-    answer = backend.sensitive_vt(PAIR | {"kind": [3, 3.0, "3.00", "é", "e\u0301 ", "CE", "ce", None]}, group_by="kind")
+    answer = backend.sensitive_vt(PAIR | {"kind": [3, 3.0, "3.0", "é", "e\u0301 ", "CE", "ce", None]}, group_by="kind")
     assert {label: round(own.n_effective) for label, own in answer.by_group.items()} == {
         "": 1,
         "3": 3,

@@ -118,14 +118,17 @@ def test_the_stated_error_is_the_scatter_over_seeds(o3, function, n_samples):
     assert n_samples or all(answer.error <= 0.002 * answer.efficiency for answer in answers)
 
 
-def test_a_narrow_peak_is_found_and_a_hopeless_one_is_noted(o3):
+def test_a_narrow_peak_is_found_and_a_hopeless_one_is_refused(o3):
     def peak(b, width):
         return stats.norm.logpdf(b["mass_1_source"], 30, width) + np.log(functions.mergers(b["redshift"]))
 
     wide, narrow = (o3.efficiency(population=Density(peak, BOUNDS).at(width=width)) for width in (0.3, 0.003))
     assert narrow.efficiency == pytest.approx(wide.efficiency, rel=0.005)
-    sharper = o3.efficiency(population=Density(lambda b: 400 * (functions.ridge(b) - functions.power_law(b)), BOUNDS))
-    assert (sharper.n_samples, "sample_limit_reached" in codes(sharper)) == (2**20, True)
+    ridge = Density(lambda b, sharpness: sharpness * (functions.ridge(b) - functions.power_law(b)), BOUNDS)
+    sharp = o3.efficiency(population=ridge.at(sharpness=4))
+    assert (sharp.n_samples, "sample_limit_reached" in codes(sharp)) == (2**20, True)
+    with pytest.raises(InvalidInputError, match="of 1,048,576 draws count"):
+        o3.efficiency(population=ridge.at(sharpness=400))
 
 
 def test_cells_detections_and_the_gradient_are_the_built_in_populations(o3):

@@ -144,7 +144,7 @@ def strained(draw, schema, start):
 
 
 def assert_finite_or_refused(backend, requests):
-    """Only a request that breaks its schema, or a rate where there are no mergers, may be refused. Many do neither."""
+    """Many requests are answered. A valid one may be refused only for one of a few causes."""
     answered = []
 
     @given(requests, OPTIONS)
@@ -153,13 +153,14 @@ def assert_finite_or_refused(backend, requests):
             answer = backend.efficiency(**population | options)
         except InvalidInputError as refusal:
             fields = [fault.field or "" for fault in refusal.errors]
+            has_no_answer = "templates end" in str(refusal) or "draws count" in str(refusal)
         else:
             json.dumps(answer, allow_nan=False)
             assert 0 <= answer.efficiency <= 0.9411
             answered.append(True)
             return
         assert all(field.startswith((*population, "rate.")) for field in fields)
-        assert fields[0].startswith("rate.") or not is_valid(population)
+        assert fields[0].startswith("rate.") or has_no_answer or not is_valid(population)
         answered.append(False)
 
     check()

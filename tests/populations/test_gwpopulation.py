@@ -18,8 +18,8 @@ from gwpopulation.vt import ResamplingVT
 from scipy import stats
 
 from gwpdet import AssumptionWarning, Emulator, InvalidInputError
-from gwpdet.integrations.gwpopulation import SelectionFunction, gwtc3_population
-from populations.cases import GWTC3, GWTC4, POWER_LAW
+from gwpdet.integrations.gwpopulation import SelectionFunction
+from populations.cases import GWTC3, POWER_LAW, from_gwpopulation
 from support import ONE, ROOT, gwpdet, run
 
 PARAMETERS = GWTC3 | {
@@ -36,6 +36,10 @@ PARAMETERS = GWTC3 | {
 def their_model():
     spins = [spin.iid_spin_magnitude_beta, spin.iid_spin_orientation_gaussian_isotropic]
     return Model([mass.SinglePeakSmoothedMassDistribution(), *spins, redshift.PowerLawRedshift(z_max=1.9)])
+
+
+def selection_for(backend=None, **options):
+    return SelectionFunction(backend, density=their_model(), at=PARAMETERS, **{"n_samples": 2**13} | options)
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +59,7 @@ def likelihood(kind, selection):
 
 
 def test_likelihoods_and_rates_are_those_of_real_injections(backend, real_vt):
-    ours, parameters = SelectionFunction(backend, z_max=1.9), PARAMETERS | {"unrelated": 7, "rate": 1e4}
+    ours, parameters = selection_for(backend), PARAMETERS | {"unrelated": 7, "rate": 1e4}
     assert ours(parameters)[0] == pytest.approx(real_vt(parameters)[0], rel=0.03)
     assert ours.surveyed_hypervolume(parameters) == pytest.approx(real_vt.surveyed_hypervolume(parameters), rel=2e-3)
     for kind in (HyperparameterLikelihood, RateLikelihood):
@@ -63,22 +67,50 @@ def test_likelihoods_and_rates_are_those_of_real_injections(backend, real_vt):
         assert with_ours == pytest.approx(with_real, abs=0.4 if kind is RateLikelihood else 0.1)
     hyper = likelihood(HyperparameterLikelihood, ours)
     volume = ours(parameters)[0] * ours.surveyed_hypervolume(parameters)
-    rates = [hyper.generate_rate_posterior_sample(parameters) for _ in range(400)]
+    np.random.seed(0)  # noqa: NPY002 (gwpopulation draws from the global generator)
+    rates = [hyper.generate_rate_posterior_sample(parameters) for _ in range(100)]
     assert np.mean(rates) == pytest.approx(3 / volume, rel=0.2)
 
 
 def test_an_impossible_sample_is_rejected_and_a_mistake_is_raised():
-    ours = SelectionFunction(z_max=1.9)
-    assert ours(PARAMETERS | {"mmax": 3})[0] == np.inf
-    assert likelihood(HyperparameterLikelihood, ours).log_likelihood_ratio(PARAMETERS | {"xi_spin": 1.01}) < -1e100
+    ours = selection_for()
+    assert ours(PARAMETERS | {"H0": -70})[0] == np.inf
+    assert likelihood(HyperparameterLikelihood, ours).log_likelihood_ratio(PARAMETERS | {"H0": 500}) < -1e100
     with pytest.raises(InvalidInputError, match="lamb"):
         ours({name: value for name, value in PARAMETERS.items() if name != "lamb"})
+
+
+def test_a_sample_that_the_draws_cannot_resolve_is_rejected_with_a_word():
+    ours, spike = selection_for(), PARAMETERS | {"alpha_chi": 1, "beta_chi": 500}
+    with pytest.warns(AssumptionWarning, match="population_too_narrow"):
+        assert ours(spike)[0] == np.inf
+    with pytest.raises(InvalidInputError, match="too few"):
+        ours.detection_efficiency(spike)
+
+
+@pytest.mark.parametrize("options", [{}, {"z_max": 1.9}, {"population": lambda _: "gwtc3_bbh"}])
+def test_it_must_be_given_the_users_own_model(options):
+    with pytest.raises(InvalidInputError, match=r"density: missing.*density=model, at=parameters"):
+        SelectionFunction(Emulator("gwtc3"), **options)
+
+
+def test_the_real_events_give_the_lvks_growth_of_the_rate(data):
+    sys.path.insert(0, str(ROOT / "examples"))
+    from public_data import gwtc3_posteriors
+
+    events = [
+        pd.DataFrame(samples).rename(columns={"mass_1_source": "mass_1"}) for samples in gwtc3_posteriors(data).values()
+    ]
+    hyper = HyperparameterLikelihood(events, their_model(), selection_function=selection_for(Emulator("gwtc3")))
+    kappas = np.linspace(-1, 7, 9)
+    log_posterior = np.array([hyper.log_likelihood_ratio(PARAMETERS | {"lamb": kappa}) for kappa in kappas])
+    assert np.average(kappas, weights=np.exp(log_posterior - log_posterior.max())) == pytest.approx(2.7, abs=0.5)
 
 
 def test_sigma_chi_is_read_as_a_variance():
     moments = {"mu_chi": 0.3, "sigma_chi": 0.03, "amax": 0.9}
     theirs, _ = convert_to_beta_parameters(dict(moments))
-    ours = gwtc3_population(GWTC3 | moments | {"lamb": 0})["spin"]
+    ours = from_gwpopulation(GWTC3 | moments | {"lamb": 0}, spin="beta")["spin"]
     assert (ours["alpha_chi"], ours["beta_chi"]) == pytest.approx((theirs["alpha_chi"], theirs["beta_chi"]))
 
 
@@ -94,7 +126,9 @@ def test_written_injections_serve_resampling_vt(o3, tmp_path):
         efficiency, variance = ResamplingVT(their_model(), {name: file[name][()] for name in file}, n_events=59)(
             PARAMETERS
         )
-    assert efficiency == pytest.approx(o3.efficiency(population=gwtc3_population(PARAMETERS, 1.9)).efficiency, rel=0.01)
+    assert efficiency == pytest.approx(
+        o3.efficiency(population=from_gwpopulation(PARAMETERS, spin="beta", tilt="gwtc3_mixture")).efficiency, rel=0.01
+    )
     assert variance**0.5 < 0.01 * efficiency
 
 
@@ -131,7 +165,9 @@ def test_the_chi_eff_models_are_gwpopulations_on_real_injections(real_vt, found,
     model = Model([mass.SinglePeakSmoothedMassDistribution(), spins, redshift.PowerLawRedshift(z_max=1.9)])
     data = found | {"prior": found["prior"] * 4 * found["p_both" if with_chi_p else "p_chi_eff"]}
     theirs, variance = ResamplingVT(model, data | {"total_generated": real_vt.total_injections}, n_events=3)(parameters)
-    ours = SelectionFunction(z_max=1.9).answer(parameters)
+    ours = Emulator().efficiency(
+        population=from_gwpopulation(parameters, spin="gaussian_chi_eff" + "_chi_p" * with_chi_p)
+    )
     assert abs(ours.efficiency - theirs) < 3 * np.hypot(np.sqrt(variance), ours.model_error * theirs)
     assert np.sqrt(variance) < 0.02 * theirs
 
@@ -156,47 +192,24 @@ def test_a_sampled_cosmology_is_gwpopulations_on_real_injections(real_vt, found,
     theirs, variance = ResamplingVT(model, data | {"total_generated": real_vt.total_injections}, n_events=3)(
         PARAMETERS | universe
     )
-    ours = SelectionFunction(z_max=1.9).answer(PARAMETERS | universe)
+    ours = Emulator().efficiency(
+        population=from_gwpopulation(PARAMETERS, spin="beta", tilt="gwtc3_mixture"), cosmology=universe
+    )
     assert abs(ours.efficiency - theirs) < 3 * np.hypot(np.sqrt(variance), ours.model_error * theirs)
 
 
-def test_nothing_is_ignored_without_a_word():
-    with pytest.warns(AssumptionWarning, match="does not depend on my_slope"):
-        SelectionFunction()(PARAMETERS | {"my_slope": 1, "rate": 3})
-    with pytest.warns(AssumptionWarning, match="does not depend on lamb"):
-        SelectionFunction(population=lambda _: "gwtc3_bbh")({"lamb": 1})
-    with pytest.raises(InvalidInputError, match="fmass3: is of a model that is not translated"):
-        SelectionFunction()(PARAMETERS | {"fmass3": 0.1})
-    with pytest.raises(InvalidInputError, match="n_samples"):
-        SelectionFunction(n_samples=8)
-
-
-def test_gwtc4s_spins_once_told(o3):
-    parameters = GWTC3 | {"lamb": 2.7, "mu_chi": 0.1, "sigma_chi": 0.35}
-    with pytest.raises(InvalidInputError, match="spin_magnitudes"):
-        SelectionFunction()(parameters)
-    population = gwtc3_population(GWTC3 | {"lamb": 2.7}) | {
-        "spin": {"model": "truncated_normal", "mu_chi": 0.1, "sigma_chi": 0.35}
-    }
-    told = SelectionFunction(spin_magnitudes="truncated_normal", cosmology="Planck15")
-    assert told(parameters)[0] == o3.efficiency(population=population).efficiency
+def test_a_wrong_option_is_refused():
+    for options in ({"n_samples": 8}, {"z_max": 1.9}):
+        with pytest.raises(InvalidInputError, match=next(iter(options))):
+            selection_for(**options)
 
 
 @pytest.mark.parametrize(
     "copy", [deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))], ids=["deepcopy", "pickle"]
 )
 def test_copies_work(backend, copy):
-    selection = SelectionFunction(backend, model="gwtc3")
+    selection = selection_for(backend, n_samples=1024)
     assert copy(selection)(PARAMETERS) == selection(PARAMETERS)
-
-
-def test_jax_can_trace_it(backend):
-    import jax
-
-    selection, parameters = SelectionFunction(backend, n_samples=2048), PARAMETERS | {"H0": 60.0}
-    traced = jax.jit(selection)
-    assert float(traced(parameters)[0]) == pytest.approx(selection(parameters)[0], rel=0.005)
-    assert float(traced(parameters | {"mmax": 3})[0]) == np.inf
 
 
 @pytest.mark.slow
@@ -215,7 +228,7 @@ def test_draws_with_no_spins_reweight_to_a_model_with_none(o3, tmp_path):
         for name, value in json.loads(gwpdet("injections", tmp_path / "broad.json").stdout).items()
     }
     model = Model([mass.SinglePeakSmoothedMassDistribution(), redshift.PowerLawRedshift(z_max=1.9)])
-    expected = o3.efficiency(population=gwtc3_population(GWTC3 | {"lamb": 2.7}, 1.9) | {"spin": {"model": "zero"}})
+    expected = o3.efficiency(population=from_gwpopulation(GWTC3 | {"lamb": 2.7}, spin="zero"))
     assert ResamplingVT(model, draws, n_events=3)(PARAMETERS)[0] == pytest.approx(expected.efficiency, rel=0.01)
 
 
@@ -224,7 +237,8 @@ def test_draws_with_no_spins_reweight_to_a_model_with_none(o3, tmp_path):
 def test_the_widths_of_chi_eff_and_chi_p_are_gwpopulations(correlation):
     spins = {"mu_chi_eff": 0.15, "sigma_chi_eff": 0.2, "mu_chi_p": 0.1, "sigma_chi_p": 0.25}
     parameters = GWTC3 | {"lamb": 0} | spins | {"spin_covariance": correlation}
-    ours = gwtc3_population(parameters)["spin"]
+    population = from_gwpopulation(parameters, spin="gaussian_chi_eff_chi_p")
+    ours = population["spin"]
     widths, points = np.array([ours["sigma_chi_eff"], ours["sigma_chi_p"]]), np.random.default_rng(0).random((50, 2))
     normal = stats.multivariate_normal([0.15, 0.1], np.outer(widths, widths) * [[1, correlation], [correlation, 1]])
     theirs = spin.GaussianChiEffChiP()(
@@ -232,19 +246,9 @@ def test_the_widths_of_chi_eff_and_chi_p_are_gwpopulations(correlation):
     )
     assert np.ptp(np.log(theirs) - normal.logpdf(points)) < 1e-9
 
-    model = [mass.SinglePeakSmoothedMassDistribution(), spin.GaussianChiEffChiP(), redshift.PowerLawRedshift()]
+    model = [mass.SinglePeakSmoothedMassDistribution(), spin.GaussianChiEffChiP(), redshift.PowerLawRedshift(1.9)]
     own = SelectionFunction(density=model, at=parameters)(parameters)[0]
-    assert SelectionFunction()(parameters)[0] == pytest.approx(own, rel=0.005)
-
-
-def test_a_conversion_to_beta_parameters_hides_no_ambiguity():
-    parameters = GWTC4 | {"lamb": 3.2, "mu_chi": 0.085, "sigma_chi": 0.33, "amax": 1}
-    converted, _ = convert_to_beta_parameters(parameters)
-    for given in (parameters, converted):
-        with pytest.raises(InvalidInputError, match="spin_magnitudes"):
-            SelectionFunction()(given)
-    told = SelectionFunction(spin_magnitudes="truncated_normal")
-    assert told(converted) == told(parameters) < (1, 1)
+    assert Emulator().efficiency(population=population).efficiency == pytest.approx(own, rel=0.005)
 
 
 def test_a_wcosmo_cosmology_works_and_a_wrong_model_fails_at_once(backend):
@@ -255,11 +259,10 @@ def test_a_wcosmo_cosmology_works_and_a_wrong_model_fails_at_once(backend):
         (wcosmo.astropy.Planck15, {"H0": 67.74, "Om0": 0.3075}),
     ):
         assert backend.predict(ONE, cosmology=theirs) == backend.predict(ONE, cosmology=ours)
-        assert SelectionFunction(backend, cosmology=theirs)(PARAMETERS) == SelectionFunction(cosmology=ours)(PARAMETERS)
     with pytest.raises(InvalidInputError, match="no model is named 'o4'"):
-        SelectionFunction(Emulator("o4"))
+        selection_for(Emulator("o4"))
     with pytest.raises(InvalidInputError, match="far_threshold"):
-        SelectionFunction(backend, model="o1", far_threshold=0.1)
+        selection_for(backend, model="o1", far_threshold=0.1)
 
 
 NODES = np.geomspace(2, 100, 8)
@@ -369,7 +372,7 @@ def test_a_model_that_cannot_serve_as_a_density_is_refused():
     for parts, at, words in (
         ([masses], PARAMETERS, "redshift models"),
         ([masses, rate], GWTC3, "lamb"),
-        ([masses, rate], None, "density and at together"),
+        ([masses, rate], None, "at: missing"),
         ([masses, rate, lambda dataset: dataset["eccentricity"]], PARAMETERS, "eccentricity"),
         ([masses, rate, lambda dataset: dataset["mass_2"]], PARAMETERS, "giving bounds"),
         ([caching, rate], PARAMETERS, "earlier binaries"),

@@ -10,12 +10,11 @@ import pytest
 
 from gwpdet import AssumptionWarning, Client, Emulator, InvalidInputError, LimitError
 from gwpdet.cosmology import cosmology_for
-from gwpdet.integrations.gwpopulation import gwtc3_population
 from gwpdet.interface import Interface
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from populations import functions
-from populations.cases import BASE, GWTC3, POPULATIONS, POWER_LAW
+from populations.cases import BASE, GWTC3, POPULATIONS, POWER_LAW, from_gwpopulation
 from support import ROOT, codes, gwpdet, listed, run, serving, unavailable
 
 LAYOUTS = ("gwpopulation", "lvk_gwtc4", "lvk_o3", "icarogw", "gwcosmo", "chimera")
@@ -96,7 +95,7 @@ def test_each_layout_reweights_to_another_population(expected, tmp_path, layout,
     assert (about["model"], about["cosmology"], about["seed"], about["layout"]) == ("gwtc4", "Planck15", 0, layout)
     assert about["model_version"] == Emulator().card("gwtc4").version
     assert all(about[name] for name in ("threshold", "units", "prior_variables"))
-    assert json.loads(about["ranges"])["mass_1_source"] == pytest.approx([2.4, 300], abs=0.4)
+    assert json.loads(about["ranges"])["mass_1_source"] == pytest.approx([1, 300], abs=0.4)
     assert all(f"({note['code']})" in said for note in json.loads(about["notes"]))
     assert ("already_selected" in said) == (layout not in ("gwpopulation", "icarogw"))
     assert ("N_inj = 131072" in said) == (layout == "chimera")
@@ -130,7 +129,10 @@ def test_each_codes_own_reader_keeps_every_row_and_gives_our_volume(o3, broad, e
         assert rows["prior"] * m1 / per_unit == pytest.approx(broad.prior, rel=1e-6)
     if code == "gwpopulation_pipe":
         spins = {"alpha_chi": 1.6, "beta_chi": 4.1, "xi_spin": 0.7, "sigma_spin": 0.9, "mu_spin": 0.8}
-        ours = o3.efficiency(population=gwtc3_population(GWTC3 | spins | {"lamb": 2.7}, 1.9), model="gwtc4")
+        ours = o3.efficiency(
+            population=from_gwpopulation(GWTC3 | spins | {"lamb": 2.7}, spin="beta", tilt="gwtc3_mixture"),
+            model="gwtc4",
+        )
         assert rows["efficiency"] == pytest.approx(ours.efficiency, rel=0.005)
 
 
@@ -181,12 +183,12 @@ def test_broad_draws_cover_what_the_population_does_not(o3, tmp_path):
     """In o5, from the manual's own population."""
     narrow = BASE | {"mass": POWER_LAW | {"m2_min": 5}, "redshift": {"model": "power_law", "kappa": 2.7}}
     wider = BASE | {"mass": POWER_LAW | {"m1_min": 3, "m1_max": 100}, "redshift": narrow["redshift"] | {"z_max": 5}}
-    alone, covered = (o3.injections(population=narrow, model="o5", broad_share=share) for share in (None, 0.1))
+    alone, covered = (o3.injections(population=narrow, model="o5", broad_share=share) for share in (0, None))
     target, truth = (
         Population.parse(wider).build(np, alone.cosmology_tables),
         o3.efficiency(population=wider, model="o5"),
     )
-    assert alone.reweighted_to(target).efficiency < 0.9 * truth.efficiency
+    assert np.isnan(alone.reweighted_to(target).efficiency)
     assert codes(alone) >= {"limited_coverage", "z_max_truncates"}
     assert covered.reweighted_to(target).efficiency == pytest.approx(truth.efficiency, rel=0.01)
     assert covered.reweighted_to(target).broad_share > 0.15
@@ -205,7 +207,7 @@ def test_spins_that_are_not_drawn_are_named_and_layouts_that_need_them_refuse(o3
         with pytest.raises(InvalidInputError, match="layout: needs draws of a_1, a_2"):
             spinless.write(tmp_path / "b.h5", layout)
     for population in (BASE, "gwtc3_bbh", POPULATIONS["dip_break"]):
-        slow = o3.injections(population=population, n_samples=1024)
+        slow = o3.injections(population=population, n_samples=1024, broad_share=0)
         for layout in ("gwcosmo", "chimera"):
             with pytest.raises(InvalidInputError, match="cover all spin magnitudes"):
                 slow.write(tmp_path / "b.h5", layout)
@@ -218,6 +220,9 @@ def test_spins_that_are_not_drawn_are_named_and_layouts_that_need_them_refuse(o3
             slow.write(tmp_path / path, layout)
 
 
+RISES_WITH_MASS = {"value": 0.2, "slope": 0.001, "of": "mass_1_source", "pivot": 10}
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -226,7 +231,10 @@ def test_spins_that_are_not_drawn_are_named_and_layouts_that_need_them_refuse(o3
         ({"population": [BASE, POPULATIONS["zero"]]}, "same spins"),
         ({"population": [BASE] * 9, "n_samples": 64}, "n_samples: must be at least 178"),
         ({"population": BASE | {"mass": {"model": "log_normal", "m1": 9, "m2": 8, "sigma": 0}}}, "single mass"),
-        ({"population": [BASE | {"spin": {"model": "uniform", "a2_max": 0}}]}, "broad_share: must be 0"),
+        (
+            {"population": BASE | {"spin": {"model": "truncated_normal", "mu_chi": RISES_WITH_MASS, "sigma_chi": 0}}},
+            "broad_share: must be 0",
+        ),
         (
             {
                 "population": [

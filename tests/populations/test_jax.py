@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from gwpdet import AssumptionWarning, Density, Emulator, InvalidInputError
+from gwpdet.cosmology import cosmology_for
 from gwpdet.integrations.jax import HierarchicalLikelihood, JaxEmulator, ReweightedInjections
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import FIDUCIAL
@@ -281,7 +282,9 @@ def test_a_density_that_lacks_a_variable_is_refused_and_no_spins_warn():
         HierarchicalLikelihood(samples, JaxEmulator())(population=aligned)
     for population in (aligned, no_spins):
         with pytest.raises(InvalidInputError, match="injections vary"):
-            ReweightedInjections(samples[0], 100, 1).selection(Population.parse(population))
+            ReweightedInjections(samples[0], 100, 1).reweighted_to(
+                Population.parse(population).build(jnp, cosmology_for("Planck15"))
+            )
     with pytest.warns(AssumptionWarning, match="spins of the samples' prior"):
         assert np.isfinite(
             HierarchicalLikelihood(events([40], spins=False), JaxEmulator())(population=no_spins).log_likelihood
@@ -340,7 +343,7 @@ def base_density(event):
 
 def test_fixed_draws_serve_a_free_cosmology_only_if_some_are_broad(o3):
     narrow = UNIFORM | {"mass": BASE["mass"] | {"m1_max": 50, "m2_min": 5}}
-    broad, own = (o3.injections(population=narrow, broad_share=share, n_samples=2**16) for share in (0.1, None))
+    broad, own = (o3.injections(population=narrow, broad_share=share, n_samples=2**16) for share in (None, 0))
 
     def at(draws, hubble):
         likelihood = HierarchicalLikelihood(events([40]), draws, samples_cosmology="Planck15")

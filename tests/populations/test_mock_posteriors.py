@@ -8,7 +8,8 @@ from scipy import special, stats
 from gwpdet import Density
 from gwpdet.cosmology import cosmology_for
 from gwpdet.measurement import posterior
-from gwpdet.reweighting.samples import Samples, by_event
+from gwpdet.reweighting.events import by_column
+from gwpdet.reweighting.samples import Samples
 from gwpdet.selection.requests import EfficiencyRequest
 from support import gwpdet
 
@@ -91,7 +92,7 @@ def test_true_values_are_uniformly_ranked_among_the_samples(o3, masses):
     mock = o3.detections(population=population, model="o5", n_detections=600, posterior_samples=200)
     true, samples = (
         in_both_frames(mock.binaries),
-        in_both_frames({n: np.array(x) for n, x in by_event(mock.posteriors).items()}),
+        in_both_frames({n: np.array(x) for n, x in by_column(mock.posteriors)[1].items()}),
     )
     inside = np.all([(samples[name] >= low) & (samples[name] <= high) for name, (low, high) in box.items()], axis=0)
     kinds = {
@@ -123,7 +124,7 @@ def request(m1, sigma_chi, kappa, H0):  # noqa: N803
 def pulls(emulator):
     """To first order, a fit's pull is the slope of ln L at the truth, over that slope's scatter among the events."""
     mock = emulator.detections(**request(**TRUTH), n_detections=600, posterior_samples=500)
-    events = Samples(by_event(mock.posteriors), PLANCK)
+    events = Samples(by_column(mock.posteriors)[1], PLANCK)
 
     def log_likelihoods(**changed):
         asked = EfficiencyRequest.parse(request(**TRUTH | changed))
@@ -168,5 +169,7 @@ def test_gwpopulation_reads_the_commands_samples(o3, tmp_path, frame):
     parts = {"mass": mass, "spin": {"model": "uniform"}, "redshift": {"model": "power_law", "kappa": 3, "z_max": 3}}
     population = EfficiencyRequest.parse({"population": parts}).population.build(np, PLANCK)
     mock = o3.detections(population="gwtc5_bbh", n_detections=6, posterior_samples=300)
-    ours = special.logsumexp(Samples(by_event(mock.posteriors), PLANCK).log_weights(population), axis=1) - np.log(300)
+    ours = special.logsumexp(Samples(by_column(mock.posteriors)[1], PLANCK).log_weights(population), axis=1) - np.log(
+        300
+    )
     assert logs - np.log(4) == pytest.approx(ours, abs=0.01)  # its population leaves out the tilts' density of 1/4

@@ -57,7 +57,7 @@ def assert_same(one, other):
 
 @pytest.mark.parametrize("model", [*MODELS, "gwtc5"])
 def test_observing_adds_to_the_same_binaries(o3, model):
-    request = BBH | {"model": model, "n_detections": 6, "seed": 3}
+    request = {"population": "forecast_bbh", "model": model, "n_detections": 6, "seed": 3}
     plain, observed, sampled = (
         o3.detections(**request, **own) for own in ({}, {"observe": True}, {"posterior_samples": 300})
     )
@@ -139,7 +139,7 @@ def test_the_loudness_follows_the_fall_of_p_in_each_events_own_run(o3):
     [("o3", {}), ("o4b", {"far_threshold": 0.01}), ("gwtc4", {"far_threshold": 10}), ("ce", {"snr_threshold": 12})],
 )
 def test_min_snr_keeps_the_detections_whose_snr_is_above_it(o3, model, options):
-    request = BBH | {"model": model} | options
+    request = {"population": "forecast_bbh", "model": model} | options
     snr, everything = o3.detections(**request, n_detections=4000, observe=True).snr, o3.efficiency(**request).efficiency
     for least in (9.5, 14, 30):
         share = o3.efficiency(**request, min_snr=least).efficiency / everything
@@ -314,7 +314,7 @@ def test_the_command_writes_observations_that_predict_passes_through(o3, tmp_pat
     [
         (["--posterior-samples", 5], "--posteriors: missing"),
         (["--posteriors", "p.csv"], "needs --posterior-samples"),
-        (["--posterior-samples", 5, "--posteriors", "mock.csv"], "read or written already"),
+        (["--posterior-samples", 5, "--posteriors", "mock.csv"], "another flag writes too"),
         (["--posterior-samples", 5, "--posteriors", "p.pkl"], "cannot tell a format"),
     ],
 )

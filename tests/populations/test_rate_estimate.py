@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from gwpdet import Client, Density, Emulator, InvalidInputError
 from gwpdet.selection.rate_estimate import rate_estimate
 from gwpdet.selection.requests import RateOptions
-from support import STORED, codes, gwpdet
+from support import STORED, gwpdet
 
 LEVELS = {"median": 0.5, "low": 0.05, "high": 0.95, "upper_limit": 0.9}
 STARS = {"model": "madau_dickinson", "gamma": 2.7, "kappa": 5.6, "z_peak": 1.9}
@@ -19,11 +19,30 @@ TABLE = {"mass_1_source": [30, 10, 1.4], "mass_2_source": [25, 8, 1.4], "weight"
 @pytest.mark.parametrize(("prior", "shape"), [("jeffreys", 0.5), ("uniform", 1)])
 @pytest.mark.parametrize("count", [0, 1, 69, 10**6])
 def test_with_no_model_error_it_is_a_gamma_distribution(count, prior, shape):
+    exact = stats.gamma(count + shape, scale=1 / 2.5)
+    estimate = rate_estimate(RateOptions(n_observed=count, rate_prior=prior), 2.5, 0.0)
+    assert estimate == pytest.approx({name: exact.ppf(level) for name, level in LEVELS.items()}, rel=1e-8)
+
+
+def test_no_detection_gives_the_limit_that_the_lvk_quotes(backend):
+    answer = backend.efficiency(population="gwtc3_bbh", n_observed=0)
+    assert answer.rate_estimate.upper_limit == pytest.approx(2.30 / answer.sensitive_vt, rel=0.003)
+    answer = backend.sensitive_vt(TABLE, n_observed=0, rate_prior="jeffreys")
+    assert answer.rate_estimate.upper_limit == pytest.approx(1.353 * 55 / answer.total, rel=0.003)
+
+
+def test_a_limit_at_the_edge_of_what_is_known_is_sane_and_one_past_it_is_refused(o3):
+    edge = {"mass_1_source": 599, "mass_2_source": 59.9}
+    answer = o3.sensitive_vt(edge, n_observed=0)
+    draws = [o3.sensitive_vt(edge, model_draw=draw).total for draw in range(1, 33)]
+    assert answer.total_model_error == pytest.approx(np.std(np.log(draws)), rel=0.1)
+    assert 2.3 < answer.rate_estimate.upper_limit * answer.total < 23
     stored = Emulator("o3_format_1", model_store=STORED / "models")
-    answer = stored.efficiency(population="gwtc3_bbh", n_observed=count, rate_prior=prior)
-    exact = stats.gamma(count + shape, scale=1 / answer.sensitive_vt)
-    assert answer.rate_estimate == pytest.approx({name: exact.ppf(level) for name, level in LEVELS.items()}, rel=1e-8)
-    assert "rate_without_model_error" in codes(answer)
+    for emulator, masses in ((o3, (601, 60.1)), (Emulator("ce"), (7000, 7000)), (stored, (30, 25))):
+        binary = dict(zip(edge, masses, strict=True))
+        assert np.isnan(emulator.sensitive_vt(binary).model_error).all()
+        with pytest.raises(InvalidInputError, match="own error is unknown"):
+            emulator.sensitive_vt(binary, n_observed=0)
 
 
 @pytest.mark.parametrize(("prior", "power"), [("jeffreys", -0.5), ("uniform", 0)])
@@ -34,7 +53,7 @@ def test_with_a_model_error_it_matches_quadrature_of_the_posterior(count, width,
     density = np.exp((1 + power) * log_rate) * (stats.poisson.pmf(count, means) @ stats.norm.pdf(normal))
     below = integrate.cumulative_trapezoid(density, initial=0)
     expected = {name: np.exp(np.interp(level * below[-1], below, log_rate)) for name, level in LEVELS.items()}
-    assert rate_estimate(RateOptions(n_observed=count, rate_prior=prior), 2.5, width)[0] == pytest.approx(
+    assert rate_estimate(RateOptions(n_observed=count, rate_prior=prior), 2.5, width) == pytest.approx(
         expected, rel=2e-3
     )
 
@@ -44,7 +63,7 @@ def test_it_covers_the_true_rate_when_the_volume_is_uncertain():
     counts, repeats = np.unique(rng.poisson(20 * 4 * np.exp(0.2 * rng.standard_normal(20_000))), return_counts=True)
 
     def coverage(width):
-        estimates = [rate_estimate(RateOptions(n_observed=int(count)), 4, width)[0] for count in counts]
+        estimates = [rate_estimate(RateOptions(n_observed=int(count)), 4, width) for count in counts]
         return np.average([one.low < 20 < one.high for one in estimates], weights=repeats)
 
     assert coverage(0.2) == pytest.approx(0.9, abs=0.015)
@@ -53,9 +72,7 @@ def test_it_covers_the_true_rate_when_the_volume_is_uncertain():
 
 def test_a_populations_estimate_has_its_volume_and_model_error(backend):
     answer = backend.efficiency(population="gwtc5_bbh", model="o4b", n_observed=104)
-    assert (
-        answer.rate_estimate == rate_estimate(RateOptions(n_observed=104), answer.sensitive_vt, answer.model_error)[0]
-    )
+    assert answer.rate_estimate == rate_estimate(RateOptions(n_observed=104), answer.sensitive_vt, answer.model_error)
     assert answer.rate_estimate.median == pytest.approx(104 / answer.sensitive_vt, rel=0.01)
 
 
@@ -63,7 +80,7 @@ def test_a_populations_estimate_has_its_volume_and_model_error(backend):
 def test_a_tables_estimate_is_for_its_rate_today(o3, server, history):
     table = TABLE | ({"delay_time_myr": [5000, 100, 2000]} if "formation" in history else {})
     whole = o3.sensitive_vt(table, **history, merger_rate_at=[0])
-    expected, _ = rate_estimate(RateOptions(n_observed=2), whole.total / whole.merger_rate[0], whole.total_model_error)
+    expected = rate_estimate(RateOptions(n_observed=2), whole.total / whole.merger_rate[0], whole.total_model_error)
     with Client(server.url, rows_per_request=2) as in_parts:
         for backend in (o3, in_parts):
             assert backend.sensitive_vt(table, **history, n_observed=2).rate_estimate == pytest.approx(expected)

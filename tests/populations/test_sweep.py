@@ -12,7 +12,7 @@ from gwpdet.populations.population import Population
 from gwpdet.populations.reference import FIDUCIAL
 from populations.cases import GWTC3, GWTC4, POPULATIONS, POWER_LAW
 from populations.integrals import mass_integral, redshift_rule
-from support import codes, walk
+from support import codes, network_pdet, walk
 
 RATE = {"model": "power_law", "kappa": 2.7}
 PAIR = {"model": "log_normal", "m1": 30, "m2": 20, "sigma": 0}
@@ -208,7 +208,7 @@ def test_a_peak_above_100(o3):
 def test_a_wide_log_normal_nearby(o3):
     rng = np.random.default_rng(0)
     masses = {f"mass_{n}_source": m * np.exp(1.5 * rng.normal(size=400_000)) for n, m in ((1, 30), (2, 20))}
-    plain = o3.predict(masses | {"redshift": 0.01 * rng.random(400_000) ** (1 / 3)}).mean()
+    plain = network_pdet(o3, *masses.values(), 0.01 * rng.random(400_000) ** (1 / 3)).mean()
     answer = o3.efficiency(population={"mass": PAIR | {"sigma": 1.5}, "redshift": RATE | {"z_max": 0.01}})
     assert (answer.efficiency, answer.error < 0.002) == (pytest.approx(plain, rel=0.003), True)
 

@@ -49,7 +49,7 @@ def test_a_constant_and_an_evolving_rate(o3, name, spins):
     assert o3.sensitive_vt(binaries, model=name).sensitive_vt == pytest.approx(
         quadrature(o3, name, binaries=binaries), rel=0.005
     )
-    evolving = o3.sensitive_vt(binaries, model=name, evolution={"model": "power_law", "kappa": 2.7})
+    evolving = o3.sensitive_vt(binaries, model=name, evolution={"model": "power_law", "kappa": 2.7, "z_max": 100})
     assert evolving.sensitive_vt == pytest.approx(quadrature(o3, name, lambda z: (1 + z) ** 2.7, binaries), rel=0.005)
 
 

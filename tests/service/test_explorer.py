@@ -364,6 +364,16 @@ def test_readouts_limits_and_where_only_simulation_speaks(page, server, o3):
     assert in_o3 == pytest.approx(o3.predict({"mass_1": 1.4, "mass_2": 1.4, "a_1": 0.5, "z": z})[0], rel=0.02)
 
 
+def test_a_ticked_forecast_shows_its_whole_count(page, server, o3):
+    page.goto(server.url)
+    page.select_option("#start", "gwtc5_bbh")
+    page.check("#run-et_2ce")
+    page.uncheck("#run-o3")
+    whole = o3.efficiency(population="forecast_bbh", model="et_2ce").expected_detections
+    expect(page.locator("#expected")).to_have_text(f"{whole:,.0f}")
+    expect(page.locator("#meaning")).to_contain_text("falls as star formation does")
+
+
 def test_the_axes_and_limits_follow_a_forecast(page, server, o3):
     page.goto(server.url)
     page.uncheck("#run-o3")

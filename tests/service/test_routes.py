@@ -176,7 +176,8 @@ def test_details_give_distances_and_support(backend):
 
 def test_a_listed_population_is_the_one_of_its_name(server, o3):
     listed = {one["name"]: one for one in httpx.get(f"{server.url}/populations").json()["populations"]}
-    assert [name for name, one in listed.items() if one["rate"]] == ["gwtc3_bbh", "gwtc4_bbh", "gwtc5_bbh"]
+    with_rates = ["gwtc3_bbh", "gwtc4_bbh", "gwtc5_bbh", "forecast_bbh", "forecast_nsbh", "forecast_bns"]
+    assert [name for name, one in listed.items() if one["rate"]] == with_rates
     assert o3.efficiency(population=listed["gwtc4_bbh"]["population"]) == o3.efficiency(population="gwtc4_bbh")
 
 

@@ -75,8 +75,8 @@ def test_the_default_injections_and_a_density_cover_the_early_universe(o3, name)
 
 
 @pytest.mark.parametrize("name", NEXT_DETECTORS)
-def test_the_default_z_max_gets_a_note(o3, name):
-    population = BASE | {"redshift": {"model": "power_law", "kappa": 0}}
+def test_a_chosen_z_max_that_cuts_off_detections_gets_a_note(o3, name):
+    population = BASE | {"redshift": {"model": "power_law", "kappa": 0, "z_max": 1.9}}
     assert "z_max_truncates" in codes(o3.efficiency(population=population, model=name))
 
 

@@ -1,6 +1,7 @@
 """The `gwpdet-train` command. TensorFlow and lalsuite are imported only by the subcommands that need them."""
 
 import multiprocessing
+import re
 import sys
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import partial
@@ -29,12 +30,20 @@ Cache = Annotated[Path, typer.Option(envvar="GWPDET_CACHE", help="For campaigns 
 Store = Annotated[Path | None, typer.Option(envvar="GWPDET_MODEL_STORE", help="Your own folder of models")]
 Scheduler = Annotated[str | None, typer.Option(help="Simulate on the Dask cluster at this address")]
 DEFAULT_DATA, DEFAULT_CACHE = Path("data"), Path("~/.cache/gwpdet")
+_MODELS_FILE = re.compile(r"card\.json|weights\.npz|\w+\.onnx|\.DS_Store")
 
 
-def _required(store: Path | None) -> Path:
+def _required(store: Path | None, names: list[str]) -> Path:
+    """Return the folder that the models with these `names` will go in. Fail now, and not after the training."""
     if store is None:
         raise InvalidInputError("say where the model should go, with --store FOLDER or GWPDET_MODEL_STORE")
-    store.expanduser().mkdir(parents=True, exist_ok=True)  # fail now, and not after the training
+    store.expanduser().mkdir(parents=True, exist_ok=True)
+    for folder in (store.expanduser() / name for name in names):
+        # A model replaces its folder whole, which would lose a recipe or data that was kept there.
+        files = (folder.iterdir() if folder.is_dir() else [folder]) if folder.exists() else []
+        if others := sorted(file.name for file in files if not _MODELS_FILE.fullmatch(file.name)):
+            message = f"{folder} would be replaced, and holds {others[0]}, which is no part of a model; move that"
+            raise InvalidInputError(message, field="--store")
     return store.expanduser()
 
 
@@ -49,7 +58,9 @@ def train(
     jobs: Annotated[int, typer.Option(min=1, help="How many recipes to train at once, each in a process")] = 1,
 ) -> None:
     """Simulate, fit, grade and export models. After an interruption, run it again to resume."""
-    recipes, destination = [read_any_recipe(name) for name in (recipe, *(more or ()))], _required(store)
+    recipes = [read_any_recipe(name) for name in (recipe, *(more or ()))]
+    models = [name for one in recipes for name in (one.names if isinstance(one, JointRecipe) else [one.card.name])]
+    destination = _required(store, models)
     one = partial(_train, Workspace(data, cache.expanduser(), scheduler), destination)
     if jobs == 1:
         for settings in recipes:
@@ -105,7 +116,7 @@ def fetch(
 @app.command()
 def import_published(store: Store = None, data: Data = DEFAULT_DATA) -> None:
     """Turn the weights of Callister, Essick & Holz (2024) into the model callister2024, in your own store."""
-    destination = _required(store)
+    destination = _required(store, ["callister2024"])
     if destination.resolve() == SHIPPED:
         raise InvalidInputError("these weights have no licence, so they go in your own store and not the package's")
     from gwpdet_training.export import save

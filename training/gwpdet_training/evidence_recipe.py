@@ -7,17 +7,21 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
 from gwpdet.cosmology import CosmologyChoice
+from gwpdet.network.observing_runs import RunName
 from gwpdet.populations.parameters import Slope, require
 from gwpdet.populations.population import Population
+from gwpdet.populations.redshift import USUAL_END
 from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from gwpdet.schema import Schema
-from gwpdet_training.injections.observing_runs import RunName
 
 
 def _named_population(value: Any) -> Any:
     if isinstance(value, str):
         require(value in REFERENCE_POPULATIONS, f"must be a table, or one of {list(REFERENCE_POPULATIONS)}")
         return REFERENCE_POPULATIONS[value]
+    if isinstance(value, dict) and isinstance(value.get("redshift"), dict):
+        # In every format of recipe, the parent of some injections ends here unless it says otherwise.
+        return value | {"redshift": {"z_max": USUAL_END} | value["redshift"]}
     return value
 
 

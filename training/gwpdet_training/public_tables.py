@@ -7,7 +7,7 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.files import written_whole
-from gwpdet_training.injections.observing_runs import OBSERVING_RUNS, RunName
+from gwpdet.network.observing_runs import OBSERVING_RUNS, RunName
 
 ALL_FOUND, MIXTURE = "o3_bbh_all.h5", "gwtc3_bbh_all.h5"
 _TEST_EVERY = 5

@@ -6,39 +6,29 @@ With the rate marginalised under a log-uniform prior, it is Σ_events ln (⟨p(�
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gwpdet.answers import warn_of
-from gwpdet.arrays import Array
+from gwpdet.arrays import LOG_ZERO, Array, is_tracer
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
+from gwpdet.integrations.jax.emulator import JaxEmulator
 from gwpdet.integrations.jax.inputs import all_hold, as_cosmology, as_population
-from gwpdet.populations.mixture import AnyPopulation
-from gwpdet.populations.protocol import Stated
+from gwpdet.populations.protocol import Distribution, Stated
 from gwpdet.populations.rate import Rate, log_mergers_per_unit
-from gwpdet.reweighting.injections import Injections
-from gwpdet.reweighting.samples import Samples, by_event
+from gwpdet.reweighting.events import by_column, require_within_runs
+from gwpdet.reweighting.injections import Injections, Reweighted
+from gwpdet.reweighting.resolution import any_holds, peaks_between_draws, peaks_between_samples, peaks_of, refuse
+from gwpdet.reweighting.samples import Samples
 from gwpdet.reweighting.unfitted_spins import has_no_spins, with_spins_of_the_prior
 from gwpdet.schema import Schema, as_given, in_unit
+from gwpdet.selection.assumed_end import LARGEST_SHARE_PAST_THE_END, missing_end
 
-
-class Estimate(NamedTuple):
-    efficiency: Array
-    effective_count: Array
-    variance: Array
-
-
-class Selection(Protocol):
-    """One that also has `estimate(population, cosmology)` gives its true variance, and lets the cosmology vary."""
-
-    cosmology: Cosmology
-    observing_time_yr: float
-
-    def selection(self, population: AnyPopulation) -> tuple[Array, Array]: ...
+_UNRESOLVED_VARIANCE = 1e6  # of ln L: far past any cut
 
 
 def _log_sum_and_effective_count(log_weights: Array) -> tuple[Array, Array]:
@@ -52,7 +42,7 @@ class ReweightedInjections:
     """Found injections as the selection of a HierarchicalLikelihood, to compare an emulator with.
 
     Args:
-        found: Their columns and their `prior` density, named as an event's posterior samples are.
+        found: Their columns, their `prior` density and any `weights`, named as an event's posterior samples are.
         total_generated: How many injections were made, found or not.
         observing_time_yr: The time over which they were made, in years.
         cosmology: The one that their redshifts are in.
@@ -66,61 +56,37 @@ class ReweightedInjections:
         self._found = Samples({name: [found[name]] for name in found}, self.cosmology)
         self.varied_spins = self._found.varied_spins
 
-    def selection(self, population: Stated) -> tuple[Array, Array]:
-        """ξ of a validated `population`, and the effective number of injections behind it."""
-        return self.estimate(population, self.cosmology)[:2]
-
-    def estimate(self, population: Stated, cosmology: Cosmology) -> Estimate:
-        """ξ of a validated `population` in a tabulated `cosmology`, its effective sample size, and its variance."""
-        built = population.build(jnp, cosmology)
-        self._found.require_variables(built, "injections")
-        log_sum, effective = _log_sum_and_effective_count(self._found.log_weights(built)[0])
+    def reweighted_to(self, population: Distribution) -> Reweighted:
+        """Return ξ of a `population` that has been built for a cosmology, with its variance and any doubts about it."""
+        found = self._found
+        found.require_variables(population, "injections")
+        log_weights = found.log_weights(population)[0]
+        log_sum, effective = _log_sum_and_effective_count(log_weights)
         efficiency = jnp.exp(log_sum) / self._generated
-        return Estimate(efficiency, effective, efficiency**2 * (1 / effective - 1 / self._generated))
+        variance = efficiency**2 * (1 / effective - 1 / self._generated)
+        peaks = peaks_of(population, can_scan=not is_tracer(efficiency))
+        unresolved = peaks_between_draws(jnp, peaks, found.placed(population.cosmology), jnp.exp(log_weights - log_sum))
+        return Reweighted(efficiency, variance, effective, unresolved=tuple(unresolved))
 
 
-class _Four(NamedTuple):
+class Likelihood(NamedTuple):
+    """ln L and its diagnostics. What is by event is in the order of the likelihood's `event_names`."""
+
     log_likelihood: Array
     expected_detections: Array
     effective_injections: Array
     effective_samples: Array  # for each event
-
-
-class Likelihood(_Four):
-    """ln L and its diagnostics.
-
-    It unpacks into `log_likelihood`, `expected_detections`, `effective_injections`, and each event's
-    `effective_samples`. The rest are attributes.
-    """
-
-    events_variance: Array = None  # of ln L, from the events' finite samples
-    selection_variance: Array = None  # of ln L, from the sampling error of ξ
-    share_past_z_max: Array = None  # of each event's samples
-    efficiency: Array = None  # ξ
-    broad_share: Array = None  # of ξ, from the broad draws of `injections()`; 0 for any other selection
+    event_log_likelihoods: Array  # ln ⟨p(θ | Λ) / prior⟩ for each event; −inf if it has no sample in the population
+    events_variance: Array  # of ln L, from the events' finite samples
+    selection_variance: Array  # of ln L, from the sampling error of ξ
+    share_past_z_max: Array  # of each event's samples
+    efficiency: Array  # ξ
+    broad_share: Array  # of ξ, from the broad draws of `injections()`; 0 for any other selection
 
     @property
     def variance(self) -> Array:
         """Of ln L. The LVK keeps the samples where it is below 1."""
         return self.events_variance + self.selection_variance
-
-    def _replace(self, **changes: Any) -> "Likelihood":
-        attributes = {name: changes.pop(name, getattr(self, name)) for name in _ATTRIBUTES}
-        return _likelihood(None, (*_Four(*self)._replace(**changes), *attributes.values()))
-
-
-_ATTRIBUTES = ("events_variance", "selection_variance", "share_past_z_max", "efficiency", "broad_share")
-
-
-def _likelihood(_: Any, values: Any) -> Likelihood:
-    result = Likelihood(*values[:4])
-    vars(result).update(zip(_ATTRIBUTES, values[4:], strict=True))
-    return result
-
-
-jax.tree_util.register_pytree_node(
-    Likelihood, lambda result: ((*result, *(getattr(result, name) for name in _ATTRIBUTES)), None), _likelihood
-)
 
 
 class HierarchicalLikelihood:
@@ -130,22 +96,32 @@ class HierarchicalLikelihood:
         likelihood(population="gwtc5_bbh").log_likelihood
 
     Args:
-        posteriors: A list of events, or each quantity as an array (events, samples) or a list by event. The quantities
+        posteriors: Events by name, a list of events, or each quantity as an array (events, samples). The quantities
             are `mass_1_source` (solar masses), `mass_ratio` and `redshift`; or `mass_1_detector`, `mass_ratio` and
-            `luminosity_distance_mpc` or `_gpc`; then perhaps `a_1`, `a_2`, `cos_tilt_1` and `cos_tilt_2`; and `prior`,
-            their density.
+            `luminosity_distance_mpc` or `_gpc`; then perhaps `a_1` and `a_2`, with or without `cos_tilt_1` and
+            `cos_tilt_2`; `prior`, their density; and any `weights`. A name such as GW150914 must lie within the runs.
         selection: The result of `injections()`, which is the quickest; a JaxEmulator; or ReweightedInjections.
         samples_cosmology: The cosmology that made source-frame samples. By default, the selection's.
     """
 
-    def __init__(self, posteriors: Any, selection: Selection | Injections, *, samples_cosmology: Any = None) -> None:
+    def __init__(
+        self,
+        posteriors: Any,
+        selection: Injections | JaxEmulator | ReweightedInjections,
+        *,
+        samples_cosmology: Any = None,
+    ) -> None:
         self._selection = selection
         if isinstance(selection, Injections):
             self._cosmology, self._years = selection.cosmology_tables, selection.analysis_time
-            warn_of(one for one in selection.notes if one.code == "limited_coverage")
         else:
             self._cosmology, self._years = selection.cosmology, selection.observing_time_yr
-        self._events = Samples(by_event(posteriors), as_cosmology(samples_cosmology, self._cosmology)[0])
+        self.event_names, columns = by_column(posteriors)
+        self._is_for_a_forecast = False
+        if not isinstance(selection, ReweightedInjections):
+            require_within_runs(self.event_names, selection.runs)
+            self._is_for_a_forecast = selection.has_forecast
+        self._events = Samples(columns, as_cosmology(samples_cosmology, self._cosmology)[0])
         self._knows_detector_frame = self._events.is_detector_frame or samples_cosmology is not None
 
     def __call__(
@@ -157,6 +133,9 @@ class HierarchicalLikelihood:
         cosmology: Any = None,
     ) -> Likelihood:
         """ln L and its diagnostics. Any number may be traced, and an impossible one gives ln L = −inf.
+
+        A population that leaves what the injections cover is an error, or NaN when it is traced. One with a part that
+        is too narrow for the samples or the injections is an error, or has a `variance` far above 1 when it is traced.
 
         Args:
             hyperparameters: Those of the black hole model of Callister, Essick & Holz (2024).
@@ -174,9 +153,18 @@ class HierarchicalLikelihood:
             stated, said = with_spins_of_the_prior(stated, events, getattr(self._selection, "varied_spins", None))
             warn_of(said)
         events.require_variables(built, "samples", spins_are_unfitted=spins_are_unfitted)
-        efficiency, effective_injections, variance, broad_share = self._estimate(stated, universe)
-        log_sums, effective_samples = _log_sum_and_effective_count(events.log_weights(built))
-        total = jnp.sum(log_sums - np.log(events.counts))
+        self._require_a_chosen_end(built, "population" if hyperparameters is None else "hyperparameters")
+        selection = self._selection_for(stated, universe)
+        efficiency = selection.efficiency
+        by_event, effective_samples, events_variance = self._reweighted_events(built)
+        total = by_event.sum()
+
+        placed = events.placed(universe)
+        peaks = peaks_of(built, can_scan=not is_tracer(total))
+        too_narrow = list(peaks_between_samples(jnp, peaks, placed, events.is_real))
+        holds_every_event = total > -jnp.inf
+        if not is_tracer(holds_every_event) and holds_every_event:  # or else ln L is −inf, whatever the rest may be
+            refuse([*selection.uncovered, *too_narrow, *selection.unresolved])
 
         if rate is None:
             expected, total = jnp.asarray(float(count)), total - count * jnp.log(efficiency)
@@ -185,32 +173,52 @@ class HierarchicalLikelihood:
             log_mergers = log_mergers_per_unit(given, built) + jnp.log(given.value * self._years)
             expected, possible = jnp.exp(log_mergers) * efficiency, possible & all_hold(given.conditions())
             total += count * log_mergers - expected
-        is_past = (events.placed(universe).redshift > built.z_max).reshape(events.is_real.shape) & events.is_real
-        values = (
-            jnp.where(possible & is_a_universe & (efficiency > 0), total, -jnp.inf),
-            expected,
-            effective_injections,
-            effective_samples,
-            jnp.sum(1 / effective_samples - 1 / events.counts),
-            expected**2 * variance / efficiency**2,
-            is_past.sum(axis=1) / events.counts,
-            efficiency,
-            broad_share,
+        selection_variance = expected**2 * selection.variance / efficiency**2
+        is_past = (placed.redshift > built.z_max).reshape(events.is_real.shape)
+        return Likelihood(
+            log_likelihood=jnp.where(possible & is_a_universe & holds_every_event & (efficiency != 0), total, -jnp.inf),
+            expected_detections=expected,
+            effective_injections=selection.effective_count,
+            effective_samples=effective_samples,
+            event_log_likelihoods=by_event,
+            events_variance=events_variance + _UNRESOLVED_VARIANCE * any_holds(too_narrow),
+            selection_variance=selection_variance + _UNRESOLVED_VARIANCE * any_holds(list(selection.unresolved)),
+            share_past_z_max=(is_past * events.weights).sum(axis=1) / events.weights.sum(axis=1),
+            efficiency=efficiency,
+            broad_share=selection.broad_share,
         )
-        return _likelihood(None, values)
 
-    def _estimate(self, population: Any, cosmology: Cosmology) -> tuple[Array, Array, Array, Array]:
-        """ξ, its effective number of samples, its variance, and its share from broad draws."""
-        if isinstance(self._selection, Injections):
-            own = self._selection.reweighted_to(population.build(jnp, cosmology))
-            return own.efficiency, own.effective_count, own.variance, own.broad_share
-        if hasattr(self._selection, "estimate"):
-            efficiency, effective, variance = self._selection.estimate(population, cosmology)
-            return efficiency, effective, variance, 0.0
-        if cosmology is not self._cosmology:
-            raise InvalidInputError("cannot vary, as this selection has no `estimate` method", field="cosmology")
-        efficiency, effective = self._selection.selection(population)
-        return efficiency, effective, efficiency**2 / effective, 0.0
+    def _reweighted_events(self, population: Distribution) -> tuple[Array, Array, Array]:
+        """Return each event's ln ⟨f / prior⟩ and effective samples, and the variance of the sum of those logarithms."""
+        events = self._events
+        log_weights = events.log_weights(population)
+        largest = jax.lax.stop_gradient(log_weights.max(axis=1))
+        weights = jnp.exp(log_weights - largest[:, None])
+        sums, given_sums = weights.sum(axis=1), events.weights.sum(axis=1)
+        is_empty = largest < LOG_ZERO / 2
+        # The mean is a ratio of two sums over the same samples, and this is such a ratio's variance. With no column of
+        # weights it is 1 / effective samples − 1 / samples.
+        variances = jnp.square(weights / sums[:, None] - events.weights / given_sums[:, None]).sum(axis=1)
+        return (
+            jnp.where(is_empty, -jnp.inf, largest + jnp.log(sums / given_sums)),
+            jnp.where(is_empty, 0.0, sums**2 / jnp.square(weights).sum(axis=1)),
+            jnp.where(is_empty, jnp.inf, variances).sum(),
+        )
+
+    def _require_a_chosen_end(self, population: Distribution, field: str) -> None:
+        """In a forecast, refuse a power law with no z_max if the events reach past its usual end."""
+        events = self._events
+        for _, part in population.parts:
+            if self._is_for_a_forecast and part.end_is_assumed:
+                is_past = events.placed(events.made_with).redshift > part.z_max
+                if (share := np.average(is_past, weights=events.weights.ravel())) > LARGEST_SHARE_PAST_THE_END:
+                    cause = f"{share:.0%} of the events' samples lie past its usual end at z = {part.z_max:g}"
+                    raise missing_end(cause, field)
+
+    def _selection_for(self, population: Stated, cosmology: Cosmology) -> Reweighted:
+        if isinstance(self._selection, JaxEmulator):
+            return self._selection.estimate(population, cosmology)
+        return self._selection.reweighted_to(population.build(jnp, cosmology))
 
 
 class _Rate(Schema):

@@ -110,6 +110,9 @@ class Body:
 
     def _with_query(self, fields: dict[str, Any]) -> dict[str, Any]:
         for name, text in self.query:
+            # /docs sends an option's example in the query, whichever example of a body goes with it.
+            if name in fields and type(fields[name]) is int and str(fields[name]) == text:
+                continue
             if name in fields:
                 raise InvalidInputError("is given twice; put it once, in the body or the query", field=name[:80])
             if name in _OBJECT_OPTIONS and text.lstrip().startswith(("{", "[")):

@@ -48,6 +48,7 @@ export function binaryPanel(runs) {
       panel.find("#pdet-label").textContent = `Probability of detection${isSum ? ": the runs' mean by observing time" : ""}`;
       panel.succeeded(answer.notes, {
         angles_averaged: "Averaged over the sky, and over every angle left blank.",
+        below_template_bank: "This binary is lighter than any template of the searches, so there is no answer for it.",
         out_of_domain: `This binary lies outside what the model was trained on: ${runs.limits}.`,
       });
     };

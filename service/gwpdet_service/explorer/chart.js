@@ -81,7 +81,7 @@ export class Chart {
     const { left, right, top, bottom } = this.box;
     const [width, height] = [right - left, bottom - top + 2];
     const window = this.add("svg", { x: left, y: top - 1, width, height, viewBox: `${left} ${top - 1} ${width} ${height}` });
-    const points = xs.map((x, index) => `${this.x(x)},${this.y(ys[index])}`).join(" ");
+    const points = xs.flatMap((x, index) => (ys[index] === null ? [] : `${this.x(x)},${this.y(ys[index])}`)).join(" ");
     window.append(this.add("polyline", { class: `line ${colour}${isSimulated ? " simulated" : ""}`, points }));
     return this.explain(colour, swatch(isSimulated ? "dashed" : "solid"), isSimulated ? `${name}, from simulation alone` : name);
   }

@@ -56,15 +56,18 @@ function fillTable(table, heading, rows, total) {
 }
 
 export function populationPanel(runs, namedPopulations) {
+  // A forecast sees past the end of a power law, so it always gets a rate that falls again.
+  const turnsOver = () => isContinued.checked || runs.hasForecast;
+
   // The population in parts, and the shortest request that asks for it.
   function chosen() {
     const named = catalogues.find(({ name }) => name === start.value);
     const { rate, ...numbers } = sliders[start.value].values;
     let parts = named ? withNumbers(named.population, numbers) : fiducialParts(numbers);
-    if (isContinued.checked) parts = continued(parts);
+    if (turnsOver()) parts = continued(parts);
     if (isMixed.checked) parts = mixed(parts, second.values);
     let stated = { population: JSON.stringify(parts) === JSON.stringify(named?.population) ? named.name : parts };
-    if (!(named || isContinued.checked || isMixed.checked)) stated = { hyperparameters: numbers };
+    if (!(named || turnsOver() || isMixed.checked)) stated = { hyperparameters: numbers };
     return { parts, body: { ...stated, rate: { value: rate, redshift: 0.2 }, ...runs.options() } };
   }
 
@@ -77,16 +80,17 @@ export function populationPanel(runs, namedPopulations) {
       Object.entries({ efficiency, vt, expected }).forEach(([id, value]) => (panel.find(`#${id}`).textContent = formatted(value)));
       panel.find("#meaning").textContent = [
         `ξ is the detected share of the mergers out to z = ${z_max}${answer.by_run ? ", as the runs' mean by observing time" : ""}.`,
+        runs.hasForecast ? "A forecast sees past z = 1.9, so the rate goes on from there, and falls as star formation does." : "",
         vt ? `VT goes with the rate at z = 0, which is ${formatted(expected / vt)} Gpc⁻³ yr⁻¹ here: their product is the detections.` : "",
         answer.by_component ? "A component's ξ and VT are as if it were alone." : "",
       ].join(" ");
       const components = (answer.by_component ?? []).map((part, place) => [["First", "Second"][place], part]);
       fillTable(panel.find("#by-run"), "Run", Object.entries(answer.by_run ?? { [answer.model.name]: answer }), answer);
       fillTable(panel.find("#by-component"), "Component", components, answer);
-      const advice = isContinued.checked ? "" : " To count them, continue it to z = 30.";
+      const advice = turnsOver() ? "" : " To count them, continue it to z = 30.";
       panel.succeeded(answer.notes, {
         z_max_truncates: `Over 1% of the detections would lie beyond z = ${z_max}, where this population ends.${advice}`,
-        out_of_domain: `Some of the population lies outside what the model was trained on: ${runs.limits}.`,
+        out_of_domain: `Some of the detections lie outside what the model was trained on: ${runs.limits}.`,
       });
     };
   }
@@ -110,7 +114,7 @@ export function populationPanel(runs, namedPopulations) {
 
   const panel = new Panel("population", { totals, masses });
   const addRow = (...content) => panel.form.append(element("div", { className: "wide" }, ...content));
-  const catalogues = namedPopulations.filter(({ rate }) => rate);
+  const catalogues = namedPopulations.filter(({ name }) => name.startsWith("gwtc"));
   const choices = catalogues.map(({ name }) => new Option(`${name.replace(/gwtc(\d+)_bbh/, "GWTC-$1's fit")} (${name})`, name));
   const start = element("select", { id: "start" }, new Option("Callister, Essick & Holz (2024)", "fiducial"), ...choices);
   start.dataset.first = "fiducial";
@@ -125,6 +129,7 @@ export function populationPanel(runs, namedPopulations) {
   panel.showFields = () => {
     Object.entries(sliders).forEach(([name, own]) => own.show(name === start.value));
     second.show(isMixed.checked);
+    isContinued.parentNode.hidden = runs.hasForecast;
   };
   reset.addEventListener("click", () => {
     panel.form.querySelectorAll("[type=range]").forEach((input) => (input.value = input.dataset.first));

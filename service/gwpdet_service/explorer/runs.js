@@ -33,6 +33,10 @@ export class Runs {
     return this.cards.filter((_, place) => this.boxes[place].checked);
   }
 
+  get hasForecast() {
+    return this.chosen.some(isForecast);
+  }
+
   // The options of a request for these runs.
   options(cards = this.chosen) {
     if (!cards.length) throw { errors: [{ message: "Choose at least one run." }] };

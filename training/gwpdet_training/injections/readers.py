@@ -14,7 +14,7 @@ from gwpdet.binaries.table import Binaries
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
-from gwpdet_training.injections.observing_runs import OBSERVING_RUNS
+from gwpdet.network.observing_runs import OBSERVING_RUNS
 from gwpdet_training.injections.table import Injections
 
 _YEAR = 365.25 * 86400

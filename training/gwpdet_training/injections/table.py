@@ -9,8 +9,8 @@ import numpy as np
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
+from gwpdet.network.observing_runs import OBSERVING_RUNS, RunName
 from gwpdet.populations.population import Population
-from gwpdet_training.injections.observing_runs import OBSERVING_RUNS, RunName
 
 
 class Reweighted(NamedTuple):

@@ -1,8 +1,10 @@
-"""The LVK's observing runs, by which the rows of a file that mixes them are told apart."""
+"""When the LVK's observing runs took place, which tells the run of an injection or of an event."""
 
+from datetime import date, timedelta
 from typing import Literal, NamedTuple
 
 RunName = Literal["o1", "o2", "o3", "o4a", "o4b"]
+_GPS_EPOCH = date(1980, 1, 6)
 
 
 class ObservingRun(NamedTuple):
@@ -18,6 +20,14 @@ OBSERVING_RUNS: dict[RunName, ObservingRun] = {
     "o4a": ObservingRun(1368975618, 1389456018, 0.6489847136663116),
     "o4b": ObservingRun(1396969218, 1422118818, 0.7969427332876137),
 }
+
+
+def run_on(day: date) -> RunName | None:
+    """Return the run that was under way on this `day`, or None if it lies between runs."""
+    for name, (start, end, _) in OBSERVING_RUNS.items():
+        if _GPS_EPOCH + timedelta(seconds=start) <= day <= _GPS_EPOCH + timedelta(seconds=end):
+            return name
+    return None
 
 
 def runs_during(spans: list[tuple[int, int]]) -> list[RunName]:
