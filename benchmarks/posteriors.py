@@ -15,7 +15,7 @@ if __name__ == "__main__":
     print("| Model | Time | In rows of `predict` | Fewest distinct samples |\n|---|---|---|---|")
     for model in ("o4b", "o5", "et_2ce"):
         emulator = Emulator(model)
-        draw = partial(emulator.detections, population="gwtc5_bbh", n_detections=150, posterior_samples=4000)
+        draw = partial(emulator.detections, population="forecast_bbh", n_detections=150, posterior_samples=4000)
         distinct = min(len(np.unique(event.mass_1_detector)) for event in draw().posteriors) / 4000
         drawing, predicting = in_turns(draw, partial(emulator.evaluate, table), rounds=2)
         show(f"`{model}`", f"{drawing:.1f} s", f"{drawing / predicting * ROWS / 1e6:.0f} million", f"{distinct:.0%}")

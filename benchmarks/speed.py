@@ -58,7 +58,7 @@ def by_model() -> None:
 
     def efficiencies(model: str) -> None:
         for _ in range(10):
-            EMULATOR.efficiency(hyperparameters=FIDUCIAL | {"kappa": next(kappas)}, model=model)
+            EMULATOR.efficiency(hyperparameters=FIDUCIAL | {"kappa": next(kappas), "z_max": 1.9}, model=model)
 
     print(f"\n| Time over `{names[0]}`'s | {' | '.join(names[1:])} |\n{'|---' * len(names)}|")
     for title, work in (

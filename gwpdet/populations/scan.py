@@ -35,7 +35,10 @@ class _Line(NamedTuple):
         for name, rises in self.directions.items():
             low, high = bounds[name]
             place = steps if rises else 1 - steps
-            values[name] = low * (high / low) ** place if name.endswith("_source") else low + (high - low) * place
+            if name.endswith("_source"):
+                values[name] = low * np.exp(np.log(high / low) * place)
+            else:
+                values[name] = low + (high - low) * place
         return values
 
 
@@ -79,9 +82,10 @@ def _lines(bounds: Bounds, typical: list[dict[str, float]]) -> Iterator[_Line]:
 def _peaks_on(line: _Line, log_f: Array, bounds: Bounds) -> Iterator[Peak]:
     from scipy import ndimage  # slow to import
 
-    f = np.exp(log_f - log_f.max())
     if masses := [name for name in line.directions if name.endswith("_source")]:
-        f = f * line.at(bounds, line.steps)[masses[0]]  # per unit of ln m
+        lightest, heaviest = bounds[masses[0]]
+        log_f = log_f + np.log(heaviest / lightest) * line.steps  # per unit of ln m
+    f = np.exp(log_f - log_f.max())
     baseline = ndimage.grey_opening(f, size=_POINTS // 8 + 1)
     stands_out = f > _LEAST_CONTRAST * baseline
     if not stands_out.any():
