@@ -45,6 +45,7 @@ from gwpdet.selection import totals
 from gwpdet.selection.costs import Limits, finished
 from gwpdet.selection.detections import detections
 from gwpdet.selection.efficiency import efficiency
+from gwpdet.selection.injections import injections
 from gwpdet.selection.requests import (
     CatalogueDetectionsOptions,
     DetectionsRequest,
@@ -150,7 +151,7 @@ class Client(Interface):
 
     def answer_catalogue_detections(self, columns: Columns, options: CatalogueDetectionsOptions) -> DetectionsAnswer:
         response = self._send_table("/detections", columns, options, arrow.MEDIA_TYPE)
-        answer = DetectionsAnswer.of(self._detections_in(response))
+        answer = DetectionsAnswer.of(self._read(response, read_detections))
         return DetectionsAnswer(answer, notes=distinct([*columns.notes, *answer.notes]))
 
     def _in_parts(self, route: str, columns: Columns, options: TableOptions) -> list[Answer]:
@@ -217,15 +218,11 @@ class Client(Interface):
         if request.has_density:
             return finished(detections(RemoteObservation(self, request.model, request.variant), request, Limits()))
         response = self._post_for_arrow("/detections", request)
-        return (DetectionsAnswers if request.is_list else DetectionsAnswer).of(self._detections_in(response))
-
-    def _detections_in(self, response: httpx.Response) -> dict[str, Any]:
-        is_arrow = response.headers.get("Content-Type") == arrow.MEDIA_TYPE  # earlier services answer only in JSON
-        return self._read(response, read_detections if is_arrow else _document)
+        return (DetectionsAnswers if request.is_list else DetectionsAnswer).of(self._read(response, read_detections))
 
     def answer_injections(self, request: InjectionsRequest) -> InjectionsAnswer:
         if request.has_density:
-            return super().answer_injections(request)
+            return finished(injections(RemoteObservation(self, request.model, request.variant), request, Limits()))
         return InjectionsAnswer.of(self._read(self._post_for_arrow("/injections", request), arrow.read_injections))
 
     def _post_for_arrow(self, route: str, request: Schema) -> httpx.Response:

@@ -10,27 +10,13 @@ MAX_FAULTS = 20
 FaultCode = Literal["invalid", "missing", "unknown_field", "wrong_type", "out_of_range", "too_large", "unavailable"]
 
 
-class _Where(NamedTuple):
+class Fault(NamedTuple):
+    """One thing that is wrong with the input. Rows count from zero, and `code` says what kind of fault it is."""
+
     field: str | None
     row: int | None
     message: str
-
-
-class Fault(_Where):
-    """One thing wrong with the input. Rows count from zero. It unpacks into three, and `code` says what kind it is."""
-
-    code: FaultCode
-
-    def __new__(cls, field: str | None, row: int | None, message: str, code: FaultCode = "invalid") -> Self:
-        fault = super().__new__(cls, field, row, message)
-        fault.code = code
-        return fault
-
-    def _replace(self, **changes: Any) -> Self:
-        return type(self)(**self._asdict() | changes)
-
-    def _asdict(self) -> dict[str, Any]:
-        return super()._asdict() | {"code": self.code}
+    code: FaultCode = "invalid"
 
     def __str__(self) -> str:
         place = [self.field] if self.field else []

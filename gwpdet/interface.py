@@ -8,7 +8,6 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns, as_columns
 from gwpdet.binaries.fields import Convention
 from gwpdet.options import checks_option_names, options_among
-from gwpdet.remote import RemoteObservation
 from gwpdet.results import (
     AnyDetections,
     AnyEfficiency,
@@ -19,9 +18,6 @@ from gwpdet.results import (
 )
 from gwpdet.reweighting.injections import Injections
 from gwpdet.schema import as_given
-from gwpdet.selection.costs import Limits, finished
-from gwpdet.selection.detections import catalogue_detections
-from gwpdet.selection.injections import injections
 from gwpdet.selection.requests import (
     CatalogueDetectionsOptions,
     DetectionsRequest,
@@ -408,28 +404,27 @@ class Interface(ABC):
 
     @abstractmethod
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer:
-        """`evaluate`, for the `columns` of a table and validated `options`. A subclass writes this."""
+        """`evaluate`, for the `columns` of a table and validated `options`."""
 
+    @abstractmethod
     def answer_vt(self, columns: Columns, options: VtOptions) -> VtAnswer:
-        """`sensitive_vt`, for the `columns` of a table and validated `options`. A subclass may write this."""
-        raise NotImplementedError
+        """`sensitive_vt`, for the `columns` of a table and validated `options`."""
 
     @abstractmethod
     def answer_efficiency(self, request: EfficiencyRequest) -> AnyEfficiency:
-        """`efficiency`, for a validated `request`. A subclass writes this."""
+        """`efficiency`, for a validated `request`."""
 
     @abstractmethod
     def answer_detections(self, request: DetectionsRequest) -> AnyDetections:
-        """`detections`, for a validated `request` that has a population. A subclass writes this."""
+        """`detections`, for a validated `request` that has a population."""
 
+    @abstractmethod
     def answer_catalogue_detections(self, columns: Columns, options: CatalogueDetectionsOptions) -> DetectionsAnswer:
-        """`detections`, for the `columns` of a table and validated `options`. By default it uses `answer_pdet`."""
-        model = RemoteObservation(self, options.model, options.variant)
-        return finished(catalogue_detections(model, columns, options, Limits()))
+        """`detections`, for the `columns` of a table and validated `options`."""
 
+    @abstractmethod
     def answer_injections(self, request: InjectionsRequest) -> InjectionsAnswer:
-        """`injections`, for a validated `request`. By default it uses `answer_pdet`."""
-        return finished(injections(RemoteObservation(self, request.model, request.variant), request, Limits()))
+        """`injections`, for a validated `request`."""
 
 
 def _table(binaries: Any, options: VtOptions) -> Columns:

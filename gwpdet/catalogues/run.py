@@ -23,7 +23,8 @@ from gwpdet.interface import Interface
 from gwpdet.selection.totals import PartialSums, added, summarised
 from gwpdet.tables.opening import TableFile, open_table
 from gwpdet.tables.parquet import ParquetSet, Piece, last_row_of, read_piece
-from gwpdet.tables.writing import is_typed, narrowest_types, table_writer, with_types
+from gwpdet.tables.passing import narrowest_types, with_types
+from gwpdet.tables.writing import is_typed, table_writer
 
 _CELLS_A_TASK = 4_096_000
 OpenBackend = Callable[[], Interface]  # a cluster's workers each open their own

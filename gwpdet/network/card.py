@@ -16,6 +16,7 @@ from gwpdet.schema import Schema
 FORMAT_VERSION = 3
 NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
 ModelName = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
+# Some stored models of format 1 have a graph "tilts". It gives what "averaged" does, and is not used.
 GraphKind = Literal["full", "averaged", "inclined", "isotropic", "draws", "trunk", "tilts"]
 ThresholdName = Literal["far_threshold", "snr_threshold"]
 Span = tuple[float, float]

@@ -13,12 +13,10 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.errors import InvalidInputError, ModelError
 from gwpdet.network.card import FORMAT_VERSION, Card, GraphKind
-from gwpdet.network.engine import ONNX_RUNTIME, Engine, LoadedGraph, Tensors, nodes_of, open_session, run_session
+from gwpdet.network.engine import ONNX_RUNTIME, Engine, LoadedGraph, Tensors, nodes_of
 from gwpdet.network.features import FEATURE_SETS, Features, feature_blocks, stack_features
 from gwpdet.network.observation import Observation, Variant
 from gwpdet.network.variants import check_variant, threshold_for, varied_identity
-
-__all__ = ["Model", "open_session", "read_card", "run_session", "run_together"]
 
 
 class Model(Observation):
@@ -130,8 +128,6 @@ def _through_the_graphs(models: Sequence[Model], kind: GraphKind, binaries: Bina
         answers = engine.on_blocks(stages, feature_blocks(features), rows, 1 + first.card.draws * (kind == "draws"))
     else:
         nodes, matrix = nodes_of(features), stack_features(engine.xp, features)
-        if kind == "averaged" and nodes > 1 and "tilts" in first.graphs and engine is ONNX_RUNTIME:
-            kind, matrix = "tilts", matrix.reshape(len(matrix), nodes, rows)
         answers = engine.on_matrix(first._loaded[kind], matrix).reshape(1, nodes, rows)
     return engine.xp.minimum(answers, np.array([[[model.ceiling]] for model in models]))  # float32 may round past it
 

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from gwpdet.arrays import is_tracer, namespace_of
 from gwpdet.errors import InvalidInputError, excerpt
-from gwpdet.populations.population import MODELS
+from gwpdet.populations.registry import MODELS
 from gwpdet.populations.samples import as_rows
 from gwpdet.schema import Schema, has_unit
 from gwpdet.threads import stop_if_abandoned

@@ -26,7 +26,6 @@ from gwpdet.arrays import (
 )
 from gwpdet.populations import distributions as d
 from gwpdet.populations import normal
-from gwpdet.populations.former import takes_former_keywords
 from gwpdet.populations.parameters import (
     NARROWEST,
     Constraints,
@@ -93,7 +92,6 @@ class MassModel(Part):
         """The slope of a power law for m2 at each `m1`, and its lowest and highest mass in solar masses."""
         raise NotImplementedError
 
-    @takes_former_keywords
     def draw_secondary(self, xp: Namespace, m1: Array, u: Array, extra_slope: Array = 0.0) -> tuple[Array, Array]:
         """m2 from the importance proposal p(m2 | m1) m2^extra_slope, at uniform numbers `u`, and ln of its weight."""
         slope, low, high = self.secondary_law(xp, m1)
@@ -129,7 +127,6 @@ class MassModel(Part):
         """ln p(m1, q)."""
         return self.log_primary_density(xp, m1) + self.log_secondary(xp, m1, m1 * mass_ratio) + xp.log(m1)
 
-    @takes_former_keywords
     def draw(
         self, xp: Namespace, u1: Array, u2: Array, proposal: MassProposal | None = None
     ) -> tuple[Array, Array, Array]:
@@ -165,7 +162,6 @@ class MassModel(Part):
         m2, log_weight = self.draw_secondary(xp, m1, u2, extra_slope)
         return m1, m2, xp.exp(log_weight + proposed.log_norm - plain.log_norm - between(log_factor, m1))
 
-    @takes_former_keywords
     def draw_within(
         self, u1: Array, u2: Array, primaries: tuple[float, float], partners: Partners, proposal: MassProposal
     ) -> tuple[Array, Array, Array]:
@@ -360,7 +356,6 @@ class LogNormal(MassModel):
     def has_density(self) -> bool:
         return not is_fixed_at(self.sigma, 0)
 
-    @takes_former_keywords
     def draw(
         self, xp: Namespace, u1: Array, u2: Array, proposal: MassProposal | None = None
     ) -> tuple[Array, Array, Array]:
@@ -379,7 +374,6 @@ class LogNormal(MassModel):
         x, density = d.Gridded(xp, x, log_factor - x**2 / 2).quantile_and_density(u)
         return own * xp.exp(self.sigma * x), xp.exp(d.log_normal_density(xp, x, 0.0, 1.0)) / xp.maximum(density, TINY)
 
-    @takes_former_keywords
     def draw_within(
         self, u1: Array, u2: Array, primaries: tuple[float, float], partners: Partners, proposal: MassProposal
     ) -> tuple[Array, Array, Array]:

@@ -10,7 +10,6 @@ from gwpdet.answers import Note, note
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, safe_log
 from gwpdet.populations import distributions as d
 from gwpdet.populations import normal
-from gwpdet.populations.former import takes_former_keywords
 from gwpdet.populations.mass import MassModel, rising_note
 from gwpdet.populations.parameters import Constraints, Fraction, Mass, MassWidth, Slope, TaperWidth
 from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
@@ -35,7 +34,6 @@ class _TaperedSecondary(MassModel):
         numbers = (self.beta + extra_slope, *self.secondary_taper(), self._heaviest(xp))
         return _recent_tapered_power_law(np, *map(float, numbers)) if xp is np else _tapered_power_law(xp, *numbers)
 
-    @takes_former_keywords
     def draw_secondary(self, xp: Namespace, m1: Array, u: Array, extra_slope: Array = 0.0) -> tuple[Array, Array]:
         plain, proposed = self._partners(xp), self._partners(xp, extra_slope)
         below, proposed_below = plain.cdf(m1), proposed.cdf(m1)

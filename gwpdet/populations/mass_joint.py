@@ -7,7 +7,6 @@ from pydantic import Field
 
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, safe_log
 from gwpdet.populations import distributions as d
-from gwpdet.populations.former import takes_former_keywords
 from gwpdet.populations.mass import MassModel
 from gwpdet.populations.parameters import Constraints, Fraction, Mass, MassWidth, Number, Slope
 from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
@@ -141,7 +140,6 @@ class PowerLawDipBreak(MassModel):
     def log_primary(self, xp: Namespace, m1: Array) -> Array:
         return self._log_single(xp, m1) + xp.logaddexp(*(side.log_amount for side in self._partners(xp, m1)))
 
-    @takes_former_keywords
     def draw_secondary(self, xp: Namespace, m1: Array, u: Array, extra_slope: Array = 0.0) -> tuple[Array, Array]:
         light, heavy = self._partners(xp, m1, extra_slope)
         log_amount = xp.logaddexp(light.log_amount, heavy.log_amount)

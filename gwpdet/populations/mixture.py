@@ -51,20 +51,10 @@ class Mixture(Parameters):
     def z_max(self) -> float:
         return _largest([part.z_max for part in self.mixture])
 
-    @property
-    def variables(self) -> set[str]:
-        return set.intersection(*(part.variables for part in self.mixture))
-
     def components(self) -> Iterator[tuple[Any, Population]]:
         """Each part's share of the merger rate at z = 0."""
         total = sum(part.weight for part in self.mixture)
         return ((part.weight / total, part) for part in self.mixture)
-
-    def notes(self) -> list[Note]:
-        return [note for part in self.mixture for note in part.notes()]
-
-    def log_density(self, xp: Namespace, cosmology: Cosmology, binaries: Binaries) -> Array:
-        return self.build(xp, cosmology).log_density(binaries)
 
 
 AnyPopulation = Population | Mixture

@@ -81,17 +81,9 @@ class Parameters(Numbers):
         """The parameters that vary linearly with another quantity, each with its name."""
         return [(name, value) for name, value in vars(self).items() if isinstance(value, Line)]
 
-    def lines(self) -> list[tuple[str, "Line"]]:
-        """Another name for `varying`."""
-        return self.varying()
-
     def evaluated_at(self, context: Context) -> Self:
         """With each parameter that varies replaced by its value for the binaries in `context`."""
         return self.model_copy(update={name: value_at(line, context) for name, line in self.varying()})
-
-    def at(self, context: Context) -> Self:
-        """Another name for `evaluated_at`."""
-        return self.evaluated_at(context)
 
     def notes(self) -> list[Note]:
         return []

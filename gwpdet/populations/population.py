@@ -6,21 +6,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
-from gwpdet.answers import Note
 from gwpdet.arrays import Array, Namespace, namespace_of
 from gwpdet.binaries.table import Binaries
-from gwpdet.cosmology import Cosmology, cosmology_for
-from gwpdet.populations import distributions as d
+from gwpdet.cosmology import Cosmology
 from gwpdet.populations import evolving, mass_gwtc, mass_joint, spin_effective  # noqa: F401 (defining a model offers it)
 from gwpdet.populations.bodies import Bodies
-from gwpdet.populations.former import Guide, as_proposal
 from gwpdet.populations.joint_spins import JointSpins
 from gwpdet.populations.mass import MassModel, PaperMassParameters, TaperedPowerLawPeak
 from gwpdet.populations.parameters import (
     Centre,
     Constraints,
     Fraction,
-    Line,
     NumberPath,
     Parameters,
     Slope,
@@ -31,8 +27,7 @@ from gwpdet.populations.parameters import (
     value_at,
 )
 from gwpdet.populations.parametric import Parametric
-from gwpdet.populations.points import Points
-from gwpdet.populations.protocol import Distribution, Draws
+from gwpdet.populations.protocol import Distribution
 from gwpdet.populations.redshift import (
     USUAL_END,
     LargestRedshift,
@@ -45,8 +40,6 @@ from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from gwpdet.populations.registry import MODELS, any_model
 from gwpdet.populations.spin import SpinModel, TruncatedNormalSpin, ZeroSpin
 from gwpdet.populations.tilt import IsotropicPlusNormalTilt, IsotropicTilt, TiltModel
-
-__all__ = ["MODELS", "AnyMass", "AnyRedshift", "AnySpin", "AnyTilt", "Guide", "Hyperparameters", "Population"]
 
 if TYPE_CHECKING:
     AnyMass = MassModel
@@ -143,46 +136,18 @@ class Population(Parameters):
     def z_max(self) -> float:
         return self.redshift.z_max
 
-    # Users' programs call the rest. Inside gwpdet, use `build`.
-
-    def varying(self) -> list[tuple[str, Line]]:
-        return self._bodies.varying_spin_parameters()
-
     @property
     def spins(self) -> JointSpins:
+        """The distribution of both bodies' magnitudes and tilts together."""
         return self._bodies.spins
-
-    @property
-    def variables(self) -> set[str]:
-        """Those in which it has a density. It holds the others at one value."""
-        return {"redshift", *self._bodies.variables}
 
     def components(self) -> Iterator[tuple[Any, "Population"]]:
         """Each part's share of the merger rate at z = 0."""
         yield 1.0, self
 
-    def notes(self) -> list[Note]:
-        return self.build(np, cosmology_for("Planck15")).notes()
-
     def log_density(self, xp: Namespace, cosmology: Cosmology, binaries: Binaries) -> Array:
-        """ln p(m1, q, z, a_1, a_2, cos θ1, cos θ2), less the variables that the population holds at one value."""
+        """Return ln p(m1, q, z, a_1, a_2, cos θ1, cos θ2) of some `binaries`, less the variables that it holds fixed."""
         return self.build(xp, cosmology).log_density(binaries)
-
-    def draw(self, xp: Namespace, redshifts: d.Gridded, u: Points, guide: Guide | None = None) -> Draws:
-        """Source-frame columns from points in the unit cube, and their weights, with any importance proposal."""
-        return self._bodies.draw(xp, redshifts, u, as_proposal(guide) if guide else None)
-
-    def draw_at(self, xp: Namespace, z: Array, u: Points) -> Draws:
-        """Plain draws at given redshifts."""
-        return self._bodies.draw_at(xp, z, u)
-
-    def steered_masses(self, xp: Namespace, u: Points, guide: Guide, z: Array = None) -> tuple[Array, Array, Array]:
-        """The masses and weights of `draw`: at each redshift, or else at one that is typical of detections."""
-        return self._bodies.proposed_masses(xp, u, as_proposal(guide), z)
-
-    def steered_spin_points(self, xp: Namespace, u: Points, guide: Guide) -> tuple[Points, Array]:
-        """The points that `draw` takes its spins from, and their weights."""
-        return self._bodies.proposed_spin_points(xp, u, as_proposal(guide))
 
 
 def _sets_tilts(spin: Any) -> bool:

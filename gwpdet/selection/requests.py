@@ -29,7 +29,6 @@ from gwpdet.populations.registry import MODELS
 from gwpdet.populations.samples import MOST_ROWS, as_rows
 from gwpdet.schema import Schema, Unit, as_given
 from gwpdet.selection.bins import Bins, OneOrManyGrids, rising
-from gwpdet.selection.costs import Limits as Limits  # Emulator's `limits` may be made from here
 from gwpdet.selection.sampling import Method
 
 Seed = Annotated[int, Field(ge=0, le=2**63 - 1, description="The same seed always gives the same answer")]

@@ -19,8 +19,6 @@ from gwpdet.tables.units import as_astropy
 
 MEDIA_TYPE = "application/vnd.apache.arrow.stream"
 _ANSWER_COLUMNS = ("pdet", "sensitive_vt", "model_error", "in_domain", "luminosity_distance_mpc", "is_supported")
-_ANSWER_METADATA = ("notes", "model", "total_by_draw")
-_ASKED_FOR = {"binned", "by_group", "merger_rate", "expected_detections", "rate_estimate", "partial_sums"}
 _INJECTION_COLUMNS = ("prior", "scramble", "is_broad")  # beside those of the binaries
 OPTION = "gwpdet."  # in a request's metadata, the start of an option's name
 UNIT = b"gwpdet.unit"  # in a field's metadata
@@ -159,11 +157,8 @@ def write_stream(columns: Mapping[str, Array], metadata: Mapping[str, bytes | st
 
 
 def write_answer(answer: Answer) -> bytes:
-    """What is no column travels as JSON in the schema's metadata.
-
-    Earlier clients take any other key for a column, so a table's totals are sent only if an option asked for some.
-    """
-    keys = answer.keys() - set(_ANSWER_COLUMNS) if answer.keys() & _ASKED_FOR else answer.keys() & set(_ANSWER_METADATA)
+    """Return an answer as a stream. Whatever is no column travels as JSON in the schema's metadata."""
+    keys = answer.keys() - set(_ANSWER_COLUMNS)
     metadata = {key: orjson.dumps(answer[key], option=orjson.OPT_SERIALIZE_NUMPY) for key in sorted(keys)}
     return write_stream(answer_columns(answer), metadata)
 

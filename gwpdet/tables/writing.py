@@ -15,9 +15,6 @@ from gwpdet.files import name_when_whole, written_whole
 from gwpdet.tables.arrow import HEADING, UNIT, as_strings
 from gwpdet.tables.hdf5_writer import Hdf5Writer
 from gwpdet.tables.parquet import ParquetWriter
-from gwpdet.tables.passing import narrowest_types, with_types
-
-__all__ = ["csv_bytes", "is_typed", "narrowest_types", "table_writer", "with_types"]
 
 _TYPED = dict.fromkeys((".parquet", ".parq", ".pq"), ParquetWriter) | dict.fromkeys(
     (".h5", ".hdf5", ".hdf"), Hdf5Writer

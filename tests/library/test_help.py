@@ -1,20 +1,14 @@
-"""What `help()` and an editor say of the public methods, and the names that earlier releases offered."""
+"""What `help()` and an editor say of the public methods."""
 
 import inspect
 import multiprocessing
 import re
 import textwrap
 import warnings
-from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
 from gwpdet import AssumptionWarning, Client, Density, Emulator, InvalidInputError
-from gwpdet.cosmology import cosmology_for
-from gwpdet.populations.points import sobol_points
-from gwpdet.populations.population import Population
-from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from gwpdet.selection import requests
 from support import ONE
 
@@ -69,23 +63,3 @@ def test_a_warning_names_the_callers_line(o3):
 def test_a_spawned_process_gives_the_same_answer(o3):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.apply(o3.evaluate, (ONE,)).pdet == o3.predict(ONE)
-
-
-def test_former_names_for_importance_proposals_still_work():
-    population, u = Population.parse(REFERENCE_POPULATIONS["gwtc3_bbh"]), sobol_points(0, 64)
-    mass, masses = population.mass, np.full(64, 30.0)
-
-    def heavier(mass_1, mass_2, chi_eff=0):
-        return np.log(mass_1 * mass_2) + chi_eff
-
-    expected = mass.draw(np, u["mass_1"], u["mass_2"], proposal=heavier)
-    np.testing.assert_equal(mass.draw(np, u["mass_1"], u["mass_2"], boost=heavier), expected)
-    np.testing.assert_equal(
-        *(mass.draw_secondary(np, masses, u["mass_2"], **{n: 2.0}) for n in ("lean", "extra_slope"))
-    )
-    guide = SimpleNamespace(
-        pilot=u, log_efficiency=heavier, mass_boost=heavier, steered_quantile=lambda x, *_: (x, 1.0)
-    )
-    columns, _ = population.draw(np, population.redshift.distribution(np, cosmology_for("Planck15")), u, guide=guide)
-    np.testing.assert_equal(columns["mass_1_source"], expected[0])
-    assert population.lines() == mass.lines() == []

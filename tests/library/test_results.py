@@ -8,7 +8,7 @@ import pytest
 from gwpdet import Emulator, LimitError, results
 from gwpdet.answers import Note
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.selection.requests import Limits
+from gwpdet.selection.costs import Limits
 from support import MODELS, ONE
 
 

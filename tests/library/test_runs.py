@@ -11,7 +11,7 @@ from scipy import stats
 from gwpdet import AssumptionWarning, Emulator, InvalidInputError, LimitError, UnknownModelError
 from gwpdet.integrations.gwpopulation import SelectionFunction
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.selection.requests import Limits
+from gwpdet.selection.costs import Limits
 from populations.cases import GWTC3
 from support import MODELS, ONE, ROOT, RUNS, codes, gwpdet, random_binaries
 

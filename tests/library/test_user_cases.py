@@ -8,8 +8,8 @@ import pytest
 
 from gwpdet import InvalidInputError
 from gwpdet.catalogues.annotate import Job, annotate_all
-from gwpdet.populations.population import MODELS
 from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.populations.registry import MODELS
 from support import ONE, random_binaries
 
 

@@ -10,7 +10,6 @@ import pytest
 
 from gwpdet import AssumptionWarning, Client, Emulator, InvalidInputError, LimitError
 from gwpdet.cosmology import cosmology_for
-from gwpdet.interface import Interface
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from populations import functions
@@ -252,12 +251,6 @@ def test_refusals(backend, options, words):
 
 
 def test_every_way_in_gives_the_same_draws(o3, client, server):
-    class Older(Interface):
-        """A user's subclass, from before there were injections."""
-
-        models, card, answer_pdet = o3.models, o3.card, o3.answer_pdet
-        answer_efficiency = answer_detections = None
-
     request = {"population": "gwtc4_bbh", "broad_share": 0.2, "n_samples": 500, "angles": True, "far_threshold": 0.1}
     here, there, plain = (
         o3.injections(**request),
@@ -266,7 +259,6 @@ def test_every_way_in_gives_the_same_draws(o3, client, server):
     )
     np.testing.assert_equal(dict(there), dict(here))
     np.testing.assert_equal(plain, dict(here))
-    assert Older().injections(**request).prior == pytest.approx(here.prior, rel=1e-4)
     assert (here.total_generated, "far_threshold = 0.1" in here.threshold) == (512, True)
     flags = ["gwtc4_bbh", "--broad-share", 0.2, "--n-samples", 500, "--angles", "--far-threshold", 0.1]
     assert json.loads(gwpdet("injections", *flags, "--url", server.url).stdout)["prior"] == here.prior.tolist()

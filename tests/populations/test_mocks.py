@@ -15,7 +15,7 @@ from gwpdet.cosmology import cosmology_for
 from gwpdet.measurement import posterior
 from gwpdet.network.store import SHIPPED
 from gwpdet.populations.reference import INJECTION_COSMOLOGY
-from gwpdet.selection.requests import Limits
+from gwpdet.selection.costs import Limits
 from gwpdet.tables import arrow
 from gwpdet_training.evidence import event_widths
 from support import MODELS, ONE, STORED, codes, gwpdet, random_binaries, unavailable

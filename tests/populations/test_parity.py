@@ -15,7 +15,7 @@ from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import cosmology_for
 from gwpdet.integrations.jax import JaxEmulator
 from gwpdet.integrations.jax.graph import JAX
-from gwpdet.integrations.jax.inputs import as_binaries
+from gwpdet.integrations.jax.inputs import binaries_and_marks
 from gwpdet.network.engine import LoadedGraph
 from populations.cases import BASE, POWER_LAW
 from support import ANGLE_RANGES, ONE, random_binaries
@@ -94,9 +94,9 @@ def test_the_conversion_is_the_same_for_any_names():
 
         expected = outcome(by_numpy)
         faults = expected if isinstance(expected, list) else expected.faults[:20]
-        plain = outcome(lambda: as_binaries(table, PLANCK15, convention))
+        plain = outcome(lambda: binaries_and_marks(table, PLANCK15, convention)[:2])
         assert (plain if isinstance(plain, list) else []) == faults
-        masked = outcome(lambda: as_binaries(jax.tree.map(jnp.asarray, table), PLANCK15, convention))
+        masked = outcome(lambda: binaries_and_marks(jax.tree.map(jnp.asarray, table), PLANCK15, convention)[:2])
         if isinstance(expected, list):
             assert masked == expected or not masked[1].any()
             return

@@ -67,7 +67,7 @@ def by_spins(o3, population):
     density = np.exp(
         Population.parse(population).spins.joint_log_density(np, Binaries(30 * ones, 20 * ones, z, z, **spins), context)
     )
-    variables = Population.parse(population).variables
+    variables = Population.parse(population).build(np, cosmology_for("Planck15")).variables
     volume = np.prod([limit for n, limit in zip((1, 2), limits, strict=True) if f"a_{n}" in variables])
     density = density * volume * (1 if "cos_tilt_1" in variables else 1 / 4)
     terms = (

@@ -17,7 +17,7 @@ from gwpdet.caches import Recent
 from gwpdet.populations import samples
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.selection import efficiency, reach, reach_table, shells
-from gwpdet.selection.costs import Cost, Limits
+from gwpdet.selection.costs import Cost
 from gwpdet.selection.requests import EfficiencyRequest
 from gwpdet.tables.arrow import MEDIA_TYPE
 from gwpdet.threads import AbandonedError, abandoned
@@ -201,9 +201,3 @@ def test_a_gradient_of_a_long_table_stops_at_the_time_limit_or_when_its_client_l
         with pytest.raises(httpx.ReadTimeout):
             httpx.post(f"{server.url}/efficiency", json=body, timeout=0.5)
         wait_until(lambda: json.loads(server.log.read_text().splitlines()[-1])["status"] == 499)
-
-
-def test_limits_are_still_found_where_they_were():
-    from gwpdet.selection.requests import Limits as Released
-
-    assert Released is Limits

@@ -12,7 +12,6 @@ import numpy as np
 from gwpdet.answers import warn_of
 from gwpdet.arrays import Array, is_tracer, namespace_of
 from gwpdet.binaries.columns import Columns, as_floats, without_unit
-from gwpdet.binaries.fields import Convention
 from gwpdet.binaries.names import refuse_unknown, resolve
 from gwpdet.binaries.table import Binaries
 from gwpdet.binaries.validation import validate
@@ -21,8 +20,6 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.populations.density import Density
 from gwpdet.schema import as_given
 from gwpdet.selection.requests import CommonOptions, EfficiencyRequest, TableOptions
-
-__all__ = ["as_binaries", "as_cosmology", "as_population", "is_traced"]
 
 jax.tree_util.register_pytree_node(
     Density,
@@ -84,17 +81,13 @@ def flat_columns(given: Mapping[str, Array]) -> tuple[Columns, tuple[int, ...]]:
     return Columns(values, int(np.prod(shape))).with_repeats_marked(), shape
 
 
-def as_binaries(
-    given: Mapping[str, Array], cosmology: Cosmology, convention: Convention | None = None
-) -> tuple[Binaries, Array]:
-    """Flat columns, and which of them are possible, in the shape that the inputs broadcast to."""
-    return binaries_and_marks(given, cosmology, convention)[:2]
-
-
 def binaries_and_marks(
     given: Mapping[str, Array], cosmology: Cosmology, convention: Any
 ) -> tuple[Binaries, Array, Array]:
-    """The same, and which rows their code marks as no merger."""
+    """Return flat columns, which rows are possible, and which rows their code marks as no merger.
+
+    The last two have the shape that the `given` columns broadcast to.
+    """
     columns, shape = flat_columns(given)
     layout = resolve(tuple(columns.values), TableOptions.parse({"convention": convention}).convention)
     checked = validate(columns, layout, cosmology, columns.histories(convention))
