@@ -8,7 +8,7 @@ from gwpdet.answers import Note, note
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, is_tracer, namespace_of, safe_log
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import distributions as d
-from gwpdet.populations.parameters import Constraints, Number, Slope, Values, table_constraints
+from gwpdet.populations.parameters import Constraints, Number, NumberPath, Slope, Values, table_constraints
 from gwpdet.populations.registry import Part
 
 LARGEST_REDSHIFT = 100
@@ -118,6 +118,12 @@ class TabulatedRedshift(RedshiftModel):
         if isinstance(last, float | int) and not isinstance(last, bool) and last > 0:
             return data | {"z_max": min(last, LARGEST_REDSHIFT)}
         return data | {"z_max": last} if is_tracer(last) else data
+
+    def range_of(self, path: NumberPath) -> tuple[float, float]:
+        """Past its table, z_max has no effect. So at the table's end, the derivative by z_max is one-sided."""
+        lowest, highest = super().range_of(path)
+        ends_within_its_table = path == ("z_max",) and self.z_max <= self.z[-1]
+        return lowest, self.z[-1] if ends_within_its_table else highest
 
     def constraints(self) -> Constraints:
         yield from table_constraints("z", self.z, "rate", self.rate)

@@ -180,3 +180,12 @@ def test_so_it_has_in_jax(o3):
 def test_a_stored_recipes_population_ends_where_it_always_did(rate):
     stored = InjectionFile.parse({"file": "found.h5", "population": {"mass": MASSES, "redshift": rate}})
     assert stored.population.redshift.z_max == 1.9
+
+
+def test_the_derivative_by_the_end_of_a_table_is_from_inside_it(o3):
+    def answer(**end):
+        rate = {"model": "tabulated", "z": [0, 1, 2], "rate": [2, 9, 5]} | end
+        return o3.efficiency(population={"mass": MASSES, "redshift": rate}, gradient=True)
+
+    difference = (answer().efficiency - answer(z_max=1.99).efficiency) / 0.01
+    assert answer().gradient.redshift.z_max == pytest.approx(difference, rel=0.02)

@@ -42,8 +42,12 @@ def test_probability_falls_from_the_ceiling_to_nothing(model, angles, options):
     rows = anywhere(count, angles)
     binaries = {name: np.repeat(column, len(distances)) for name, column in rows.items()}
     p = model.predict(binaries | {"luminosity_distance_gpc": np.tile(distances, count)}, **options).reshape(count, -1)
+    mass_1, mass_2 = rows["mass_1_detector"], rows["mass_2_detector"]
+    is_unsearched = ((mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2 < 0.85) & (model.model in ("o3", "o4a", "o4b"))
+    assert (np.isnan(p) == is_unsearched[:, None]).all()
+    p, total_mass = p[~is_unsearched], (mass_1 + mass_2)[~is_unsearched]
     # In these forecasts, a signal that ends below the band is not seen at any distance.
-    in_band = (rows["mass_1_detector"] + rows["mass_2_detector"] < 9000) | (model.model not in NEXT_DETECTORS)
+    in_band = (total_mass < 9000) | (model.model not in NEXT_DETECTORS)
     assert p[in_band, 0] == pytest.approx(CEILINGS[model.model], abs=1e-3)
     assert np.diff(p, axis=1).max() <= 3e-7  # float32's rounding near the ceiling
     assert p.min() >= 0

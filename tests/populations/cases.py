@@ -101,7 +101,7 @@ PARTS = {
     "madau_dickinson": {
         "redshift": {"model": "madau_dickinson", "gamma": 2.7, "kappa": 5.6, "z_peak": 1.9, "z_max": 2.3}
     },
-    "tabulated_redshift": {"redshift": {"model": "tabulated", "z": [0, 0.5, 1, 2], "rate": [2, 9, 5, 1]}},
+    "tabulated_redshift": {"redshift": {"model": "tabulated", "z": [0, 0.5, 1, 2], "rate": [2, 9, 5, 1], "z_max": 1.9}},
 }
 POPULATIONS = {name: {part: model for part, model in (BASE | parts).items() if model} for name, parts in PARTS.items()}
 

@@ -229,7 +229,7 @@ def events(lengths, spins=True):
 def test_uneven_events_a_marginalised_rate_and_the_variance(o3):
     samples, emulator = events([30, 70, 50]), JaxEmulator()
     result = jax.jit(lambda: HierarchicalLikelihood(samples, emulator)(population=BASE))()
-    total, _, _, effective = result
+    total, effective = result.log_likelihood, result.effective_samples
     alone = jax.jit(lambda: [HierarchicalLikelihood([event], emulator)(population=BASE) for event in samples])()
     assert float(total) == pytest.approx(sum(float(one.log_likelihood) for one in alone))
     answer = o3.efficiency(population=BASE)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from gwpdet import InvalidInputError
+from gwpdet.cosmology import cosmology_for
 from gwpdet.populations.parameters import bounds
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import FIDUCIAL

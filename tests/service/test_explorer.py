@@ -370,7 +370,7 @@ def test_a_ticked_forecast_shows_its_whole_count(page, server, o3):
     page.check("#run-et_2ce")
     page.uncheck("#run-o3")
     whole = o3.efficiency(population="forecast_bbh", model="et_2ce").expected_detections
-    expect(page.locator("#expected")).to_have_text(f"{whole:,.0f}")
+    expect(page.locator("#expected")).to_have_text(f"{whole:.0f}")
     expect(page.locator("#meaning")).to_contain_text("falls as star formation does")
 
 
