@@ -6,11 +6,13 @@ import re
 import socket
 import subprocess
 import sys
+import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from gwpdet import Client
 
@@ -23,20 +25,35 @@ def show(*cells: str) -> None:
 
 
 @contextmanager
-def serving() -> Iterator[tuple[int, subprocess.Popen]]:
-    """One worker on loopback, with default settings: its port and its process."""
+def serving(source: Path | None = None) -> Iterator[tuple[int, subprocess.Popen]]:
+    """The service on loopback, with default settings: its port and its process. `source` is another release's code."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     settings = {name: value for name, value in os.environ.items() if not name.startswith("GWPDET_")}
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen([BIN / "gwpdet-serve", "--port", str(port)], env=settings, **quiet)
+    command = [BIN / "gwpdet-serve"]
+    if source:
+        settings["PYTHONPATH"] = os.pathsep.join([str(source), str(source / "service")])
+        scripts = tomllib.loads((source / "pyproject.toml").read_text())["project"]["scripts"]
+        module, function = scripts["gwpdet-serve"].split(":")
+        command = [sys.executable, "-P", "-c", f"from {module} import {function}; {function}()"]
+    process = subprocess.Popen([*command, "--port", str(port)], env=settings, **quiet)
     try:
         Client(f"127.0.0.1:{port}", retries=10).models()
         yield port, process
     finally:
         process.terminate()
         process.wait()
+
+
+def mebibytes_of(pid: int, measure: str = "pss") -> float:
+    """Return the memory of a process and its descendants. "pss" counts a shared page once, and "rss" in each."""
+    service, total = psutil.Process(pid), 0
+    for process in [service, *service.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            total += getattr(process.memory_full_info(), measure)
+    return total / 2**20
 
 
 def binaries(count: int, seed: int = 0) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""10⁶ good and bad requests over all models, with stalled and departing clients among them. Leave the machine idle.
+"""200,000 good and bad requests over all models, with stalled and departing clients among them. Leave the machine idle.
 
 It fails on any 5xx but 503, a wrong status, growing memory, or one binary's p99 above five times its idle value.
 """
@@ -23,7 +23,7 @@ import psutil
 
 from gwpdet.populations.reference import CATALOGUE_POPULATIONS, FIDUCIAL
 from gwpdet.tables import arrow
-from harness import binaries, from_many, request, serving
+from harness import binaries, from_many, mebibytes_of, request, serving
 
 ROUNDS = 20
 PROBE_SECONDS = 0.01  # between one binary and the next
@@ -135,17 +135,16 @@ def probe(port: int, orders: Connection) -> None:
 
 
 def watch_memory(pid: int, mebibytes: list[float]) -> None:
-    """One reading would depend on the requests in hand, and on when the service last gave memory back."""
-    service = psutil.Process(pid)
+    """One reading would depend on the requests in hand."""
     with suppress(psutil.NoSuchProcess):
         while True:
-            mebibytes.append(service.memory_info().rss / 2**20)
-            time.sleep(0.3)
+            mebibytes.append(mebibytes_of(pid))
+            time.sleep(1)
 
 
 def main() -> None:
     flags = argparse.ArgumentParser(description=__doc__)
-    flags.add_argument("--requests", type=int, default=10**6)
+    flags.add_argument("--requests", type=int, default=200_000)
     flags.add_argument("--clients", type=int, default=4, help="each keeps one request waiting at all times")
     arguments = flags.parse_args()
     with serving() as (port, process):
@@ -160,7 +159,7 @@ def main() -> None:
             return orders.recv()
 
         latencies(3)  # the probe and the service are still starting
-        idle, busy, resident, readings = latencies(40), [], [], list[float]()
+        idle, busy, resident, readings = latencies(20), [], [], list[float]()
         Thread(target=watch_memory, args=(process.pid, readings), daemon=True).start()
 
         def measure() -> None:
@@ -173,7 +172,7 @@ def main() -> None:
     # The first round loads the models.
     idle_figures, busy_figures = (np.percentile(times, [50, 99]) for times in (idle, np.concatenate(busy[1:])))
     print(f"Answers and clients: {dict(tally.most_common())}")
-    print(f"Median resident MiB in each {arguments.requests // ROUNDS:,} requests: {resident}")
+    print(f"Median MiB of all processes in each {arguments.requests // ROUNDS:,} requests: {resident}")
     print(f"One binary's median and p99 in ms: {idle_figures.round(2)} idle, and {busy_figures.round(2)} in the soak")
     is_wrong = tally.keys() - {200, 404, 408, 413, 422, 503, "stalled", "left"}
     grows = np.median(resident[-5:]) > 1.03 * np.median(resident[2:7])

@@ -42,7 +42,7 @@ from gwpdet.results import (
 )
 from gwpdet.schema import Schema, as_given
 from gwpdet.selection import totals
-from gwpdet.selection.costs import Limits, finished
+from gwpdet.selection.costs import Limits
 from gwpdet.selection.detections import detections
 from gwpdet.selection.efficiency import efficiency
 from gwpdet.selection.injections import injections
@@ -193,7 +193,7 @@ class Client(Interface):
 
     def answer_efficiency(self, request: EfficiencyRequest) -> AnyEfficiency:
         if request.has_density:
-            return finished(efficiency(RemoteObservation(self, request.model, request.variant), request, Limits()))
+            return efficiency(RemoteObservation(self, request.model, request.variant), request, Limits())
         try:
             return (EfficiencyAnswers if request.is_list else EfficiencyAnswer).of(self._post("/efficiency", request))
         except LimitError:
@@ -216,13 +216,13 @@ class Client(Interface):
 
     def answer_detections(self, request: DetectionsRequest) -> AnyDetections:
         if request.has_density:
-            return finished(detections(RemoteObservation(self, request.model, request.variant), request, Limits()))
+            return detections(RemoteObservation(self, request.model, request.variant), request, Limits())
         response = self._post_for_arrow("/detections", request)
         return (DetectionsAnswers if request.is_list else DetectionsAnswer).of(self._read(response, read_detections))
 
     def answer_injections(self, request: InjectionsRequest) -> InjectionsAnswer:
         if request.has_density:
-            return finished(injections(RemoteObservation(self, request.model, request.variant), request, Limits()))
+            return injections(RemoteObservation(self, request.model, request.variant), request, Limits())
         return InjectionsAnswer.of(self._read(self._post_for_arrow("/injections", request), arrow.read_injections))
 
     def _post_for_arrow(self, route: str, request: Schema) -> httpx.Response:

@@ -8,13 +8,13 @@ and chooses its array library for the whole process, so the tables are made here
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import Discriminator, Field, Tag, WrapValidator, model_validator
 
 from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, is_tracer, locate, namespace_of
-from gwpdet.caches import Recent
 from gwpdet.schema import Numbers, Unit, as_given
 
 _NODES, _TRACED_NODES = 16_384, 768
@@ -188,7 +188,9 @@ class Cosmology:
         return distance * xp.interp(distance, self._comoving, self._z / self._comoving)
 
 
-def _tabulated(choice: str | FlatCosmology | AstropyCosmology) -> Cosmology:
+@lru_cache(32)
+def cosmology_for(choice: str | FlatCosmology | AstropyCosmology) -> Cosmology:
+    """Return the tables of distances and volumes for a request's `choice` of cosmology."""
     if isinstance(choice, AstropyCosmology):
         return Cosmology(choice.universe)
     if isinstance(choice, FlatCosmology) or choice == "Planck15_LAL":
@@ -196,6 +198,3 @@ def _tabulated(choice: str | FlatCosmology | AstropyCosmology) -> Cosmology:
     import astropy.cosmology  # slow to import, and not every command needs it
 
     return Cosmology(getattr(astropy.cosmology, choice))
-
-
-cosmology_for = Recent(_tabulated, 32)  # from a request's choice

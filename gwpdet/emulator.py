@@ -15,7 +15,7 @@ from gwpdet.results import (
     VtAnswer,
 )
 from gwpdet.selection import detections, efficiency, injections, probability, volumes
-from gwpdet.selection.costs import Limits, finished
+from gwpdet.selection.costs import Limits
 from gwpdet.selection.requests import (
     CatalogueDetectionsOptions,
     DetectionsRequest,
@@ -58,19 +58,19 @@ class Emulator(Interface):
         return as_answer(model.card.model_dump(mode="json") | model.identity)
 
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer:
-        return finished(probability.evaluate(options.observation(self.store), columns, options, self.limits))
+        return probability.evaluate(options.observation(self.store), columns, options, self.limits)
 
     def answer_vt(self, columns: Columns, options: VtOptions) -> VtAnswer:
-        return finished(volumes.sensitive_vt(options.observation(self.store), columns, options, self.limits))
+        return volumes.sensitive_vt(options.observation(self.store), columns, options, self.limits)
 
     def answer_efficiency(self, request: EfficiencyRequest) -> AnyEfficiency:
-        return finished(efficiency.efficiency(request.observation(self.store), request, self.limits))
+        return efficiency.efficiency(request.observation(self.store), request, self.limits)
 
     def answer_detections(self, request: DetectionsRequest) -> AnyDetections:
-        return finished(detections.detections(request.observation(self.store), request, self.limits))
+        return detections.detections(request.observation(self.store), request, self.limits)
 
     def answer_catalogue_detections(self, columns: Columns, options: CatalogueDetectionsOptions) -> DetectionsAnswer:
-        return finished(detections.catalogue_detections(options.observation(self.store), columns, options, self.limits))
+        return detections.catalogue_detections(options.observation(self.store), columns, options, self.limits)
 
     def answer_injections(self, request: InjectionsRequest) -> InjectionsAnswer:
-        return finished(injections.injections(request.observation(self.store), request, self.limits))
+        return injections.injections(request.observation(self.store), request, self.limits)

@@ -1,21 +1,14 @@
-"""Work on every core, and stopping it when nobody waits for the answer."""
+"""Work on every core."""
 
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar, copy_context
 from functools import cache
-from threading import Event
 from typing import Any, TypeVar
 
 _MOST_THREADS = 8
-abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)  # set when nobody waits for the answer
 _is_mapping = ContextVar("is_mapping", default=False)
-
-
-class AbandonedError(Exception):
-    pass
-
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -34,24 +27,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_helpers.cache_clear)  # a child has none of its parent's threads
 
 
-def stop_if_abandoned() -> None:
-    """Long work calls this between its steps."""
-    if (signal := abandoned.get()) is not None and signal.is_set():
-        raise AbandonedError
-
-
 def parallel_map(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
     """Map on threads, which suffice because NumPy and ONNX Runtime release the interpreter lock.
 
     The caller works too, so it never waits for a helper that is busy elsewhere. Maps within a map stay on their thread.
     """
-
-    def step(item: _Item) -> _Result:
-        stop_if_abandoned()
-        return function(item)
-
     if len(items) < 2 or _is_mapping.get():
-        return [step(item) for item in items]
+        return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     places, failures = iter(range(len(items))), dict[int, BaseException]()
 
@@ -59,7 +41,7 @@ def parallel_map(function: Callable[[_Item], _Result], items: Sequence[_Item]) -
         _is_mapping.set(True)
         for place in places:
             try:
-                results[place] = step(items[place])
+                results[place] = function(items[place])
             except BaseException as error:
                 failures[place] = error
             if failures:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import httpx
 import numpy as np
+import psutil
 import pytest
 from typer.testing import CliRunner
 
@@ -128,6 +129,12 @@ def serving(*command, port=None, cwd=None, **settings):
         finally:
             process.terminate()
             process.wait(60)
+
+
+def job_workers(server):
+    """The processes that run a service's requests, which are the children of its fork server."""
+    children = psutil.Process(server.process.pid).children()
+    return [worker for child in children for worker in child.children()]
 
 
 def random_binaries(count, seed=0, angles=tuple(ANGLE_RANGES)):

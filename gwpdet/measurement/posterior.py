@@ -20,7 +20,6 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.measurement import noise
 from gwpdet.measurement.loudness import loudness_likelihood
 from gwpdet.network.observation import Observation
-from gwpdet.threads import stop_if_abandoned
 
 _DEGREES_OF_FREEDOM = 8  # heavier tails than the posterior's keep the weights bounded
 _PILOT_DRAWS, _MOST_PILOTS = 1024, 6
@@ -120,7 +119,6 @@ def _adapted_proposal(event: Event, rng: np.random.Generator) -> _Proposal:
 
 
 def _weighted_draws(event: Event, proposal: _Proposal, count: int, rng: np.random.Generator) -> _Draws:
-    stop_if_abandoned()
     errors = event.run.card.measurement_errors
     assert errors is not None
     points, log_proposal = proposal.draw(count, rng)

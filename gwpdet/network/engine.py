@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from gwpdet.arrays import Array, Namespace
-from gwpdet.threads import parallel_map, stop_if_abandoned
+from gwpdet.threads import parallel_map
 
 # ONNX Runtime reads this as it is imported. We send nothing anywhere, unless the user has chosen to.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -102,7 +102,6 @@ def run_session(session: onnxruntime.InferenceSession, features: Array) -> Array
     *others, rows = features.shape
     result = np.empty(features.shape[1:], dtype=np.float32)
     for part, size, padded in _chunks(rows, math.prod(others[1:])):
-        stop_if_abandoned()
         chunk = np.empty((*others, padded), dtype=np.float32)
         chunk[..., :size], chunk[..., size:] = features[..., part], 0
         (answer,) = session.run(["pdet"], {"features": chunk})
@@ -142,7 +141,6 @@ class OnnxRuntime:
         most = max(min(draws, _NODES_FOR_DRAWS), *nodes.values())
 
         def run(chunk: tuple[slice, int, int]) -> Array:
-            stop_if_abandoned()
             part, size, padded = chunk
             inputs = {}
             for name, features in blocks.items():

@@ -75,11 +75,6 @@ class Model(Observation):
             varied.means = self.means - {"isotropic"}
         return varied
 
-    def open_graphs(self) -> None:
-        """Do now what the first use of each graph would wait for."""
-        for graph in self._loaded.values():
-            graph.open()
-
     def features(self, kind: GraphKind) -> Features:
         return getattr(FEATURE_SETS[self.card.feature_set], "averaged" if kind == "draws" else kind)
 

@@ -11,7 +11,6 @@ from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.populations.registry import MODELS
 from gwpdet.populations.samples import as_rows
 from gwpdet.schema import Schema, has_unit
-from gwpdet.threads import stop_if_abandoned
 
 Parameters = Mapping[str, Any]
 Z_MAX = 2.3  # gwpopulation's default
@@ -71,7 +70,6 @@ def from_table(table: Any, models: PopulationModels) -> tuple[Any, Any]:
         raise InvalidInputError("must be a table of samples, as population_models is given", field="population")
     populations, rates = [], []
     for number, row in enumerate(rows if isinstance(rows, list) else [rows]):
-        stop_if_abandoned()
         row = _in_our_letter_case({name: value for name, value in row.items() if name not in models.ignore})
         parameters = Watched(row)
         try:

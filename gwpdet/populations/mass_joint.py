@@ -71,10 +71,6 @@ class PowerLawDipBreak(MassModel):
         yield self.NSmax <= self.BHmin, "NSmax must not be above BHmin"
         yield self.absolute_mmax > self.absolute_mmin * (1 + 1e-5), "absolute_mmax must be above absolute_mmin"
 
-    @property
-    def extra_grid_cost(self) -> int:
-        return 24_000
-
     def primary_nodes(self, xp: Namespace) -> Array:
         low, high = self.absolute_mmin, self.absolute_mmax
         places = (self.NSmin, self.NSmax, self.BHmin, self.UPPERmin, self.UPPERmax, self.BHmax)

@@ -8,7 +8,6 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from gwpdet.answers import Note
 from gwpdet.arrays import Array, is_tracer, namespace_of
 from gwpdet.schema import Numbers, Unit, bounds
-from gwpdet.threads import stop_if_abandoned
 
 NARROWEST = 1e-9
 Number = Annotated[float, Field(strict=True)]
@@ -39,7 +38,6 @@ class Parameters(Numbers):
 
     @model_validator(mode="after")
     def _meets_its_constraints(self) -> Self:
-        stop_if_abandoned()  # a table of samples has thousands of these
         for holds, message in self.constraints():
             require(is_tracer(holds) or bool(holds), message)
         return self

@@ -15,8 +15,8 @@ from gwpdet.populations import evolving
 from gwpdet.populations.bodies import Bodies
 from gwpdet.populations.importance import Proposal
 from gwpdet.populations.peaks import Peak, joint_peaks
-from gwpdet.populations.points import BLOCK, Points
-from gwpdet.populations.protocol import GRID_COST, Cell, Distribution, Draws, Span
+from gwpdet.populations.points import Points
+from gwpdet.populations.protocol import Cell, Distribution, Draws, Span
 from gwpdet.populations.redshift import RedshiftModel
 from gwpdet.populations.tilt import IsotropicTilt
 
@@ -59,13 +59,6 @@ class Parametric(Distribution):
     @property
     def end_is_assumed(self) -> bool:
         return self.redshift.end_is_assumed
-
-    def extra_cost(self, count: float) -> float:
-        mass, spin = self.bodies.mass, self.bodies.spin
-        grids, each = mass.extra_grid_cost, spin.extra_draw_cost
-        if mass.varying():  # its grids are built at each anchor, and its binaries are drawn twice
-            grids, each = (GRID_COST + grids) * evolving.ANCHORS // 2, 3 + 2 * each
-        return (grids + self.redshift.extra_grid_cost) * math.ceil(count / BLOCK) + each * count
 
     def peaks(self) -> list[Peak]:
         bodies = self.bodies

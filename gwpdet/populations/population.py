@@ -146,7 +146,7 @@ class Population(Parameters):
         yield 1.0, self
 
     def log_density(self, xp: Namespace, cosmology: Cosmology, binaries: Binaries) -> Array:
-        """Return ln p(m1, q, z, a_1, a_2, cos θ1, cos θ2) of some `binaries`, less the variables that it holds fixed."""
+        """Return ln p(m1, q, z, a_1, a_2, cos θ1, cos θ2) of some `binaries`, less the variables that are fixed."""
         return self.build(xp, cosmology).log_density(binaries)
 
 

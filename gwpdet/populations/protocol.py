@@ -17,7 +17,6 @@ from gwpdet.populations.points import Points
 Span = tuple[float, float]
 Draws = tuple[dict[str, Array], Array]  # mass_1_source, mass_2_source, redshift and the spins; and their weights
 VARIABLES = ("mass_1_source", "mass_ratio", "redshift", *SPINS)
-GRID_COST = 4096  # a usual population's grids take about as long to build as this many network evaluations
 
 
 class Cell(NamedTuple):
@@ -80,10 +79,6 @@ class Distribution(ABC):
     def has_isotropic_tilts(self) -> bool:
         """Whether its tilts are those of the usual prior, so that samples need not give them."""
         return False
-
-    def extra_cost(self, count: float) -> float:
-        """How many more evaluations' time `count` draws take than a usual population's do."""
-        return 0
 
     def peaks(self) -> list[Peak]:
         """Its narrow parts, which a fixed set of samples could miss."""

@@ -19,11 +19,6 @@ class Part(Parameters):
 
     part: ClassVar[str]
 
-    @property
-    def extra_grid_cost(self) -> int:
-        """How much longer than usual its grids take to build, in network evaluations. A table's size sets it."""
-        return 3 * sum(len(value) for value in vars(self).values() if isinstance(value, list))
-
     def peaks(self) -> list[Peak]:
         """The parts that it adds up, with the windows of those that can be narrow. Its numbers do not vary here."""
         return [EVERYWHERE]

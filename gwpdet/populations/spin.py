@@ -32,11 +32,6 @@ class SpinModel(Part):
         return True
 
     @property
-    def extra_draw_cost(self) -> int:
-        """How much longer than usual one binary's spins take to draw, in network evaluations."""
-        return 0
-
-    @property
     def bodies_are_alike(self) -> bool:
         """If so, one call serves both, with a row for each."""
         return False

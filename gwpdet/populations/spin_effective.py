@@ -36,10 +36,6 @@ class GaussianChiEff(SpinModel, JointSpins):
     def peaks(self) -> list[Peak]:
         return [normal_peak(1.0, self.mu_chi_eff, self.sigma_chi_eff, "chi_eff")]
 
-    @property
-    def extra_draw_cost(self) -> int:
-        return 1 + len(self.varying())
-
     def _chi_eff_normal(self, xp: Namespace) -> tuple[Array, Array]:
         return self.mu_chi_eff, xp.maximum(self.sigma_chi_eff, NARROWEST)
 
@@ -85,12 +81,6 @@ class GaussianChiEffChiP(GaussianChiEff):
 
     def peaks(self) -> list[Peak]:
         return joint_peaks(super().peaks(), [normal_peak(1.0, self.mu_chi_p, self.sigma_chi_p, "chi_p")])
-
-    @property
-    def extra_draw_cost(self) -> int:
-        if not self.varying():
-            return 3
-        return 5 if is_fixed_at(self.spin_covariance, 0) else 20  # each binary then has its own normalising integral
 
     def _chi_p_normal(self, xp: Namespace, chi_eff: Array) -> tuple[Array, ...]:
         """At a given χ_eff."""

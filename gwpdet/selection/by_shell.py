@@ -12,8 +12,8 @@ from gwpdet.network.averaging import Plan, missing_angles
 from gwpdet.network.observation import Observation
 from gwpdet.populations.redshift import LARGEST_REDSHIFT
 from gwpdet.selection.history import Births, History
-from gwpdet.selection.reach import has_horizons, horizon
-from gwpdet.selection.shells import Shells, in_shells, node_fractions, recent_shells, shells_for
+from gwpdet.selection.reach import horizon
+from gwpdet.selection.shells import Shells, in_shells, node_fractions, shells_for
 
 # Redshifts at which the network is run. Past a redshift of a few, the masses move through the band as well.
 _NODES, _NODES_FAR_AWAY, _FAR_AWAY = 20, 32, 3.0
@@ -54,11 +54,6 @@ def needs_more_nodes(model: Observation, binaries: Binaries) -> Array:
     return binaries.mass_1_source + binaries.mass_2_source > (
         model.domain.mass_max / 2 if model.has_average else np.inf
     )
-
-
-def has_tables(model: Observation, binaries: Binaries, cosmology: Cosmology) -> bool:
-    """Whether the tables that `by_shell` reads have been built."""
-    return has_horizons(model, cosmology) and recent_shells.has(cosmology, farthest_redshift(model, binaries))
 
 
 def unsearched_shares(xp: Namespace, model: Observation, binaries: Binaries, shells: ByShell) -> Array:

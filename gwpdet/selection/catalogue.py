@@ -46,8 +46,8 @@ class Catalogue(Distribution):
     def z_max(self) -> float:
         return farthest_redshift(self.model, self.binaries)
 
-    def extra_cost(self, count: float) -> float:
-        """Each row that is drawn has its shells of redshift worked out again, with any missing tilts averaged over."""
+    def cost_of_rows(self, count: float) -> float:
+        """Return the evaluations for `count` draws. Each row that is drawn has its shells worked out again."""
         return min(count, len(self.rows)) * self.cost_of_a_row
 
     def log_density(self, binaries: Binaries) -> Array:

@@ -25,10 +25,10 @@ from gwpdet.results import (
 )
 from gwpdet.schema import plain
 from gwpdet.selection.catalogue import Catalogue
-from gwpdet.selection.costs import Cost, Limits, Steps, cost_of_draws, finished
+from gwpdet.selection.costs import Limits, cost_of_draws
 from gwpdet.selection.efficiency import efficiency, for_each_row, mergers_at_rate
 from gwpdet.selection.history import History
-from gwpdet.selection.observing import MockOptions, observations, observing_cost
+from gwpdet.selection.observing import MockOptions, check_observing, observations
 from gwpdet.selection.requests import CatalogueDetectionsOptions, CommonOptions, DetectionsRequest, EfficiencyRequest
 from gwpdet.selection.sampling import Sampler
 from gwpdet.selection.source_rows import source_rows
@@ -39,19 +39,19 @@ _SMALLEST_BLOCK = 8192  # enough to find the bound
 _UNDETECTABLE = 1e-15
 
 
-def detections(model: Observation, request: DetectionsRequest, limits: Limits) -> Steps[AnyDetections]:
+def detections(model: Observation, request: DetectionsRequest, limits: Limits) -> AnyDetections:
     """The answer of /detections, for a `request` about the run or sum `model`, within `limits`."""
     rows = request.rows
     limits.check("detections", len(rows) * (request.n_detections or 0), "n_detections")
-    observing_cost(model, request, len(rows) * (request.n_detections or 0), limits)
+    check_observing(model, request, len(rows) * (request.n_detections or 0), limits)
     shared = {name: value for name, value in request if name not in ("n_detections", "seed")}
-    summary = yield from efficiency(model, EfficiencyRequest.model_construct(**shared), limits)
+    summary = efficiency(model, EfficiencyRequest.model_construct(**shared), limits)
     summaries = summary.results if isinstance(summary, EfficiencyAnswers) else [summary]
     limits.check("detections", expected := sum(one.expected_detections or 0 for one in summaries), "rate")
-    observing_cost(model, request, expected, limits)
+    check_observing(model, request, expected, limits)
     sampler = Sampler.for_model(model, cosmology_for(request.cosmology), "importance", angles=True)
 
-    def catalogue(row: int) -> Steps[DetectionsAnswer]:
+    def catalogue(row: int) -> DetectionsAnswer:
         population = rows[row][0].build(np, sampler.cosmology)
         stated = json.loads(json.dumps(plain(rows[row]), default=repr))  # a Density has no JSON
         rng = _generator(model, request, row, stated)
@@ -60,19 +60,18 @@ def detections(model: Observation, request: DetectionsRequest, limits: Limits) -
         return _mock(model, adapted, population, summaries[row], request, rng, own_limits)
 
     if not request.is_list:
-        return (yield from catalogue(0))
-    yield Cost(limits.evaluations)  # they are drawn side by side, and each learns its own cost from its first draws
-    answers = for_each_row(request, lambda row: finished(catalogue(row)))
+        return catalogue(0)
+    answers = for_each_row(request, catalogue)
     return DetectionsAnswers(results=answers, model=summary.model)
 
 
 def catalogue_detections(
     model: Observation, columns: Columns, options: CatalogueDetectionsOptions, limits: Limits
-) -> Steps[DetectionsAnswer]:
+) -> DetectionsAnswer:
     """The same for a table of simulated binaries."""
     limits.check("detections", options.n_detections or 0, "n_detections")
-    observing_cost(model, options, options.n_detections or 0, limits)
-    totals = yield from sensitive_vt(model, columns, options, limits)
+    check_observing(model, options, options.n_detections or 0, limits)
+    totals = sensitive_vt(model, columns, options, limits)
     if not totals.total_error:
         raise InvalidInputError("no binary of this table merges where it could be detected", field="binaries")
     history = History(model, options, cosmology := cosmology_for(options.cosmology))
@@ -92,12 +91,12 @@ def catalogue_detections(
         expected = share * model.observing_time_yr * mergers_at_rate(population, options.rate)
     if options.n_detections is None:
         limits.check("detections", expected or 0, "rate" if options.rate else "mass_evolved")
-        observing_cost(model, options, expected or 0, limits)
+        check_observing(model, options, expected or 0, limits)
     summary: dict[str, Any] = {"efficiency": min(share, model.ceiling), "model_error": totals.total_model_error}
     summary |= {"expected_detections": expected, "notes": totals.notes, "model": totals.model}
     rng = _generator(model, options, 0, f"{totals.total:.5g}")
     sampler = Sampler(cosmology, "importance", "full")
-    answer = yield from _mock(model, sampler, population, summary, options, rng, limits)
+    answer = _mock(model, sampler, population, summary, options, rng, limits)
     if columns.groups:
         answer["group"] = [columns.groups.labels[place] for place in columns.groups.places[answer.row]]
     return answer
@@ -111,20 +110,19 @@ def _mock(
     options: MockOptions,
     rng: np.random.Generator,
     limits: Limits,
-) -> Steps[DetectionsAnswer]:
+) -> DetectionsAnswer:
     """With no `n_detections`, the count is Poisson about the summary's expected detections."""
     count = options.n_detections
     count = int(rng.poisson(summary["expected_detections"] or 0)) if count is None else count
     if count and summary["efficiency"] <= _UNDETECTABLE * (population.log_mergers_per_unit_rate() is not None):
         raise InvalidInputError("nothing in this population can be detected", field="population")
-    columns = yield from _draw(model, sampler, population, count, rng, limits)
+    columns = _draw(model, sampler, population, count, rng, limits)
     run_numbers = columns.pop("run")
     runs = np.array([run.name for run in model.runs], dtype=object)[run_numbers]
     labels = {name: columns.pop(name).tolist() for name in ("component", "row") if name in columns}
     observed: dict[str, Any] = {}
     notes = summary["notes"]
     if options.is_observed:
-        yield Cost(observing_cost(model, options, count, Limits()))  # the limits were met by the expected count
         true = Binaries.from_source_frame(np, sampler.cosmology, **columns)
         observed, said = observations(model, true, run_numbers, options, rng)
         notes = distinct([*notes, *said])
@@ -153,14 +151,15 @@ def _draw(
     count: int,
     rng: np.random.Generator,
     limits: Limits,
-) -> Steps[dict[str, Array]]:
+) -> dict[str, Array]:
     """The columns, and each detection's place among the runs, and its labels."""
     parts: list[dict[str, Array]] = []
     bound, kept, spent = 0.0, 0, 0
     each = max(min(BLOCK, 16 * count), _SMALLEST_BLOCK) // len(population.parts) + 1
     round_cost = cost_of_draws(model, population, each)
+    if isinstance(population, Catalogue):
+        round_cost += population.cost_of_rows(each)
     while not parts or kept < count:
-        yield Cost(round_cost)
         binaries, weight = sampler.draw(population, u := random_points(rng, each))
         up_to_run = weight * np.cumsum(
             np.array(model.time_shares)[:, None] * model.by_run("full", binaries)[:, 0], axis=0

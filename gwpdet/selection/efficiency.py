@@ -15,23 +15,22 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
 from gwpdet.populations.parameters import NumberPath
 from gwpdet.populations.points import SCRAMBLES, sampling_error
-from gwpdet.populations.protocol import GRID_COST, Distribution, Stated
+from gwpdet.populations.protocol import Distribution, Stated
 from gwpdet.populations.rate import Rate, log_mergers_per_unit
 from gwpdet.results import AnyEfficiency, Binned, EfficiencyAnswer, EfficiencyAnswers, MassShares, ModelIdentity, Part
 from gwpdet.selection.assumed_end import require_an_end_that_does_not_matter
 from gwpdet.selection.bins import Bins, as_asked, grids_of
 from gwpdet.selection.cautions import FEW_SAMPLES, cautions
 from gwpdet.selection.cells import CellFigures, cells_cost, in_cells
-from gwpdet.selection.costs import Allowance, Cost, Limits, Steps, cost_of_draws
+from gwpdet.selection.costs import GRID_COST, Allowance, Limits, cost_of_draws
 from gwpdet.selection.estimate import Estimate, estimate, joined
-from gwpdet.selection.gradient import SECOND_TRY_FACTOR, Gradient, gradient_points, numbers_of
+from gwpdet.selection.gradient import Gradient, gradient_points, numbers_of
 from gwpdet.selection.model_error import of_total, stated_error
 from gwpdet.selection.rate_estimate import rate_estimate
-from gwpdet.selection.reach_table import has_reach_table
 from gwpdet.selection.requests import EfficiencyRequest
 from gwpdet.selection.sampling import Sampler
 from gwpdet.selection.template_bank import require_searched
-from gwpdet.threads import parallel_map, stop_if_abandoned
+from gwpdet.threads import parallel_map
 
 _Result = TypeVar("_Result")
 _LARGEST_LOG = 650  # exp of more overflows, or nearly
@@ -46,18 +45,14 @@ class _Mergers(NamedTuple):
     at_the_given_rate: float | None
 
 
-def efficiency(model: Observation, request: EfficiencyRequest, limits: Limits) -> Steps[AnyEfficiency]:
+def efficiency(model: Observation, request: EfficiencyRequest, limits: Limits) -> AnyEfficiency:
     """The answer of /efficiency, for a `request` about the run or sum `model`, within `limits`."""
     rows, cosmology = request.rows, cosmology_for(request.cosmology)
     limits.check("cells", len(rows) * sum(grid.cells for grid in grids_of(request.bins)), "bins")
     allowance, costs = Allowance(limits), Counter[str]()
     for stated, _ in rows:
-        stop_if_abandoned()
         costs.update(_costs(model, stated, request))
     allowance.spend(costs.total(), max(costs, key=lambda option: costs[option], default="n_samples"))
-    # A derivative that is too noisy is tried again on many more points.
-    has_tables = all(has_reach_table(runs, cosmology) for runs in model.alike_in_reach)
-    yield Cost(costs.total() + SECOND_TRY_FACTOR * costs["gradient"], not has_tables)
     answers = for_each_row(request, lambda row: _answer(model, cosmology, *rows[row], request, allowance))
     if not request.is_list:
         return answers[0]

@@ -33,7 +33,7 @@ from gwpdet.populations.protocol import Distribution, Stated
 from gwpdet.schema import bounds
 from gwpdet.selection.costs import Allowance, cost_of_draws
 from gwpdet.selection.sampling import Sampler
-from gwpdet.threads import parallel_map, stop_if_abandoned
+from gwpdet.threads import parallel_map
 
 _FEWEST_POINTS, _MOST_POINTS = 2**8, 2**17
 _STEP, _FRACTIONS_STEP = 0.01, 0.04  # of a number's scale; and of its range, if that is as short as a fraction's
@@ -205,7 +205,6 @@ class Gradient:
 
     def _moved(self, number: Number, step: float) -> Distribution | None:
         """None if that is impossible."""
-        stop_if_abandoned()
         stated, cosmology, value = self._stated, self._sampler.cosmology, number.value + step
         if not number.low <= value <= number.high:
             return None

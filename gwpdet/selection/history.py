@@ -9,7 +9,6 @@ from gwpdet.arrays import Array, Namespace, locate
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
-from gwpdet.populations.metallicity import Grid
 from gwpdet.populations.redshift import LARGEST_REDSHIFT, RedshiftModel, TabulatedRedshift
 from gwpdet.selection.assumed_end import LARGEST_SHARE_PAST_THE_END, missing_end
 from gwpdet.selection.requests import VtOptions
@@ -28,13 +27,6 @@ class Births(NamedTuple):
 
     def of_rows(self, rows: Array) -> "Births":
         return Births(*(column if column is None else column[rows] for column in self))
-
-
-def history_cost(options: VtOptions) -> int:
-    """In evaluations, to make the `History` for these `options`."""
-    stars, table = options.stars, options.star_formation
-    fixed_metallicities = len(stars.sampled.grid) if stars and isinstance(stars.sampled, Grid) else 0
-    return _TIMES // 4 + 512 * fixed_metallicities + (len(table.z) * (64 + len(table.metallicity)) if table else 0)
 
 
 class History:

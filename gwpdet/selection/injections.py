@@ -22,24 +22,22 @@ from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
 from gwpdet.populations.points import SCRAMBLES, Points, sobol_blocks
-from gwpdet.populations.protocol import GRID_COST, VARIABLES
+from gwpdet.populations.protocol import VARIABLES
 from gwpdet.populations.variables import log_to_standard, values_of
 from gwpdet.results import InjectionsAnswer, ModelIdentity
 from gwpdet.schema import as_given
 from gwpdet.selection.cautions import cautions
-from gwpdet.selection.costs import Cost, Limits, Steps, cost_of_draws
+from gwpdet.selection.costs import GRID_COST, Limits, cost_of_draws, extra_cost_of_draws
 from gwpdet.selection.coverage import probe_count, uncovered_probes
 from gwpdet.selection.estimate import Estimate, estimate
 from gwpdet.selection.model_error import of_total, stated_error
 from gwpdet.selection.parents import Parent, choose_parents
-from gwpdet.selection.reach_table import has_reach_table
 from gwpdet.selection.requests import InjectionsRequest
 from gwpdet.selection.sampling import Sampler
 from gwpdet.selection.template_bank import require_searched
-from gwpdet.threads import parallel_map, stop_if_abandoned
+from gwpdet.threads import parallel_map
 
 _PILOT = 2**12
-_WRITING_COST = 4  # in evaluations, to convert and write one row
 _SPIN_EXTREMES = [(name, end) for name in SPINS for end in ((-0.99, 0.99) if name in TILTS else (0.01, 0.99))]
 
 
@@ -50,19 +48,12 @@ class _Source:
     pilot: Estimate
 
 
-def injections(model: Observation, request: InjectionsRequest, limits: Limits) -> Steps[InjectionsAnswer]:
+def injections(model: Observation, request: InjectionsRequest, limits: Limits) -> InjectionsAnswer:
     """The answer of /injections, for a `request` about the run or sum `model`, within `limits`."""
     count, cosmology = request.samples, cosmology_for(request.cosmology)
     limits.check("detections", count, "n_samples")
-    yield Cost(builds_tables=not has_reach_table(model, cosmology))
     parents = choose_parents(model, request, cosmology)
-    # Every parent has a trial run, and its density is needed at every draw.
-    evaluations = (count + probe_count(count)) * len(model.runs) + sum(
-        cost_of_draws(model, parent.population, _PILOT) + count + GRID_COST + parent.population.extra_cost(count)
-        for parent in parents
-    )
-    limits.check("evaluations", evaluations, "n_samples")
-    yield Cost(evaluations + _WRITING_COST * count)
+    limits.check("evaluations", _cost(model, parents, count), "n_samples")
     sampler = Sampler.for_model(model, cosmology, request.method, angles=request.angles)
     sources = parallel_map(lambda parent: _source(model, sampler, parent, request.seed), parents)
 
@@ -99,6 +90,15 @@ def injections(model: Observation, request: InjectionsRequest, limits: Limits) -
     )
 
 
+def _cost(model: Observation, parents: list[Parent], count: int) -> float:
+    """Return the evaluations for `count` draws. Each parent has a trial run, and a density at every draw."""
+    evaluations: float = (count + probe_count(count)) * len(model.runs)
+    for parent in parents:
+        evaluations += cost_of_draws(model, parent.population, _PILOT)
+        evaluations += count + GRID_COST + extra_cost_of_draws(parent.population, count)
+    return evaluations
+
+
 def _source(model: Observation, sampler: Sampler, parent: Parent, seed: int) -> _Source:
     sampler = sampler.adapted_to(parent.population, model, seed)
     pilot = estimate(model, sampler, parent.population, seed + 1, _PILOT * (8 if sampler.maps else 1))
@@ -112,7 +112,6 @@ def _source(model: Observation, sampler: Sampler, parent: Parent, seed: int) -> 
 
 def _log_mix(sources: list[_Source], binaries: Binaries) -> Array:
     def term(source: _Source) -> Array:
-        stop_if_abandoned()
         return source.parent.population.log_density(binaries) + np.log(source.parent.share / source.pilot.total)
 
     return reduce(np.logaddexp, map(term, sources))

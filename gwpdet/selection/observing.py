@@ -18,13 +18,12 @@ from gwpdet.threads import parallel_map
 
 MockOptions = DetectionsRequest | CatalogueDetectionsOptions
 _ENOUGH_DISTINCT = 0.9
-_CALL_COST = 500  # in evaluations, to run the network at all
 
 
-def observing_cost(model: Observation, options: MockOptions, events: float, limits: Limits) -> float:
-    """In evaluations, for so many `events`. It refuses `options` that the `model` has no data for, or past `limits`."""
+def check_observing(model: Observation, options: MockOptions, events: float, limits: Limits) -> None:
+    """Refuse `options` that the `model` has no data for, or that are past the `limits` for so many `events`."""
     if not options.is_observed:
-        return 0
+        return
     field = "posterior_samples" if options.posterior_samples else "observe"
     for run in model.runs:
         for entry in ("snr_scale", "measurement_errors"):
@@ -34,7 +33,6 @@ def observing_cost(model: Observation, options: MockOptions, events: float, limi
         limits.check("detections", events * options.posterior_samples, field, "samples")
         each += most_evaluations(options.posterior_samples)
     limits.check("evaluations", events * each, field)
-    return events * each + len(model.runs) * BISECTIONS * _CALL_COST
 
 
 def observations(

@@ -11,7 +11,7 @@ from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.histories import Column
 from gwpdet.binaries.isotropy import draw_missing
 from gwpdet.binaries.names import ignored_columns_note, resolve
-from gwpdet.binaries.table import ANGLES, Binaries
+from gwpdet.binaries.table import Binaries
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError
@@ -21,13 +21,12 @@ from gwpdet.results import (
     ModelIdentity,
     PdetAnswer,
 )
-from gwpdet.selection.costs import Cost, Limits, Steps
+from gwpdet.selection.costs import Limits
 from gwpdet.selection.requests import PdetOptions, TableOptions
 from gwpdet.selection.template_bank import UNSEARCHED_NOTE
 from gwpdet.threads import cores, parallel_map
 
 _BLOCKS = (16_000, 100_000)  # rows: enough that threads seldom wait for the interpreter, and each has the same
-_SORTING_COST = 32  # in evaluations, for each set of missing angles that the rows could have
 _FILL_NOTES = {
     "average": ("angles_averaged", "The answer is the isotropic mean over the angles that were left out"),
     "draw": ("angles_drawn", "The angles that were left out were drawn isotropically"),
@@ -46,17 +45,15 @@ class _Block:
         return self.plan.run() if self.absent is None else np.where(self.absent, 0.0, self.plan.run())
 
 
-def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> Steps[PdetAnswer]:
+def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> PdetAnswer:
     """The answer of /pdet for a table of `columns`, with its `options`, in the run or sum `model`, within `limits`."""
     limits.check("binaries", columns.rows, "binaries")
-    yield Cost(columns.rows + _SORTING_COST * len(model.families) * min(columns.rows, 2 ** len(ANGLES)))
     columns, size = columns.with_repeats_marked(), _block_size(columns.rows)
     if columns.rows > _BLOCKS[1]:
         keep_freed_memory(24)
     starts = range(0, columns.rows, size)
     blocks = parallel_map(lambda start: _prepare(model, columns.part(start, start + size), options, start), starts)
-    limits.check("evaluations", evaluations := sum(block.plan.evaluations for block in blocks), "binaries")
-    yield Cost(evaluations)
+    limits.check("evaluations", sum(block.plan.evaluations for block in blocks), "binaries")
     probabilities = parallel_map(_Block.run, blocks)
     return PdetAnswer(
         pdet=np.concatenate([np.empty(0), *probabilities]),

@@ -1,12 +1,11 @@
 """What the table of a model's reach is used for: importance proposals, horizons, and the detections past z_max."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.table import Binaries
-from gwpdet.caches import Recent
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.observation import Observation
 from gwpdet.populations.distributions import Gridded
@@ -96,12 +95,7 @@ def _log_last_seen(model: Observation, cosmology: Cosmology, halved: int) -> tup
     return table.log_masses, xp.log(xp.asarray(Z_EDGES)[xp.maximum(first_unseen, 1)])
 
 
-_recent_log_last_seen = Recent(_log_last_seen, 32)  # a traced cosmology must not be kept
-
-
-def has_horizons(model: Observation, cosmology: Cosmology) -> bool:
-    """Whether the table that `horizon` reads has been built."""
-    return _recent_log_last_seen.has(model.stored, cosmology, halvings(model))
+_recent_log_last_seen = lru_cache(32)(_log_last_seen)  # a traced cosmology must not be kept
 
 
 def horizon(xp: Namespace, model: Observation, cosmology: Cosmology, binaries: Binaries) -> Array:

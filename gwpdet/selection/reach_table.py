@@ -9,7 +9,6 @@ import numpy as np
 
 from gwpdet.arrays import Array, Namespace, locate
 from gwpdet.binaries.table import ANGLES, TILTS, Binaries
-from gwpdet.caches import Recent
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.network.card import Card, Domain
 from gwpdet.network.observation import Observation
@@ -123,12 +122,9 @@ def reach_table(model: Observation, cosmology: Cosmology | None = None) -> Reach
     return _in_source_frame(model.stored, cosmology or cosmology_for("Planck15"), halvings(model))
 
 
-def has_reach_table(model: Observation, cosmology: Cosmology) -> bool:
-    """Whether `reach_table` would return at once."""
-    return _in_source_frame.has(model.stored, cosmology, halvings(model))
-
-
-_in_source_frame = Recent(lambda *arguments: _falling(*redshifted(*arguments)), 32)
+@lru_cache(32)
+def _in_source_frame(model: Observation, cosmology: Cosmology, halved: int) -> ReachTable:
+    return _falling(*redshifted(model, cosmology, halved))
 
 
 def redshifted(model: Observation, cosmology: Cosmology, halved: int) -> ReachTable:

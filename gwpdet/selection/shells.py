@@ -1,12 +1,11 @@
 """Shells of redshift out to each binary's horizon, and P in them from a few evaluations of the network."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from gwpdet.arrays import TINY, Array, Namespace
-from gwpdet.caches import Recent
 from gwpdet.cosmology import Cosmology
 
 SHELLS = 144
@@ -47,11 +46,11 @@ class Shells:
         return shell, np.clip((roots**6 - near) / (far - near), 0, 1)
 
 
-recent_shells = Recent(Shells, 4)
+_recent_shells = lru_cache(4)(Shells)
 
 
 def shells_for(cosmology: Cosmology, farthest: float) -> Shells:
-    return (recent_shells if cosmology.xp is np else Shells)(cosmology, farthest)  # a traced one must not be kept
+    return (_recent_shells if cosmology.xp is np else Shells)(cosmology, farthest)  # a traced one must not be kept
 
 
 def node_fractions(count: int) -> Array:

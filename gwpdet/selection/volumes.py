@@ -20,15 +20,14 @@ from gwpdet.selection.by_shell import (
     FINER,
     ByShell,
     by_shell,
-    has_tables,
     needs_more_nodes,
     nodes_for,
     share_where,
     unsearched_shares,
 )
 from gwpdet.selection.catalogue_cells import Block, cells_per_row, in_cells, spreads_in_chi_eff
-from gwpdet.selection.costs import Cost, Limits, Steps
-from gwpdet.selection.history import History, history_cost
+from gwpdet.selection.costs import Limits
+from gwpdet.selection.history import History
 from gwpdet.selection.model_error import of_total, scatter
 from gwpdet.selection.probability import fill_notes
 from gwpdet.selection.requests import VtOptions
@@ -41,8 +40,6 @@ from gwpdet.threads import cores, parallel_map
 _BLOCK, _NUMBERS_A_BLOCK = 2000, 4_000_000  # rows at once, which keeps their shells in cache; and a limit on memory
 _BLOCKS_A_CORE = 8  # between additions to the totals, which are made in order so that they repeat exactly
 _NUMBERS_AN_EVALUATION = 100  # cost about the same
-_ROW_COST, _FIGURE_COST = 4, 8  # in evaluations: to validate a row, and to add up and write one cell's figures
-_GROUP_COST = 10  # in cells
 _TILT_NODES = 16  # in a usual average over tilts
 _STILL_SEEN = 1e-3
 
@@ -64,13 +61,12 @@ class _Part(NamedTuple):
     notes: list[Note]
 
 
-def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limits: Limits) -> Steps[VtAnswer]:
+def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limits: Limits) -> VtAnswer:
     """The answer of /vt for a table of `columns`, with its `options`, in the run or sum `model`, within `limits`."""
     limits.check("binaries", columns.rows, "binaries")
     groups = columns.groups or Groups(("",) * (options.group_by is None), np.zeros(columns.rows, np.int8))
-    cells, cosmology = totals.check_cells(len(groups.labels), options, limits), cosmology_for(options.cosmology)
-    figures = cells + len(groups.labels) * len(model.runs) * _GROUP_COST
-    yield Cost(history_cost(options) + _ROW_COST * columns.rows + _FIGURE_COST * figures)
+    totals.check_cells(len(groups.labels), options, limits)
+    cosmology = cosmology_for(options.cosmology)
     history, sums = History(model, options, cosmology), totals.Accumulator(model, options, groups.labels)
     volume, error = np.full((2, columns.rows), np.nan)
     in_domain, notes = np.zeros(columns.rows, bool), [*columns.notes, *model.notes, *history.notes]
@@ -78,8 +74,7 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
         rows = source_rows(model, columns, options, history)
         checked, (in_domain, row_notes) = rows.checked, rows.checked.finish()
         notes += [*rows.notes, *row_notes, *fill_notes(missing_angles(checked.binaries) * checked.wanted)]
-        limits.check("evaluations", evaluations := volumes_cost(model, rows, options), "binaries")
-        yield Cost(evaluations, not all(has_tables(family, checked.binaries, cosmology) for family in model.families))
+        limits.check("evaluations", volumes_cost(model, rows, options), "binaries")
 
         wanted, size = np.flatnonzero(checked.wanted), min(_BLOCK, _NUMBERS_A_BLOCK // _numbers_per_row(options) + 1)
         blocks = [wanted[start : start + size] for start in range(0, len(wanted), size)]

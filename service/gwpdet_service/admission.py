@@ -14,7 +14,6 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from gwpdet.errors import GwpdetError, LimitError
 from gwpdet_service.problems import RefusalError, busy, problem_response
 from gwpdet_service.settings import MIB, Settings
-from gwpdet_service.turns import Turns
 
 _TABLE_ROUTES = ("/pdet", "/vt", "/detections")
 COMPUTING_ROUTES = (*_TABLE_ROUTES, "/efficiency", "/injections")
@@ -49,7 +48,6 @@ class Gate:
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
         self.app, self.settings = app, settings
         self.requests = self.uploads = self.bytes_held = 0
-        self._turns = Turns()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         route = scope.get("path", "").removeprefix(scope.get("root_path", ""))
@@ -61,7 +59,6 @@ class Gate:
             self._authorise(headers)
             with self._ticket() as ticket:
                 body = await self._read(receive, headers, self._limit(route), ticket)
-                await self._turns.take(str(scope.get("client")))
                 self._require_a_place()
                 state = scope.setdefault("state", {})
                 state.update(body=body, ticket=ticket)

@@ -11,14 +11,14 @@ from starlette.exceptions import HTTPException
 from starlette.routing import Route
 from starlette.staticfiles import StaticFiles
 
+from gwpdet.emulator import Emulator
 from gwpdet.errors import GwpdetError
 from gwpdet.version import VERSION
 from gwpdet_service import contract, problems, routes
 from gwpdet_service.admission import Gate
-from gwpdet_service.bodies.writing import description_response
-from gwpdet_service.lanes import Lanes
-from gwpdet_service.models import Models
+from gwpdet_service.bodies.writing import json_response
 from gwpdet_service.monitoring import Observer
+from gwpdet_service.pools import Pools
 from gwpdet_service.settings import Settings, read_settings
 
 _DESCRIPTION = (
@@ -29,11 +29,12 @@ _DESCRIPTION = (
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    app.state.models.warm_up()
+    app.state.pools = Pools(app.state.settings)
+    await app.state.pools.start()
     app.state.ready = True
     yield
     app.state.ready = False
-    app.state.lanes.close()
+    app.state.pools.stop()
 
 
 def _answer_head_wherever_get_is(app: FastAPI) -> None:
@@ -54,12 +55,11 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},  # the default is a host on the internet
         exception_handlers={GwpdetError: problems.handle, HTTPException: problems.handle},
     )
-    app.state.settings, app.state.lanes, app.state.ready = settings, Lanes(settings), False
-    app.state.models = Models()
+    app.state.settings = settings
+    app.state.emulator = Emulator()  # only for the cards, as the workers do the computing
+    app.state.ready = False
     # FastAPI's own route would build the schema on the event loop, which takes most of a second.
-    app.router.routes.insert(
-        0, Route("/openapi.json", lambda _: description_response(app.openapi()), include_in_schema=False)
-    )
+    app.router.routes.insert(0, Route("/openapi.json", lambda _: json_response(app.openapi()), include_in_schema=False))
     app.include_router(routes.router)
     _answer_head_wherever_get_is(app)
     app.mount("/explorer", StaticFiles(directory=routes.EXPLORER))

@@ -1,8 +1,6 @@
 """uvicorn, with a limit on headers, no upgrades of the protocol, and workers that stop taking connections together."""
 
 import asyncio
-import gc
-import sys
 from typing import Any
 
 import httptools
@@ -10,11 +8,9 @@ import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.supervisors import Multiprocess
 
-from gwpdet_service.memory import keep_trimming
 from gwpdet_service.problems import RefusalError, problem_response
 
 MAX_HEADER_BYTES = 64 * 1024
-_SWITCH_SECONDS = 5e-4  # the event loop may wait this long for the interpreter, several times in one request
 
 
 class _HeadWithBody:
@@ -124,20 +120,8 @@ class _Workers(Multiprocess):
         super().terminate_all()
 
 
-def app_with_its_own_process() -> Any:
-    """The application, in a process that is tuned for flat memory and quick small requests."""
-    from gwpdet_service.app import create_app  # only the workers need it
-
-    keep_trimming()
-    app = create_app()
-    app.state.models.warm_up()
-    gc.freeze()  # or every full collection would walk the libraries' million objects
-    sys.setswitchinterval(_SWITCH_SECONDS)
-    return app
-
-
 def run_server(workers: int, **settings: Any) -> None:
-    settings |= {"app": f"{__name__}:app_with_its_own_process", "factory": True}
+    settings |= {"app": "gwpdet_service.app:create_app", "factory": True}
     settings |= {"http": BoundedHeaders, "workers": workers}
     if workers == 1:
         uvicorn.run(**settings)

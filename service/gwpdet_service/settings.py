@@ -7,6 +7,7 @@ from gwpdet.errors import Fault, InvalidInputError
 from gwpdet.selection.costs import Limits
 
 MIB = 2**20
+_VALUES_A_BINARY = 32
 
 
 class Settings(BaseSettings):
@@ -37,6 +38,10 @@ class Settings(BaseSettings):
         if not (text and text.isascii() and text.isprintable()):
             raise ValueError("must be printable ASCII, and not blank")
         return SecretStr(text)
+
+    @property
+    def max_table_values(self) -> int:
+        return _VALUES_A_BINARY * self.max_binaries
 
     @property
     def limits(self) -> Limits:

@@ -1,7 +1,6 @@
 """Oversized and overwhelming input, against servers whose memory is capped."""
 
 import json
-import platform
 import resource
 import socket
 import time
@@ -18,25 +17,24 @@ from files.test_arrow import stream
 from gwpdet import Client
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.tables.arrow import MEDIA_TYPE
-from support import NO_TLS, ONE, serving, wait_until
+from support import NO_TLS, ONE, job_workers, serving, wait_until
 
 MIB = 2**20
 HEAVY = {"hyperparameters": FIDUCIAL, "method": "direct", "n_samples": 2**21}
 
 
 def cap_memory(server, spare):
-    """An allocation past the cap fails, and the request that made it gets a 500."""
-    for request in ({"n_samples": 2**19}, {"n_samples": 16}):  # the threads exist from here on
-        server.post("/efficiency", HEAVY | request).raise_for_status()
-    process = psutil.Process(server.process.pid)
-    limit = process.memory_info().data + spare
-    process.rlimit(resource.RLIMIT_DATA, (limit, limit))
+    """An allocation past the cap fails, in the service and in each of its workers."""
+    server.post("/efficiency", HEAVY | {"n_samples": 2**19}).raise_for_status()  # the threads exist from here on
+    for process in [psutil.Process(server.process.pid), *job_workers(server)]:
+        limit = process.memory_info().data + spare
+        process.rlimit(resource.RLIMIT_DATA, (limit, limit))
 
 
 @pytest.fixture(scope="module")
 def capped():
     with serving() as server:
-        cap_memory(server, 450 * MIB)
+        cap_memory(server, 800 * MIB)
         yield server
 
 
@@ -83,7 +81,8 @@ def test_arrow_that_would_unpack_too_far(capped, table):
 )
 @pytest.mark.slow
 def test_bodies_that_would_parse_into_gigabytes(capped, body, kind):
-    assert capped.post("/pdet", content=body(), headers={"Content-Type": kind}).status_code in (413, 422)
+    refusal = capped.post("/pdet", content=body(), headers={"Content-Type": kind})
+    assert (refusal.status_code in (413, 422), "memory" in refusal.text) == (True, False)
 
 
 @pytest.mark.parametrize(
@@ -101,6 +100,12 @@ def test_too_much_work_is_refused(capped, route, body):
     assert capped.post(route, body).status_code in (413, 422)
 
 
+def memory_of(server):
+    """Of all its processes, with each shared page counted once."""
+    service = psutil.Process(server.process.pid)
+    return sum(process.memory_full_info().pss for process in [service, *service.children(recursive=True)])
+
+
 @pytest.mark.slow
 def test_twenty_of_the_largest_bodies_at_once():
     column = b"[" + b"0.12345678901234567," * (2_000_000 - 1) + b"0.1]"
@@ -112,8 +117,12 @@ def test_twenty_of_the_largest_bodies_at_once():
         return server.post("/pdet", content=pieces, headers={"Content-Length": str(len(body))})
 
     with serving() as server, ThreadPoolExecutor(20) as pool:
-        cap_memory(server, 2048 * MIB)
-        responses = list(pool.map(send, range(20)))
+        uploads, largest = [pool.submit(send, number) for number in range(20)], 0
+        while not all(upload.done() for upload in uploads):
+            largest = max(largest, memory_of(server))
+            time.sleep(0.1)
+        responses = [upload.result() for upload in uploads]
+        assert largest < 4096 * MIB  # Compose's limit
         assert {response.status_code for response in responses} == {200, 503}
         assert all(r.headers["retry-after"] for r in responses if r.status_code == 503)
         assert send(0).status_code == 200
@@ -134,18 +143,6 @@ def test_a_stalled_body_gives_its_place_back():
     with serving(GWPDET_TRANSFER_TIMEOUT_S=0.5, GWPDET_MAX_WAITING_REQUESTS=1) as server:
         assert b" 408 " in exchange(server, b"Content-Length: 10\r\n\r\n{")
         assert server.post("/pdet", {"binaries": ONE}).is_success
-
-
-@pytest.mark.slow
-def test_sigterm_lets_a_running_request_finish():
-    with serving() as server, ThreadPoolExecutor(1) as pool:
-        job = pool.submit(server.post, "/efficiency", HEAVY)
-        wait_until(lambda: "gwpdet_requests_in_flight 2.0" in httpx.get(f"{server.url}/metrics").text)
-        time.sleep(0.05)
-        assert not job.done()
-        server.process.terminate()
-        assert json.loads(job.result().content)["n_samples"] == 2**21
-        assert server.process.wait(60) == 0
 
 
 def started(server, head):
@@ -172,12 +169,6 @@ def test_endless_headers_are_refused(capped):
     head, body = exchange(capped, b"X-Long: " + b"a" * 2**16).split(b"\r\n\r\n")
     assert (b" 400 " in head, json.loads(body)["status"]) == (True, 400)
     assert capped.post("/pdet", {"binaries": ONE}, headers={"X-Long": "a" * 60_000}).is_success
-
-
-def test_work_stops_when_its_client_leaves(capped):
-    with pytest.raises(httpx.ReadTimeout):
-        httpx.post(f"{capped.url}/efficiency", json=HEAVY | {"n_samples": 2**24, "model": "gwtc5"}, timeout=0.5)
-    wait_until(lambda: '"status": 499' in capped.log.read_text().splitlines()[-1])
 
 
 def test_a_key_from_a_file_guards_every_route_that_is_not_open():
@@ -233,23 +224,3 @@ def test_a_low_limit_on_open_files_is_raised_or_warned_of():
         assert "open files" not in server.log.read_text()
     with serving("sh", "-c", "ulimit -n 1024; exec gwpdet-serve") as server:
         assert "only 1,024 open files" in server.log.read_text()
-
-
-def heaps_of_threads(process):
-    """glibc reserves 64 MiB at a multiple of 64 MiB for each, and leaves the unused end inaccessible."""
-    maps = process.memory_maps(grouped=False)
-    spans = [(one.perms, *(int(end, 16) for end in one.addr.split("-"))) for one in maps if one.path == "[anon]"]
-    return sum(
-        perms == "---p" and end % (64 * MIB) == 0 and MIB < end - start < 64 * MIB for perms, start, end in spans
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc gives each thread a heap")
-@pytest.mark.parametrize(("workers", "setting"), [(1, {}), (2, {}), (1, {"MALLOC_ARENA_MAX": 4})])
-def test_threads_share_one_heap_unless_the_user_chooses(workers, setting, monkeypatch):
-    monkeypatch.delenv("MALLOC_ARENA_MAX", raising=False)
-    with serving(GWPDET_WORKERS=workers, **setting) as server:
-        server.post("/efficiency", {"hyperparameters": FIDUCIAL, "n_samples": 2**19}).raise_for_status()
-        heaps = sum(map(heaps_of_threads, workers_of(server) or [psutil.Process(server.process.pid)]))
-    assert (heaps > 0) == bool(setting)

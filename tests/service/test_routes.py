@@ -1,4 +1,3 @@
-import itertools
 import json
 import tomllib
 
@@ -11,7 +10,6 @@ from prometheus_client.parser import text_string_to_metric_families
 from gwpdet import Client, ServiceError
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.tables import arrow
-from gwpdet_service.bodies import json as large_json
 from support import ONE, ROOT, as_lists, random_binaries, run, serving, wait_until
 
 LARGE = random_binaries(12_000, angles=("cos_tilt_1", "cos_tilt_2"))  # past the size that is parsed in one call
@@ -145,17 +143,10 @@ def test_a_strange_cell_in_large_json_is_never_read_as_a_number(client, cell, ro
     assert httpx.post(f"{client.url}/pdet", content=body.encode()).status_code == 422
 
 
-def test_a_number_is_valid_json_or_not_at_any_size():
-    """Every short text of a number's characters, at each end of a list."""
-    taken = 0
-    for characters in itertools.chain(*(itertools.product("01+-.e ", repeat=length) for length in range(1, 5))):
-        cell = "".join(characters).encode()
-        for cells in (cell + b",1", b"1," + cell):
-            if (fast := large_json._numbers(cells)) is not None:
-                assert fast.tolist() == json.loads(b"[" + cells + b"]"), cells
-                taken += 1
-    assert taken > 200
-    assert large_json._numbers(b"-0.5, 1e-05,1.005E+007,100,0").tolist() == [-0.5, 1e-5, 1.005e7, 100, 0]
+@pytest.mark.parametrize("label", ["[" * 40, "a,b:{", 'a\\"' + "[" * 40, "\\", "\n" + "{" * 40])
+def test_punctuation_in_a_label_is_not_counted(server, label):
+    body = {"binaries": ONE | {"kind": [label, "[" * 40]}, "group_by": "kind"}
+    assert server.post("/vt", body).json()["by_group"].keys() == {label.strip(), "[" * 40}
 
 
 @pytest.mark.parametrize("padding", [0, 600_000])

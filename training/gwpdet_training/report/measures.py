@@ -12,7 +12,7 @@ from gwpdet.cosmology import Cosmology, CosmologyChoice, cosmology_for
 from gwpdet.network.observation import Observation
 from gwpdet.populations.points import sobol_blocks, sobol_points
 from gwpdet.populations.population import Population
-from gwpdet.selection.costs import Limits, finished
+from gwpdet.selection.costs import Limits
 from gwpdet.selection.detections import detections
 from gwpdet.selection.efficiency import efficiency
 from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest
@@ -45,15 +45,13 @@ class Measurer:
 
     def efficiency(self, population: Population) -> float:
         request = EfficiencyRequest(population=population, cosmology=self.cosmology_choice, n_samples=2**17)
-        return finished(efficiency(self.model, request, Limits())).efficiency
+        return efficiency(self.model, request, Limits()).efficiency
 
     def detections(self, population: Population, seed: int, count: int = 10_000) -> Binaries:
         request = DetectionsRequest(
             population=population, cosmology=self.cosmology_choice, n_detections=count, seed=seed
         )
-        return Binaries.from_source_frame(
-            np, self.cosmology, **finished(detections(self.model, request, Limits())).binaries
-        )
+        return Binaries.from_source_frame(np, self.cosmology, **detections(self.model, request, Limits()).binaries)
 
     def cell_efficiencies(self, population: Population, cells: "Cells") -> Array:
         """The share of the population that is detected in each cell."""
