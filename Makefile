@@ -38,6 +38,7 @@ lint: dev
 
 openapi: dev
 	$(DEV_VENV)/bin/gwpdet-serve --schema > openapi/.draft && mv openapi/.draft openapi/openapi.json
+	$(DEV_VENV)/bin/python scripts/option_types.py > openapi/.draft && mv openapi/.draft gwpdet/option_types.py
 
 constraints: dev
 	$(DEV_VENV)/bin/uv pip compile --quiet --upgrade --universal --all-extras --python-version 3.11 \

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -31,6 +32,26 @@ PRIORS = {
 Z_MAX = 4  # at H0 = 140 the farthest samples lie near 3.5, and a lower limit would cut them
 
 
+def likelihood_of_gwtc3(data: Path) -> Callable[..., Likelihood]:
+    """Return the likelihood of the real events in the `data` folder, as a function of the values of PRIORS."""
+    selection = JaxEmulator("gwtc3", n_samples=1024)
+    events = HierarchicalLikelihood(gwtc3_posteriors(data), selection, samples_cosmology="Planck15")
+
+    @jax.jit
+    def likelihood(values: dict[str, jax.Array]) -> Likelihood:
+        mass = {name: values[name] for name in ("alpha", "mu_m", "sigma_m", "m_low", "delta_m_low", "m_high", "beta_q")}
+        mass |= {"model": "tapered_power_law_peak", "f_peak": 10 ** values["log10_f_peak"], "delta_m_high": 10}
+        redshift = {"model": "madau_dickinson", "gamma": values["kappa"], "kappa": 5.6, "z_peak": 1.9, "z_max": Z_MAX}
+        # The spins are those of the samples' own prior, so that none of the thousand samples is wasted on them.
+        return events(
+            population={"mass": mass, "spin": {"model": "uniform"}, "redshift": redshift},
+            rate={"value": 10 ** values["log10_rate"], "redshift": 0.2},
+            cosmology={"H0": values["H0"], "Om0": 0.3075},
+        )
+
+    return likelihood
+
+
 def model(likelihood: Callable[..., Likelihood]) -> None:
     values = {name: numpyro.sample(name, dist.Uniform(low, high)) for name, (low, high, _) in PRIORS.items()}
     result = likelihood(values)
@@ -47,21 +68,7 @@ def main() -> None:
     arguments = flags.parse_args()
     numpyro.set_host_device_count(CHAINS)
     start = time.monotonic()
-    selection = JaxEmulator("gwtc3", n_samples=1024)
-    events = HierarchicalLikelihood(gwtc3_posteriors(arguments.data), selection, samples_cosmology="Planck15")
-
-    @jax.jit
-    def likelihood(values: dict[str, jax.Array]) -> Likelihood:
-        mass = {name: values[name] for name in ("alpha", "mu_m", "sigma_m", "m_low", "delta_m_low", "m_high", "beta_q")}
-        mass |= {"model": "tapered_power_law_peak", "f_peak": 10 ** values["log10_f_peak"], "delta_m_high": 10}
-        redshift = {"model": "madau_dickinson", "gamma": values["kappa"], "kappa": 5.6, "z_peak": 1.9, "z_max": Z_MAX}
-        # The spins are those of the samples' own prior, so that none of the thousand samples is wasted on them.
-        return events(
-            population={"mass": mass, "spin": {"model": "uniform"}, "redshift": redshift},
-            rate={"value": 10 ** values["log10_rate"], "redshift": 0.2},
-            cosmology={"H0": values["H0"], "Om0": 0.3075},
-        )
-
+    likelihood = likelihood_of_gwtc3(arguments.data)
     first = init_to_value(values={name: float(value) for name, (_, _, value) in PRIORS.items()})
     kernel = NUTS(model, dense_mass=True, max_tree_depth=arguments.depth, init_strategy=first)
     chains = MCMC(

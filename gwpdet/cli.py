@@ -1,6 +1,7 @@
 """The `gwpdet` command."""
 
 import sys
+from collections.abc import Collection
 from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,58 +19,43 @@ from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
 from gwpdet.files import require_safe_outputs, write_json, written_together
 from gwpdet.flags import (
-    BinsFlag,
-    CompasCuts,
-    ConventionFlag,
-    CosmologyFlag,
-    Draw,
+    OUTPUT,
+    READING,
+    WHERE,
     Dropped,
-    Evolution,
-    Far,
-    Formation,
-    FormationRate,
-    GroupBy,
-    MassEvolved,
-    MetallicityFile,
-    MinSnr,
-    ModelFlag,
-    ModelsFile,
-    Observed,
-    OnInvalid,
+    Flags,
     PopulationFile,
-    RatePrior,
     Renames,
-    Samples,
-    Seed,
-    Snr,
-    StarFormationFile,
     TableInFile,
-    TableOutput,
     Url,
     Weight,
-    bins_file,
-    given,
+    files_named_by,
+    flag_name,
     option,
-    parse_bins,
     parse_redshifts,
     parse_renames,
-    read_options,
+    read_flags,
+    with_flags_of,
 )
 from gwpdet.interface import Interface
 from gwpdet.network.store import ModelStore
+from gwpdet.options import without_none
 from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from gwpdet.results import AnyDetections
 from gwpdet.reweighting.layouts import encoded, require_writable, write_injections
 from gwpdet.reweighting.posterior_tables import Frame
 from gwpdet.selection.observing import MockOptions
 from gwpdet.selection.requests import (
+    OF_TOTALS_ALONE,
+    CatalogueDetectionsOptions,
     DetectionsRequest,
     EfficiencyRequest,
     InjectionsRequest,
     PdetOptions,
+    VtOptions,
 )
 from gwpdet.tables.detections import catalogues_of
-from gwpdet.tables.documents import read_option, read_request
+from gwpdet.tables.documents import read_request
 from gwpdet.tables.writing import require_a_table_name
 
 app = typer.Typer(
@@ -99,121 +85,95 @@ def _check_outputs(
     require_safe_outputs(outputs, [*inputs, *models], folder_flag=folder_flag)
 
 
-def _population_request(file: Path, models: Path | None) -> dict[str, Any]:
-    if str(file) in REFERENCE_POPULATIONS and not file.is_file():
-        if models:
-            raise InvalidInputError("goes with a table of samples, and not with a name", field="--population-models")
-        return {"population": str(file)}
-    return read_request(file, read_option(models, "population_models") if models else None)
+def _take(options: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """Remove from `options` those with these `names`, and return them."""
+    return {name: options.pop(name) for name in list(options) if name in names}
+
+
+def _population_request(file: Path | None, options: dict[str, Any]) -> dict[str, Any]:
+    """Return a request's fields: those in the `file`, or the population that it names, overridden by the `options`."""
+    options = dict(options)
+    models = options.pop("population_models", None)
+    is_a_name = file is not None and str(file) in REFERENCE_POPULATIONS and not file.is_file()
+    if file is not None and not is_a_name:
+        return read_request(file, models) | options
+    if models is not None:
+        raise InvalidInputError("needs a table of samples beside it", field="--population-models")
+    return {"population": str(file)} | options if is_a_name else options
 
 
 @app.command()
+@with_flags_of(PdetOptions, VtOptions, without=["details", "first_row", "partial_sums"])
 def predict(
     file: Annotated[Path, typer.Argument(help="A text table, JSON, HDF5, Parquet or a folder of it; - for stdin")],
-    output: TableOutput = None,
+    *,
+    flags: Flags,
+    output: Annotated[
+        Path | None,
+        option("The table: .csv, .tsv, .parquet or .h5; else CSV is printed", "--output", "-o", group=OUTPUT),
+    ] = None,
+    sensitive_vt: Annotated[
+        bool, option("Add each binary's VT, in Gpc³ yr, in place of pdet", "--sensitive-vt", group=OUTPUT)
+    ] = False,
+    summary: Annotated[Path | None, option("A JSON file for the totals, rates and bins", group=OUTPUT)] = None,
+    plot: Annotated[
+        Path | None, option("A figure of the detections and the merger rate: .png, .pdf or .svg", group=OUTPUT)
+    ] = None,
     column: Renames = None,
     drop: Dropped = None,
-    convention: ConventionFlag = None,
     group: TableInFile = None,
-    redshifts: Annotated[str | None, option("Put each row at each of 0.1,0.2,0.5 or first:last:count")] = None,
-    sensitive_vt: Annotated[bool, option("Add each binary's VT, in Gpc³ yr", "--sensitive-vt")] = False,
-    evolution: Evolution = None,
-    formation: Formation = None,
-    metallicity: MetallicityFile = None,
-    star_formation: StarFormationFile = None,
-    mass_evolved: MassEvolved = None,
-    formation_rate: FormationRate = None,
-    merger_rate_at: Annotated[str | None, option("Add the merger rate at 0,0.2,1 or first:last:count")] = None,
-    bins: BinsFlag = None,
-    group_by: GroupBy = None,
-    n_observed: Observed = None,
-    rate_prior: RatePrior = None,
-    summary: Annotated[Path | None, option("Write the totals, rates and bins to this JSON file")] = None,
-    plot: Annotated[Path | None, option("Draw the detected distributions and merger rate: .png, .pdf or .svg")] = None,
     weight: Weight = None,
-    compas_cuts: CompasCuts = None,
-    fill: Annotated[str | None, option("For angles left out: average (the default) or draw")] = None,
-    seed: Seed = None,
-    on_invalid: OnInvalid = None,
-    cosmology: CosmologyFlag = None,
-    model: ModelFlag = None,
-    far_threshold: Far = None,
-    snr_threshold: Snr = None,
-    model_draw: Draw = None,
-    min_snr: MinSnr = None,
+    redshifts: Annotated[
+        str | None, option("Repeat each row at these redshifts: 0.1,0.2,0.5 or first:last:count", group=READING)
+    ] = None,
     url: Url = None,
-    scheduler: Annotated[str | None, option("Spread a Parquet data set over the Dask cluster here")] = None,
+    scheduler: Annotated[
+        str | None, option("Spread a Parquet data set over the Dask cluster at this address", group=WHERE)
+    ] = None,
 ) -> None:
     """Add pdet, or each binary's VT, to a table. For a simulated catalogue, also total it up and draw it."""
     is_in_parts = bool(scheduler and output and not output.suffix)
-    _check_outputs(
-        {"-o": output, "--summary": summary, "--plot": plot},
-        [file, evolution, formation, metallicity, star_formation, bins_file(bins)],
-        url,
-        folder_flag="-o" if is_in_parts else None,
-    )
+    outputs = {"-o": output, "--summary": summary, "--plot": plot}
+    _check_outputs(outputs, [file, *files_named_by(flags)], url, folder_flag="-o" if is_in_parts else None)
     if output and not is_in_parts:
         require_a_table_name(output)
-    options = given(
-        convention=convention,
-        fill=fill,
-        seed=seed,
-        on_invalid=on_invalid,
-        compas_cuts=compas_cuts,
-        cosmology=cosmology,
-        model=model,
-        far_threshold=far_threshold,
-        snr_threshold=snr_threshold,
-        model_draw=model_draw,
-        min_snr=min_snr,
-    )
+
+    history = read_flags(flags)
+    options = PdetOptions.parse(_take(history, PdetOptions.model_fields))
     grid = () if redshifts is None else parse_redshifts(redshifts)
-    history = read_options(
-        evolution=evolution,
-        formation=formation,
-        metallicity=metallicity,
-        star_formation=star_formation,
-    )
-    history |= given(
-        mass_evolved=mass_evolved,
-        formation_rate=formation_rate,
-        merger_rate_at=merger_rate_at and list(parse_redshifts(merger_rate_at, "--merger-rate-at")),
-        bins=bins and parse_bins(bins),
-        group_by=group_by,
-        n_observed=n_observed,
-        rate_prior=rate_prior,
-    )
     sensitive_vt = sensitive_vt or bool(history or summary or plot)
     if history.keys() & {"bins", "merger_rate_at"} and not (summary or plot):
-        raise InvalidInputError(
-            "missing; name a file for the bins and merger rates", field="--summary", fault="missing"
-        )
-    parsed = PdetOptions.parse(options)
+        message = "missing; name a file for the bins and merger rates"
+        raise InvalidInputError(message, field="--summary", fault="missing")
     if plot:
         figure.require_drawable(plot)
-        own = history.get("bins") or []
-        drawn = figure.grids_to_draw(_farthest_redshift(open_backend(url), parsed.model))
-        history = (
-            {"merger_rate_at": figure.RATE_REDSHIFTS}
-            | history
-            | {"bins": [*(own if isinstance(own, list) else [own]), *drawn]}
-        )
+        history = _with_what_the_figure_needs(history, _farthest_redshift(open_backend(url), options.model))
 
-    job = Job(parsed, parse_renames(column or []), grid, sensitive_vt, weight, history, tuple(drop or ()))
+    job = Job(options, parse_renames(column or []), grid, sensitive_vt, weight, history, tuple(drop or ()))
     with written_together(output, summary, plot) as (table_draft, summary_draft, plot_draft):
         done = predict_file(partial(open_backend, url), job, file, table_draft, group=group, scheduler=scheduler)
         if done.catalogue and summary_draft:
-            asked = given(merger_rate_at=history.get("merger_rate_at"))
+            asked = without_none({"merger_rate_at": history.get("merger_rate_at")})
             about = {"rows": done.rows, "notes": done.notes, "model": done.model}
             write_json(done.catalogue | asked | about, summary_draft)
         if done.catalogue and plot_draft:
-            title = f"In {parsed.model}: {report.with_errors(done.catalogue)}"
+            title = f"In {options.model}: {report.with_errors(done.catalogue)}"
             figure.draw(done.catalogue, history["merger_rate_at"], title, plot_draft)
+
     _say_notes(done.notes)
     if done.invalid:
         say(f"{done.invalid:,} of {done.rows:,} rows have no answer, and are left empty")
     for line in report.lines_of(done):
         say(line, sys.stdout if output else sys.stderr)
+
+
+def _with_what_the_figure_needs(history: dict[str, Any], farthest_redshift: float) -> dict[str, Any]:
+    """Return the options of a catalogue's `history`, with the figure's merger rates, and its grids after the user's."""
+    grids = history.get("bins") or []
+    if not isinstance(grids, list):
+        grids = [grids]
+    grids = [*grids, *figure.grids_to_draw(farthest_redshift)]
+    return {"merger_rate_at": figure.RATE_REDSHIFTS} | history | {"bins": grids}
 
 
 def _farthest_redshift(backend: Interface, model: str) -> float:
@@ -222,185 +182,95 @@ def _farthest_redshift(backend: Interface, model: str) -> float:
 
 
 @app.command()
-def efficiency(
-    file: PopulationFile,
-    method: Annotated[str | None, option("importance (the default), direct or hybrid")] = None,
-    n_samples: Samples = None,
-    gradient: Annotated[bool, option("Add the derivative by each hyperparameter", "--gradient")] = False,
-    bins: BinsFlag = None,
-    n_observed: Observed = None,
-    rate_prior: RatePrior = None,
-    population_models: ModelsFile = None,
-    seed: Seed = None,
-    cosmology: CosmologyFlag = None,
-    model: ModelFlag = None,
-    far_threshold: Far = None,
-    snr_threshold: Snr = None,
-    model_draw: Draw = None,
-    min_snr: MinSnr = None,
-    url: Url = None,
-) -> None:
+@with_flags_of(EfficiencyRequest)
+def efficiency(file: PopulationFile, *, flags: Flags, url: Url = None) -> None:
     """Print a population's detected fraction, VT and expected detections, as JSON. Flags override the file."""
-    _check_outputs({}, [file, population_models, bins_file(bins)], url)
-    flags = given(
-        method=method,
-        n_samples=n_samples,
-        gradient=gradient or None,
-        bins=parse_bins(bins) if bins else None,
-        n_observed=n_observed,
-        rate_prior=rate_prior,
-        seed=seed,
-        cosmology=cosmology,
-        model=model,
-        far_threshold=far_threshold,
-        snr_threshold=snr_threshold,
-        model_draw=model_draw,
-        min_snr=min_snr,
-    )
-    request = EfficiencyRequest.parse(_population_request(file, population_models) | flags)
+    _check_outputs({}, [file, *files_named_by(flags)], url)
+    request = EfficiencyRequest.parse(_population_request(file, read_flags(flags)))
     write_json(open_backend(url).answer_efficiency(request))
 
 
 @app.command()
+@with_flags_of(DetectionsRequest, CatalogueDetectionsOptions, without=OF_TOTALS_ALONE)
 def detections(
     file: PopulationFile,
+    *,
+    flags: Flags,
     output: Annotated[
-        Path | None, option(".csv, .parquet, .h5 or .json; else CSV is printed", "--output", "-o")
+        Path | None,
+        option("The catalogue: .csv, .parquet, .h5 or .json; else CSV is printed", "--output", "-o", group=OUTPUT),
     ] = None,
-    n_detections: Annotated[
-        int | None, option("How many; else a Poisson count from the file's rate", "--n-detections", "-n")
+    posteriors: Annotated[
+        Path | None, option("A table for the posterior samples, under gwpopulation's names", group=OUTPUT)
     ] = None,
-    observe: Annotated[bool, option("Add each one's SNR, and noisy values of its parameters", "--observe")] = False,
-    posterior_samples: Annotated[int | None, option("Also draw this many posterior samples for each")] = None,
-    posteriors: Annotated[Path | None, option("Write those to this table, under gwpopulation's names")] = None,
     posterior_frame: Annotated[
-        Frame, option("source (the default), or detector for a fit of the cosmology")
+        Frame, option("Their frame: source (the default), or detector for a fit of the cosmology", group=OUTPUT)
     ] = "source",
-    error_scale: Annotated[float | None, option("Multiplies the measurement errors")] = None,
-    population_models: ModelsFile = None,
     binaries: Annotated[
-        bool, option("The file is a table of simulated binaries, as for predict", "--binaries")
+        bool, option("The file is a table of simulated binaries, as for predict", "--binaries", group=READING)
     ] = False,
     column: Renames = None,
     drop: Dropped = None,
-    convention: ConventionFlag = None,
     group: TableInFile = None,
-    evolution: Evolution = None,
-    formation: Formation = None,
-    metallicity: MetallicityFile = None,
-    star_formation: StarFormationFile = None,
-    mass_evolved: MassEvolved = None,
-    formation_rate: FormationRate = None,
-    group_by: GroupBy = None,
     weight: Weight = None,
-    compas_cuts: CompasCuts = None,
-    on_invalid: OnInvalid = None,
-    seed: Seed = None,
-    cosmology: CosmologyFlag = None,
-    model: ModelFlag = None,
-    far_threshold: Far = None,
-    snr_threshold: Snr = None,
-    model_draw: Draw = None,
-    min_snr: MinSnr = None,
     url: Url = None,
 ) -> None:
     """Draw a mock catalogue of detections from a population, or from a table of simulated binaries."""
-    inputs = [file, population_models, evolution, formation, metallicity, star_formation]
-    _check_outputs({"-o": output, "--posteriors": posteriors}, inputs, url)
-    request = given(
-        seed=seed,
-        cosmology=cosmology,
-        model=model,
-        far_threshold=far_threshold,
-        snr_threshold=snr_threshold,
-        model_draw=model_draw,
-        min_snr=min_snr,
-    )
-    history = read_options(
-        evolution=evolution,
-        formation=formation,
-        metallicity=metallicity,
-        star_formation=star_formation,
-    )
-    history |= given(mass_evolved=mass_evolved, formation_rate=formation_rate, group_by=group_by)
-    reading = given(convention=convention, compas_cuts=compas_cuts, on_invalid=on_invalid)
-    own = given(
-        n_detections=n_detections, observe=observe or None, posterior_samples=posterior_samples, error_scale=error_scale
-    )
+    _check_outputs({"-o": output, "--posteriors": posteriors}, [file, *files_named_by(flags)], url)
+    options = read_flags(flags)
     files = MockFiles(output, posteriors, posterior_frame)
     answer: AnyDetections
-    parsed: MockOptions
+    request: MockOptions
     if binaries:
-        if population_models:
-            raise InvalidInputError(
-                "goes with a table of samples, and not with --binaries", field="--population-models"
-            )
-        renames = parse_renames(column or [])
-        job = Job(PdetOptions.parse(request | reading), renames, (), True, weight, history, tuple(drop or ()))
-        answer, parsed = detections_from_table(open_backend(url), job, file, group, own, files)
-    elif for_a_table := history | reading | given(column=column, drop=drop, group=group, weight=weight):
-        raise InvalidInputError("needs --binaries beside it", field=f"--{next(iter(for_a_table)).replace('_', '-')}")
+        if "population_models" in options:
+            message = "goes with a table of samples, and not with --binaries"
+            raise InvalidInputError(message, field="--population-models")
+        reading = PdetOptions.parse(_take(options, PdetOptions.model_fields))
+        history = _take(options, VtOptions.model_fields)
+        job = Job(reading, parse_renames(column or []), (), True, weight, history, tuple(drop or ()))
+        answer, request = detections_from_table(open_backend(url), job, file, group, options, files)
     else:
-        request = _population_request(file, population_models) | request | own
-        if n_detections is not None:
-            request.pop("rate", None)
-        parsed = DetectionsRequest.parse(request)
-        files.require_a_place_for(parsed)
-        answer = open_backend(url).answer_detections(parsed)
+        given = options | without_none({"column": column, "drop": drop, "group": group, "weight": weight})
+        if for_a_table := [name for name in given if name not in DetectionsRequest.model_fields]:
+            raise InvalidInputError("needs --binaries beside it", field=flag_name(for_a_table[0]))
+        fields = _population_request(file, options)
+        if "n_detections" in options:
+            fields.pop("rate", None)
+        request = DetectionsRequest.parse(fields)
+        files.require_a_place_for(request)
+        answer = open_backend(url).answer_detections(request)
     _say_notes([note for one in catalogues_of(answer) for note in one.notes])
-    files.write(answer, parsed)
+    files.write(answer, request)
 
 
 @app.command()
+@with_flags_of(InjectionsRequest)
 def injections(
     file: Annotated[
-        str | None,
+        Path | None,
         typer.Argument(help="A population's file or name, to concentrate the draws on; by default broad_bbh"),
     ] = None,
-    output: Annotated[Path | None, option(".h5 or .json; else JSON is printed", "--output", "-o")] = None,
-    layout: Annotated[
-        str, option("gwpopulation (the default), lvk_gwtc4, lvk_o3, icarogw, gwcosmo or chimera")
-    ] = "gwpopulation",
-    broad_share: Annotated[
-        float | None, option("The share of the draws that is spread over the whole domain; by default 0.1")
+    *,
+    flags: Flags,
+    output: Annotated[
+        Path | None, option("The file: .h5 or .json; else JSON is printed", "--output", "-o", group=OUTPUT)
     ] = None,
-    angles: Annotated[bool, option("Add sky position and orientation", "--angles")] = False,
+    layout: Annotated[
+        str,
+        option("Its layout: gwpopulation (the default), lvk_gwtc4, lvk_o3, icarogw, gwcosmo or chimera", group=OUTPUT),
+    ] = "gwpopulation",
     no_spins: Annotated[
-        bool, option("For a fit with no spin model: write a prior in masses and distance alone", "--no-spins")
+        bool, option("Write a prior in masses and distance alone, for a fit without spins", "--no-spins", group=OUTPUT)
     ] = False,
-    population_models: ModelsFile = None,
-    n_samples: Samples = None,
-    seed: Seed = None,
-    cosmology: CosmologyFlag = None,
-    model: ModelFlag = None,
-    far_threshold: Far = None,
-    snr_threshold: Snr = None,
-    model_draw: Draw = None,
-    min_snr: MinSnr = None,
     url: Url = None,
 ) -> None:
     """Write weighted draws that another code reads as found injections."""
-    _check_outputs({"-o": output}, [Path(file) if file else None, population_models], url)
+    _check_outputs({"-o": output}, [file, *files_named_by(flags)], url)
     require_writable(output, layout)
-    if population_models and not file:
-        raise InvalidInputError("needs a table of samples beside it", field="--population-models")
-    request = _population_request(Path(file), population_models) if file else {}
-    flags = given(
-        broad_share=broad_share,
-        angles=angles or None,
-        n_samples=n_samples,
-        seed=seed,
-        cosmology=cosmology,
-        model=model,
-        far_threshold=far_threshold,
-        snr_threshold=snr_threshold,
-        model_draw=model_draw,
-        min_snr=min_snr,
-    )
+    fields = _population_request(file, read_flags(flags))
     # One file may serve `gwpdet efficiency` too, whose own options do not shape the draws.
-    unused = EfficiencyRequest.model_fields.keys() - InjectionsRequest.model_fields.keys()
-    request = {name: value for name, value in request.items() if name not in unused}
-    answer = open_backend(url).answer_injections(InjectionsRequest.parse(request | flags))
+    _take(fields, EfficiencyRequest.model_fields.keys() - InjectionsRequest.model_fields.keys())
+    answer = open_backend(url).answer_injections(InjectionsRequest.parse(fields))
     if output:
         notes = write_injections(answer, output, layout, spins=not no_spins)
     else:

@@ -45,9 +45,10 @@ def unavailable(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
-def expect_a_miss(request, reason):
-    """If there is a reason, the running test is a strict expected failure."""
+def expect_a_miss(request, reason, miss, ceiling):
+    """If there is a reason, the running test is a strict expected failure. It still fails if the miss has grown."""
     if reason:
+        assert miss <= ceiling, f"a known miss has grown to {miss:.3g}"
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason, raises=AssertionError))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
 from gwpdet.integrations.gwpopulation_density import ModelDensity
 from gwpdet.interface import Interface
-from gwpdet.options import options_among
+from gwpdet.option_types import SelectionFunctionKeywords
+from gwpdet.options import takes_options, without_none
 from gwpdet.populations.gwpopulation_names import Parameters, as_number
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.reweighting.injections import Reweighted
 from gwpdet.reweighting.resolution import any_holds, refuse
 from gwpdet.schema import as_given
-from gwpdet.selection.requests import CommonOptions, EfficiencyRequest, InjectionsRequest
-from gwpdet.selection.sampling import Method
+from gwpdet.selection.requests import OF_A_POPULATION, CommonOptions, EfficiencyRequest, InjectionsRequest
 
 __all__ = ["SelectionFunction"]
 
@@ -45,26 +45,9 @@ class SelectionFunction:
 
     Your own model is evaluated on fixed draws, so ξ has its normalisation and its redshifts. H0, Om0, w0, Xi0 and n
     among the parameters move the cosmology.
-
-    Args:
-        backend: An Emulator or a Client; by default, `Emulator()`.
-        density: Any gwpopulation Model that has a redshift model, or a list of model functions.
-        at: A set of its parameters, or several, near those that the fit will find. The draws adapt to them.
-        bounds: Those of a Density. By default they follow the columns that the model reads.
-        ignore: Those of H0, Om0, w0, Xi0 and n that mean something else in your model.
-        model: An observing run such as "o4a", or a sum such as "gwtc4". By default, the backend's own.
-        far_threshold: The false-alarm rate below which a signal counts as detected: 0.01 to 10 per year.
-        snr_threshold: The same for runs that are cut on network SNR: 8 to 12, or to 100 from asharp on.
-        min_snr: Count only detections whose network SNR is above this, up to 100.
-        model_draw: Use plausible version 1 to 32 of the observing-run model, in place of its best fit.
-        cosmology: By default that of your redshift model, or else gwpopulation's Planck15, which has no radiation.
-        seed: The same seed gives the same answer. By default 0.
-        method: How binaries are drawn: "importance" (the default), "direct" or "hybrid".
-        n_samples: How many binaries to draw. By default 2¹⁵.
-        broad_share: The share of the draws that covers what `at` does not. By default 0.1.
-        for_answer: Any other options of `Emulator.efficiency`, such as `bins`, for the method `answer`.
     """
 
+    @takes_options(EfficiencyRequest, InjectionsRequest, without=["angles", *OF_A_POPULATION], check_names=False)
     def __init__(
         self,
         backend: Interface | None = None,
@@ -73,32 +56,37 @@ class SelectionFunction:
         at: Parameters | Sequence[Parameters] | None = None,
         bounds: Mapping[str, Any] | None = None,
         ignore: Collection[str] = (),
-        model: str | None = None,
-        far_threshold: float | None = None,
-        snr_threshold: float | None = None,
-        min_snr: float | None = None,
-        model_draw: int | None = None,
-        cosmology: Any = None,
-        seed: int | None = None,
-        method: Method | None = None,
-        n_samples: int | None = None,
-        broad_share: float | None = None,
-        **for_answer: Any,
+        **keywords: Unpack[SelectionFunctionKeywords],
     ) -> None:
-        for_draws = options_among(locals(), InjectionsRequest)
+        """Draw the injections. Only `answer` uses the options that add to an answer, such as `rate` and `bins`.
+
+        Two defaults differ from those below. `n_samples` is 2¹⁵, and the `cosmology` is that of your redshift model, or
+        else gwpopulation's Planck15, which has no radiation.
+
+        Args:
+            backend: An Emulator or a Client; by default, `Emulator()`.
+            density: Any gwpopulation Model that has a redshift model, or a list of model functions.
+            at: A set of its parameters, or several, near those that the fit will find. The draws adapt to them.
+            bounds: Those of a Density. By default they follow the columns that the model reads.
+            ignore: Those of H0, Om0, w0, Xi0 and n that mean something else in your model.
+        """
         if density is None or at is None:
             raise InvalidInputError(_NEEDS_THE_MODEL, field="density" if density is None else "at", fault="missing")
+        for name in keywords.keys() & set(OF_A_POPULATION):
+            raise InvalidInputError("has no use here, as your own model is given as `density`", field=name)
         self._backend, self._ignored = backend or Emulator(), set(ignore)
         self._density = ModelDensity(density, at, bounds)
         self._has_rejected = False
 
         # A wrong setting must stop the analysis now, and not when `answer` is first called.
-        options = {"cosmology": self._density.cosmology or _PLANCK15} | for_draws | for_answer
+        given = without_none(keywords)
+        options = {"cosmology": self._density.cosmology or _PLANCK15} | given
         options = as_given({name: value for name, value in options.items() if name != "broad_share"})
         self._cosmology = as_given(EfficiencyRequest.parse({"hyperparameters": FIDUCIAL} | options).cosmology)
         self._options = options
 
         starts = self._density.starts
+        for_draws = {name: value for name, value in given.items() if name in InjectionsRequest.model_fields}
         for_draws = {"n_samples": _FIXED_DRAWS} | for_draws | {"cosmology": self._cosmology_at(starts[0])}
         self._draws = self._backend.injections(population=list(map(self._density.at, starts)), **for_draws)
         warn_of(self._draws.notes)

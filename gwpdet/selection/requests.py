@@ -1,4 +1,8 @@
-"""What can be asked, in process and over HTTP alike."""
+"""What can be asked, in process and over HTTP alike.
+
+Each option is declared here, and nowhere else. Its field gives the schema, the methods' arguments, the commands' flags
+and the help of all three. Run `make openapi` after a change.
+"""
 
 import re
 from collections.abc import Callable
@@ -31,7 +35,6 @@ from gwpdet.schema import Schema, Unit, as_given
 from gwpdet.selection.bins import Bins, OneOrManyGrids, rising
 from gwpdet.selection.sampling import Method
 
-Seed = Annotated[int, Field(ge=0, le=2**63 - 1, description="The same seed always gives the same answer")]
 MOST_SAMPLES = 2**24
 _DEFAULT_SAMPLES = {"importance": 2**13, "hybrid": 2**19, "direct": 2**21}
 
@@ -65,16 +68,41 @@ ErrorScale = Annotated[float, *_within(0.001, 10)]
 RatePrior = Literal["jeffreys", "uniform"]
 OnInvalid = Literal["error", "null"]
 Fill = Literal["average", "draw"]
+Sampling = Annotated[Method, Field(description="How binaries are drawn: importance (the default), direct or hybrid")]
+Grids = Annotated[
+    OneOrManyGrids | None,
+    Field(description="Edges by axis, or a list of such grids. It adds the part of the volume that lies in each cell"),
+]
+DetectionCount = Annotated[
+    int | None, Field(ge=0, le=2**62, description="How many to draw. Left out, it is a Poisson count from the rate")
+]
+
+OF_A_POPULATION = ("population", "hyperparameters", "population_models")
+OF_TOTALS_ALONE = ("bins", "merger_rate_at", "n_observed", "rate_prior", "partial_sums")  # no part of a mock catalogue
+_RATE = "The merger rate, as a `value` in Gpc⁻³ yr⁻¹ at a `redshift`. Left out, a forecast_* population has its own"
 
 
 class CommonOptions(Schema):
-    model: ModelChoice = Field("o3", description="A name from GET /models, or a sum of them such as o3+o4a")
-    far_threshold: FarThreshold | None = Field(None, description="Per year; by default the model's own")
-    snr_threshold: SnrThreshold | None = Field(None, description="For runs whose threshold is a network SNR")
-    model_draw: ModelDraw | None = Field(None, description="Answer from this plausible version of the model")
-    min_snr: MinSnr | None = Field(None, description="Count only the detections that have a higher SNR")
-    cosmology: CosmologyChoice = "Planck15"
-    seed: Seed = 0
+    model: ModelChoice = Field(
+        "o3",
+        description="An observing run such as o4a, or a sum such as gwtc4 or o3+o4a. "
+        "By default o3, or that of the Python object that is asked",
+    )
+    far_threshold: FarThreshold | None = Field(
+        None, description="The false-alarm rate below which a signal is detected: 0.01 to 10 per year, by default 1"
+    )
+    snr_threshold: SnrThreshold | None = Field(
+        None, description="The threshold of runs that are cut on network SNR: 8 to 12, or to 100 from asharp on"
+    )
+    model_draw: ModelDraw | None = Field(
+        None, description="Use plausible version 1 to 32 of the observing-run model, in place of its best fit"
+    )
+    min_snr: MinSnr | None = Field(None, description="Count only detections whose network SNR is above this, up to 100")
+    cosmology: CosmologyChoice = Field(
+        "Planck15",
+        description="An astropy cosmology's name, Planck15_LAL, or H0 in km/s/Mpc and Om0. By default Planck15",
+    )
+    seed: int = Field(0, ge=0, le=2**63 - 1, description="The same seed gives the same answer. By default 0")
 
     @property
     def variant(self) -> Variant:
@@ -85,9 +113,11 @@ class CommonOptions(Schema):
 
 
 class RateOptions(Schema):
-    n_observed: int | None = Field(None, ge=0, le=10**9, description="How many were detected. It adds rate_estimate")
+    n_observed: int | None = Field(
+        None, ge=0, le=10**9, description="How many such mergers were detected. It adds the rate that this implies"
+    )
     rate_prior: RatePrior | None = Field(
-        None, description="For rate_estimate: ∝ 1/√R, or uniform in R. Left out, it is uniform only with no detection"
+        None, description="The prior of that rate: jeffreys or uniform. By default uniform only with no detection"
     )
 
     @model_validator(mode="after")
@@ -101,7 +131,7 @@ class ObservingOptions(Schema):
     posterior_samples: int | None = Field(
         None, ge=1, le=10**5, description="Add this many posterior samples for each detection. It implies observe"
     )
-    error_scale: ErrorScale = Field(1, description="Multiplies the measurement errors")
+    error_scale: ErrorScale = Field(1, description="A factor on the measurement errors, from 0.001 to 10")
 
     @property
     def is_observed(self) -> bool:
@@ -114,10 +144,14 @@ class ObservingOptions(Schema):
 
 
 class TableOptions(CommonOptions):
-    convention: Convention | None = Field(None, description="Whose frames and units the bare field names follow")
-    on_invalid: OnInvalid = Field("error", description='With "null", bad rows get null')
+    convention: Convention | None = Field(
+        None, description="Whose frames and units bare names such as mass_1 follow: bilby, pycbc and others"
+    )
+    on_invalid: OnInvalid = Field(
+        "error", description="What a bad row gives: an error (the default), or null, so that the rest are answered"
+    )
     compas_cuts: bool | None = Field(
-        None, description="Rows with Optimistic_CE or Immediate_RLOF>CE count as zero, unless this is false"
+        None, description="Count COMPAS's rows with Optimistic_CE or Immediate_RLOF>CE as zero, as by default"
     )
 
 
@@ -133,25 +167,27 @@ def _usually_ending_at(z_max: float) -> Any:
 
 class VtOptions(RateOptions, TableOptions):
     evolution: Annotated[AnyRedshift, _usually_ending_at(LARGEST_REDSHIFT)] | None = Field(
-        None, description="The merger rate's shape, which is 1 at z = 0. Left out, the rate is constant"
+        None, description="A redshift model of the merger rate, relative to z = 0. Left out, the rate is constant"
     )
     formation: Annotated[AnyRedshift, _usually_ending_at(FIRST_STARS)] | None = Field(
-        None, description="The rate of formation, read at each binary's birth. Its z_max is the first birth"
+        None, description="In place of evolution, a redshift model of star formation. The rows then need delay times"
     )
-    metallicity: Metallicity | None = Field(None, description="Beside formation: the metallicities that stars had")
-    star_formation: StarFormation | None = Field(None, description="A table, in place of formation and metallicity")
+    metallicity: Metallicity | None = Field(
+        None, description="Beside formation, the metallicities that stars had, and those that the simulation sampled"
+    )
+    star_formation: StarFormation | None = Field(
+        None, description="In place of formation and metallicity, a table of star formation in both"
+    )
     mass_evolved: Annotated[float, SOLAR_MASSES, Field(ge=1e-30, le=1e30)] | None = Field(
-        None, description="M☉: all the stars that the simulation stands for. It adds expected_detections"
+        None, description="The mass of all the stars that the simulation stands for, in M☉. It adds the detections"
     )
     formation_rate: Annotated[float, Unit("solMass / (Gpc3 yr)"), Field(ge=0, le=1e30)] | None = Field(
-        None, description="M☉ Gpc⁻³ yr⁻¹ at z = 0. It goes with mass_evolved, unless the rate is tabulated"
+        None, description="The rate of star formation at z = 0, in M☉ Gpc⁻³ yr⁻¹, unless that rate is tabulated"
     )
     merger_rate_at: (
         Annotated[list[Annotated[float, Field(ge=0, le=100)]], Field(min_length=1, max_length=1000)] | None
-    ) = Field(None, description="Adds the merger rate at these redshifts, before selection")
-    bins: OneOrManyGrids | None = Field(
-        None, description="Adds the part of the total that lies in each cell of each grid"
-    )
+    ) = Field(None, description="Redshifts at which to give the merger rate, before selection")
+    bins: Grids = None
     group_by: Annotated[str, Field(min_length=1, max_length=200)] | None = Field(
         None, description="A column of labels, such as formation channels. It adds each one's totals"
     )
@@ -206,8 +242,8 @@ class VtOptions(RateOptions, TableOptions):
 class CatalogueDetectionsOptions(ObservingOptions, VtOptions):
     """For mock detections from a table: a number of them, or else a Poisson count from mass_evolved or a rate."""
 
-    n_detections: int | None = Field(None, ge=0, le=2**62)
-    rate: Rate | None = Field(None, description="The whole catalogue's merger rate")
+    n_detections: DetectionCount = None
+    rate: Rate | None = Field(None, description=_RATE)
 
     @model_validator(mode="before")
     @classmethod
@@ -229,9 +265,18 @@ class CatalogueDetectionsOptions(ObservingOptions, VtOptions):
 
 
 class PdetOptions(TableOptions):
-    fill: Fill = Field("average", description="For angles left out: the mean over them, or one isotropic draw a row")
-    first_row: int = Field(0, ge=0, le=2**62, description="The first row's number, for a table drawn in parts")
-    details: bool = Field(False, description="Add each row's luminosity_distance_mpc and is_supported")
+    fill: Fill = Field(
+        "average", description="For angles that are left out: average over them (the default), or draw one value a row"
+    )
+    first_row: int = Field(
+        0,
+        ge=0,
+        le=2**62,
+        description="The first row's number, so that a table gets the same draws when it is sent in parts",
+    )
+    details: bool = Field(
+        False, description="Add each row's luminosity_distance_mpc, and is_supported by real injections"
+    )
 
     def for_vt(self, **history: Any) -> VtOptions:
         """The options that /vt shares, with any of its own."""
@@ -287,9 +332,17 @@ else:
 
 
 class _PopulationChoice(CommonOptions):
-    hyperparameters: OneOrManyHyperparameters | None = None
-    population: OneOrManyPopulations | None = Field(None, json_schema_extra=_also_a_flat_table)
-    population_models: PopulationModels | None = None
+    population: OneOrManyPopulations | None = Field(
+        None,
+        description="A population's name, its parts, a mixture or, in Python, a Density; or a list or table of those",
+        json_schema_extra=_also_a_flat_table,
+    )
+    hyperparameters: OneOrManyHyperparameters | None = Field(
+        None, description="In place of population, those of the black hole model of Callister, Essick & Holz (2024)"
+    )
+    population_models: PopulationModels | None = Field(
+        None, description="The names of the models, if the population is a table with gwpopulation's columns"
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -324,7 +377,7 @@ class _PopulationChoice(CommonOptions):
 
 
 class _PopulationRequest(_PopulationChoice):
-    rate: OneOrManyRates | None = Field(None, description="Left out, a forecast_* population has its own")
+    rate: OneOrManyRates | None = Field(None, description=_RATE)
 
     @model_validator(mode="before")
     @classmethod
@@ -343,11 +396,6 @@ class _PopulationRequest(_PopulationChoice):
         return self
 
     @property
-    def described(self) -> Any:
-        """Another name for `stated`."""
-        return self.stated
-
-    @property
     def is_list(self) -> bool:
         return isinstance(self.stated, list) or isinstance(self.rate, list)
 
@@ -361,18 +409,18 @@ class _PopulationRequest(_PopulationChoice):
 class EfficiencyRequest(RateOptions, _PopulationRequest):
     """A population, or a list of them, built from parts or from the hyperparameters of Callister, Essick & Holz."""
 
-    method: Method = "importance"
+    method: Sampling = "importance"
     n_samples: int | None = Field(
         None,
         ge=SCRAMBLES,
         le=MOST_SAMPLES,
-        description=f"Rounded up to a multiple of {SCRAMBLES}; powers of two do best. By default {_DEFAULT_SAMPLES}",
+        description="How many binaries to draw, best as a power of two. By default 2¹³ for importance sampling",
     )
-    gradient: bool = Field(False, description="Add the derivative of the efficiency by each hyperparameter")
+    gradient: bool = Field(False, description="Add the derivative of ξ by each hyperparameter, and its error")
     mass_1_bins: Annotated[list[Mass], Field(min_length=2, max_length=201), AfterValidator(rising)] | None = Field(
-        None, description="Bin edges; adds each bin's share before and after selection"
+        None, description="Edges in solar masses. It adds each bin's share of the mergers and of the detections"
     )
-    bins: OneOrManyGrids | None = Field(None, description="Adds the part of VT that lies in each cell of each grid")
+    bins: Grids = None
 
     @property
     def samples(self) -> int:
@@ -392,7 +440,7 @@ class EfficiencyRequest(RateOptions, _PopulationRequest):
 class DetectionsRequest(ObservingOptions, _PopulationRequest):
     """A population or a list of them, and either a number of detections or a rate, for a Poisson count."""
 
-    n_detections: int | None = Field(None, ge=0, le=2**62)
+    n_detections: DetectionCount = None
 
     @model_validator(mode="after")
     def _one_count(self) -> Self:
@@ -406,9 +454,14 @@ class InjectionsRequest(_PopulationChoice):
     broad_share: Annotated[float, *_within(0, 1)] | None = Field(
         None, description="The share of the draws that is spread over the model's whole domain; by default 0.1"
     )
-    angles: bool = Field(False, description="Add sky position and orientation, weighted by the full network")
-    method: Method = "importance"
-    n_samples: int = Field(2**17, ge=SCRAMBLES, le=MOST_SAMPLES, description=f"Rounded up to a multiple of {SCRAMBLES}")
+    angles: bool = Field(False, description="Add sky position and orientation, for dark sirens")
+    method: Sampling = "importance"
+    n_samples: int = Field(
+        2**17,
+        ge=SCRAMBLES,
+        le=MOST_SAMPLES,
+        description="How many binaries to draw, by default 2¹⁷. Those that cannot be detected are left out",
+    )
 
     @model_validator(mode="after")
     def _one_description(self) -> Self:

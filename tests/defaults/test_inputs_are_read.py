@@ -296,12 +296,13 @@ def test_a_history_implies_the_volumes(o3, tmp_path):
     ("arguments", "words"),
     [
         (["predict", "a.csv", "--group", "kind"], "use --group-by"),
-        (["efficiency", "gwtc3_bbh", "--population-models", "a.csv"], "not with a name"),
-        (["injections", "--population-models", "a.csv"], "needs a table"),
+        (["efficiency", "gwtc3_bbh", "--population-models", "models.toml"], "needs a table"),
+        (["injections", "--population-models", "models.toml"], "needs a table"),
         (["detections", "gwtc3_bbh", "-n", 1, "--posterior-frame", "detector"], "needs --posteriors"),
     ],
 )
 def test_a_flag_that_could_change_nothing_is_refused(tmp_path, monkeypatch, arguments, words):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "a.csv").write_text(f"{H},kind\n30,25,0.4,a\n")
+    (tmp_path / "models.toml").write_text('mass = "gwtc3_power_law_peak"')
     assert words in outcome(*arguments).stderr

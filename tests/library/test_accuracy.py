@@ -96,15 +96,15 @@ def over_best_pipeline(scores, name, place):
 @pytest.mark.parametrize("name", ["o4a", "o4b"])
 @pytest.mark.parametrize("place", BOUNDED)
 def test_no_volume_is_below_the_best_pipelines(scores, name, place, request):
-    expect_a_miss(request, BELOW_THE_BEST_PIPELINE.get((name, place)))
     row = over_best_pipeline(scores, name, place)
+    expect_a_miss(request, BELOW_THE_BEST_PIPELINE.get((name, place)), 1 - row["model_over_real"], ceiling=0.012)
     assert row["model_over_real"] >= 1 - 2 * row["noise"]
 
 
 @pytest.mark.parametrize("place", BOUNDED)
 def test_o4b_over_o4a(scores, place, request):
-    expect_a_miss(request, WRONG_BETWEEN_RUNS.get(place))
     later, earlier = (over_best_pipeline(scores, name, place)["model_over_real"] for name in ("o4b", "o4a"))
+    expect_a_miss(request, WRONG_BETWEEN_RUNS.get(place), abs(later / earlier - 1), ceiling=0.095)
     assert later / earlier == pytest.approx(1, abs=0.08)
 
 
@@ -120,9 +120,11 @@ def test_the_share_kept_at_each_threshold(scores, name, kind):
 
 
 @pytest.mark.parametrize(("axis", "before"), [("redshift", 1.11), ("spin", 1.33)])
-@pytest.mark.xfail(strict=True, reason="O4a's counts and volume from GWTC-5.0 put the model 2% above GWTC-4.0's cells")
-def test_gwtc4s_set_aside_cells_are_no_worse_than_in_the_last_versions(scores, axis, before):
-    assert scores[f"gwtc4_vt_by_{axis}.csv"]["cells_known_to_25_percent"]["set aside"]["chi_squared_per_cell"] <= before
+def test_gwtc4s_set_aside_cells_are_no_worse_than_in_the_last_versions(scores, axis, before, request):
+    chi_squared = scores[f"gwtc4_vt_by_{axis}.csv"]["cells_known_to_25_percent"]["set aside"]["chi_squared_per_cell"]
+    reason = "O4a's counts and volume from GWTC-5.0 put the model 2% above GWTC-4.0's cells"
+    expect_a_miss(request, reason, chi_squared, ceiling=1.45)
+    assert chi_squared <= before
 
 
 def test_gwtc4s_volumes(scores):

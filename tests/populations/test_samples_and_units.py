@@ -78,7 +78,8 @@ def test_a_real_sample_of_the_lvks_fit_of_all_classes_has_its_volume(o3, data, p
         (default,) = o3.efficiency(**options, population_models=FULL_POPULATION).results
         assert default.sensitive_vt > 1.4 * ours.sensitive_vt
         return
-    expect_a_miss(request, "5.7% above: 4% is unexplained in the sample's own normalisation, and o4a follows GWTC-5.0")
+    reason = "5.7% above: 4% is unexplained in the sample's own normalisation, and o4a follows GWTC-5.0"
+    expect_a_miss(request, reason, abs(ours.sensitive_vt / theirs - 1), ceiling=0.062)
     assert ours.sensitive_vt == pytest.approx(theirs, rel=0.05)
 
 

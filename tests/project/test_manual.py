@@ -8,6 +8,7 @@ import json
 import re
 import sys
 
+import numpy as np
 import pytest
 
 from manual import BLOCK, printed_by
@@ -93,7 +94,24 @@ def test_the_forecasts_example_prints_the_manuals_table(server, tmp_path):
 def test_a_few_steps_of_the_spectral_siren(data):
     flags = ["--data", data, "--warmup", 4, "--draws", 6, "--depth", 2]
     table = run(sys.executable, ROOT / "examples/spectral_siren.py", *flags).stdout
-    assert 20 < float(table.splitlines()[2].split("|")[2]) < 140
+    assert re.findall(r"^\| `(\w+)` \| -?\d", table, re.MULTILINE)[:2] == ["H0", "alpha"]
+
+
+@pytest.mark.slow
+def test_the_spectral_siren_finds_plancks_h0_at_the_masses_that_were_measured_with_it(data, monkeypatch):
+    """The LVK put the peak at 34 solar masses with H0 = 68. A lighter peak lies farther, so it needs a higher H0."""
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    from spectral_siren import PRIORS, likelihood_of_gwtc3
+
+    likelihood, hubble_constants = likelihood_of_gwtc3(data), np.linspace(25, 135, 23)
+    start = {name: float(value) for name, (_, _, value) in PRIORS.items()} | {"log10_rate": 1.45}
+
+    def best_h0(**changed):
+        scan = [likelihood(start | changed | {"H0": float(h0)}).log_likelihood for h0 in hubble_constants]
+        return hubble_constants[np.argmax(scan)]
+
+    assert best_h0() == pytest.approx(68, abs=15)
+    assert best_h0(mu_m=28.0) > best_h0() + 10
 
 
 @pytest.mark.slow

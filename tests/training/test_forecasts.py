@@ -17,12 +17,12 @@ STARS = {"model": "madau_dickinson", "gamma": 2.7, "kappa": 5.6, "z_peak": 1.9, 
 
 SPANS = {"usual": (0.1, 1000, 10), "loud": (0.1, 1000, 100), "heaviest": (1300, 10_000, 10)}
 TARGETS = {"rms": 0.02, "worst": 0.05, "volume": 0.04}
-MISSED = {
-    ("usual", "worst"): ("ce",),
-    ("loud", "worst"): ("ce",),
-    ("heaviest", "rms"): ("ce",),
-    ("heaviest", "worst"): NEXT_DETECTORS,
-    ("heaviest", "volume"): NEXT_DETECTORS,
+CEILINGS_OF_MISSES = {
+    ("usual", "worst"): {"ce": 0.14},
+    ("loud", "worst"): {"ce": 0.07},
+    ("heaviest", "rms"): {"ce": 0.075},
+    ("heaviest", "worst"): {"asharp": 0.09, "ce": 0.5, "et": 0.12, "et_2ce": 0.075},
+    ("heaviest", "volume"): {"asharp": 0.24, "ce": 0.95, "et": 0.21, "et_2ce": 0.22},
 }
 
 
@@ -40,8 +40,10 @@ def against_trials(data, name, span):
 @pytest.mark.xdist_group("waveforms")
 def test_against_direct_trials(data, name, span, measure, request):
     reason = "the network does not follow the reach closely where a signal leaves the band"
-    expect_a_miss(request, name in MISSED.get((span, measure), ()) and reason)
-    assert against_trials(data, name, span)[measure] < TARGETS[measure]
+    miss = against_trials(data, name, span)[measure]
+    ceiling = CEILINGS_OF_MISSES.get((span, measure), {}).get(name)
+    expect_a_miss(request, ceiling and reason, miss, ceiling)
+    assert miss < TARGETS[measure]
 
 
 @pytest.mark.parametrize("name", NEXT_DETECTORS)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ from gwpdet.integrations.jax.graph import JAX
 from gwpdet.integrations.jax.inputs import as_cosmology, as_population, binaries_and_marks, flat_columns, is_traced
 from gwpdet.network.observation import Observation
 from gwpdet.network.store import ModelStore
-from gwpdet.options import checks_option_names, options_among
+from gwpdet.option_types import JaxAnswerKeywords, JaxEmulatorKeywords, VtKeywords
+from gwpdet.options import takes_options, without_none
 from gwpdet.populations.density import Density
 from gwpdet.populations.points import SCRAMBLES, sobol_blocks
 from gwpdet.populations.protocol import Stated
@@ -35,8 +36,8 @@ from gwpdet.selection.by_shell import by_shell, share_where, unsearched_shares
 from gwpdet.selection.cautions import FEW_SAMPLES
 from gwpdet.selection.estimate import estimate
 from gwpdet.selection.history import History
-from gwpdet.selection.requests import EfficiencyRequest, OnInvalid, RatePrior, VtOptions
-from gwpdet.selection.sampling import Method, Sampler
+from gwpdet.selection.requests import OF_A_POPULATION, EfficiencyRequest, VtOptions
+from gwpdet.selection.sampling import Sampler
 from gwpdet.selection.source_rows import source_rows
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE
 
@@ -57,38 +58,23 @@ class JaxEmulator:
 
     Names and plain numbers are checked as `Emulator` checks them. A traced number cannot raise an error, so an
     impossible one gives NaN. JAX works in float32 unless you call `jax.config.update("jax_enable_x64", True)` first.
-
-    Args:
-        model: An observing run such as "o4a", or a sum such as "gwtc4".
-        model_store: A folder of your own models. By default, the one that GWPDET_MODEL_STORE names.
-        far_threshold: The false-alarm rate below which a signal counts as detected: 0.01 to 10 per year.
-        snr_threshold: The same for runs that are cut on network SNR: 8 to 12, or to 100 from asharp on.
-        min_snr: Count only detections whose network SNR is above this, up to 100.
-        model_draw: Use plausible version 1 to 32 of the observing-run model, in place of its best fit.
-        cosmology: An astropy cosmology or its name, or {"H0": km/s/Mpc, "Om0": ...}. By default "Planck15".
-        seed: The same seed gives the same answer. By default 0.
-        method: How binaries are drawn: "importance" (the default), "direct" or "hybrid".
-        n_samples: How many binaries to draw. By default 2¹³ for importance sampling.
-        for_answer: Any other options of `Emulator.efficiency`, such as `rate`. Only `answer` uses them.
     """
 
+    @takes_options(EfficiencyRequest, without=OF_A_POPULATION)
     def __init__(
         self,
         model: str = "o3",
         *,
         model_store: Path | str | ModelStore | None = None,
-        far_threshold: float | None = None,
-        snr_threshold: float | None = None,
-        min_snr: float | None = None,
-        model_draw: int | None = None,
-        cosmology: Any = None,
-        seed: int | None = None,
-        method: Method | None = None,
-        n_samples: int | None = None,
-        **for_answer: Any,
+        **keywords: Unpack[JaxEmulatorKeywords],
     ) -> None:
-        options = options_among(locals(), EfficiencyRequest) | for_answer
-        del options["model"]
+        """Open a model. Only `answer` uses the options that add to an answer, such as `rate` and `bins`.
+
+        Args:
+            model: An observing run such as "o4a", or a sum such as "gwtc4".
+            model_store: A folder of your own models. By default, the one that GWPDET_MODEL_STORE names.
+        """
+        options = without_none(keywords)
         self._settings = EfficiencyRequest.parse(as_given({"hyperparameters": FIDUCIAL, "model": model, **options}))
         self._emulator, self._options = Emulator(model, model_store=model_store), options
         self._model = self._settings.observation(self._emulator.store)
@@ -127,66 +113,19 @@ class JaxEmulator:
         probability = (seen / self.observing_time_yr).reshape(possible.shape)
         return jnp.where(possible & is_a_universe, jnp.where(absent, 0.0, probability), jnp.nan)
 
-    @checks_option_names
-    def sensitive_vt(
-        self,
-        binaries: Mapping[str, Array],
-        *,
-        evolution: Any = None,
-        formation: Any = None,
-        metallicity: Any = None,
-        star_formation: Any = None,
-        mass_evolved: float | None = None,
-        formation_rate: float | None = None,
-        merger_rate_at: Any = None,
-        bins: Any = None,
-        group_by: str | None = None,
-        n_observed: int | None = None,
-        rate_prior: RatePrior | None = None,
-        partial_sums: bool | None = None,
-        model: str | None = None,
-        far_threshold: float | None = None,
-        snr_threshold: float | None = None,
-        min_snr: float | None = None,
-        model_draw: int | None = None,
-        cosmology: Any = None,
-        seed: int | None = None,
-        convention: Convention | None = None,
-        on_invalid: OnInvalid | None = None,
-        compas_cuts: bool | None = None,
-    ) -> VtAnswer:
-        """Each binary's sensitive volume, in Gpc³ yr. The options are those of `Emulator.sensitive_vt`.
+    @takes_options(VtOptions)
+    def sensitive_vt(self, binaries: Mapping[str, Array], **keywords: Unpack[VtKeywords]) -> VtAnswer:
+        """Each binary's sensitive volume, in Gpc³ yr. Options that are left out are this object's own.
 
         Args:
-            binaries: Source-frame masses in solar masses, and any spins and delay times. They may be traced.
-            evolution: A redshift model of the merger rate, relative to z = 0. By default the rate is constant.
-            formation: In its place, a redshift model of the rate of star formation. The rows then need delay times.
-            metallicity: Beside `formation`: the metallicities of the stars, and those that the simulation `sampled`.
-            star_formation: In place of those two, a table of the rate in redshift and metallicity.
-            mass_evolved: The mass of all the stars that the simulation stands for, in solar masses.
-            formation_rate: The rate of star formation at z = 0, in solar masses per Gpc³ and year.
-            merger_rate_at: Redshifts at which to give the merger rate.
-            bins: The edges of cells by axis, such as {"redshift": [0, 0.5, 1]}, or a list of such grids.
-            group_by: A column of labels, such as formation channels.
-            n_observed: How many such mergers were detected. It adds `rate_estimate`, in Gpc⁻³ yr⁻¹ at z = 0.
-            rate_prior: For that estimate: "jeffreys" or "uniform". By default it is uniform only with no detection.
-            partial_sums: Give sums that add up over the parts of a table, in place of the totals.
-            model: An observing run such as "o4a", or a sum such as "gwtc4" or "o3+o4a". By default, this object's own.
-            far_threshold: The false-alarm rate below which a signal counts as detected: 0.01 to 10 per year.
-            snr_threshold: The same for runs that are cut on network SNR: 8 to 12, or to 100 from asharp on.
-            min_snr: Count only detections whose network SNR is above this, up to 100.
-            model_draw: Use plausible version 1 to 32 of the observing-run model, in place of its best fit.
-            cosmology: By default, this object's own. It is the one option whose numbers may be traced.
-            seed: It changes nothing here, as no draws are made.
-            convention: Whose frames and units bare names such as mass_1 follow: "bilby", "pycbc" and others.
-            on_invalid: "error" (the default), or "null" to give a bad row NaN and answer the rest.
-            compas_cuts: COMPAS rows with Optimistic_CE or Immediate_RLOF>CE count as zero, unless this is False.
+            binaries: Source-frame masses in solar masses, and any spins and delay times. They may be traced, and so may
+                the numbers of the `cosmology`, but no other option.
 
         Returns:
             `sensitive_vt` alone if anything is traced, and the options for totals are then refused. Otherwise, the
             whole answer of `Emulator.sensitive_vt`.
         """
-        given = options_among(locals(), VtOptions)
+        given = without_none(keywords)
         own = {name: value for name, value in self._options.items() if name in VtOptions.model_fields}
         options: dict[str, Any] = {"model": self._emulator.model} | own | given
         universe, is_a_universe = as_cosmology(options.get("cosmology"), self.cosmology)
@@ -285,52 +224,16 @@ class JaxEmulator:
         terms = jnp.where(is_refused[:, None], jnp.nan, terms)
         return terms.reshape(len(terms), -1, SCRAMBLES, count // SCRAMBLES)
 
-    @checks_option_names
-    def answer(
-        self,
-        hyperparameters: Any = None,
-        *,
-        population: Any = None,
-        population_models: Any = None,
-        rate: Any = None,
-        n_observed: int | None = None,
-        rate_prior: RatePrior | None = None,
-        bins: Any = None,
-        mass_1_bins: Any = None,
-        gradient: bool | None = None,
-        method: Method | None = None,
-        n_samples: int | None = None,
-        model: str | None = None,
-        far_threshold: float | None = None,
-        snr_threshold: float | None = None,
-        min_snr: float | None = None,
-        model_draw: int | None = None,
-        cosmology: Any = None,
-        seed: int | None = None,
-    ) -> AnyEfficiency:
+    @takes_options(EfficiencyRequest)
+    def answer(self, hyperparameters: Any = None, **options: Unpack[JaxAnswerKeywords]) -> AnyEfficiency:
         """The whole answer of `Emulator.efficiency`, with `model_error`, `by_run` and the notes. It cannot be traced.
 
+        Options that are left out are this object's own.
+
         Args:
-            hyperparameters: Those of the black hole model of Callister, Essick & Holz (2024).
-            population: In their place, any population, or a list of them.
-            population_models: The names of the models, if `population` is a flat table with gwpopulation's columns.
-            rate: A `value` in Gpc⁻³ yr⁻¹ at a `redshift`. It adds `expected_detections`.
-            n_observed: How many such mergers were detected. It adds `rate_estimate`, in Gpc⁻³ yr⁻¹ at z = 0.
-            rate_prior: For that estimate: "jeffreys" or "uniform". By default it is uniform only with no detection.
-            bins: The edges of cells by axis, such as {"redshift": [0, 0.5, 1]}, or a list of such grids.
-            mass_1_bins: Edges in solar masses. It adds each bin's share of the mergers and of the detections.
-            gradient: Add the derivative of ξ by each hyperparameter, and its error.
-            method: How binaries are drawn: "importance" (the default), "direct" or "hybrid".
-            n_samples: How many binaries to draw. By default 2¹³ for importance sampling.
-            model: An observing run such as "o4a", or a sum such as "gwtc4" or "o3+o4a". By default, this object's own.
-            far_threshold: The false-alarm rate below which a signal counts as detected: 0.01 to 10 per year.
-            snr_threshold: The same for runs that are cut on network SNR: 8 to 12, or to 100 from asharp on.
-            min_snr: Count only detections whose network SNR is above this, up to 100.
-            model_draw: Use plausible version 1 to 32 of the observing-run model, in place of its best fit.
-            cosmology: By default, this object's own, as are the other options.
-            seed: The same seed gives the same answer. By default 0.
+            hyperparameters: In place of a `population`, those of the model of Callister, Essick & Holz (2024).
         """
-        given = options_among(locals(), EfficiencyRequest)
+        given = without_none({"hyperparameters": hyperparameters, **options})
         return self._emulator.efficiency(**self._options | given)
 
     def estimate(self, population: Stated, cosmology: Cosmology) -> Reweighted:
