@@ -8,6 +8,7 @@ from pydantic import Field
 
 from gwpdet.arrays import is_tracer, namespace_of
 from gwpdet.errors import InvalidInputError, excerpt
+from gwpdet.populations import population as _population  # noqa: F401 (importing it offers every built-in model)
 from gwpdet.populations.registry import MODELS
 from gwpdet.populations.samples import as_rows
 from gwpdet.schema import Schema, has_unit

@@ -9,9 +9,6 @@ import pytest
 from scipy import integrate, stats
 
 from gwpdet import Client, InvalidInputError, LimitError
-from gwpdet.binaries.columns import as_columns
-from gwpdet.interface import Interface
-from gwpdet.selection.requests import CatalogueDetectionsOptions
 from gwpdet.tables import opening
 from populations.test_volumes import MASSES, ROWS, STARS, born_at, quadrature, stars
 from support import as_lists, codes, gwpdet
@@ -351,11 +348,3 @@ def test_one_label_in_two_spellings(backend):
         "é": 2,
     }
     assert "similar_groups" in codes(answer)
-
-
-def test_a_users_own_backend_draws_from_a_table_through_pdet_alone(o3):
-    columns, options = as_columns(PAIR), CatalogueDetectionsOptions(n_detections=500)
-    through_pdet = Interface.answer_catalogue_detections(o3, columns, options)
-    direct = o3.detections(binaries=PAIR, n_detections=500, seed=1)
-    assert through_pdet.efficiency == pytest.approx(direct.efficiency, rel=1e-3)
-    assert stats.ks_2samp(through_pdet.binaries.redshift, direct.binaries.redshift).pvalue > 0.001

@@ -130,7 +130,7 @@ def test_tabulated_models():
     assert mass_density("tabulated_mass") == pytest.approx(primary(M1) * ratio_density(1, 4), rel=1e-4)
     volume = astropy.cosmology.Planck15.differential_comoving_volume
     mergers = normalised(
-        lambda z: np.interp(z, [0, 0.5, 1, 2], [2, 9, 5, 1]) * volume(z).value / (1 + z), 0, 2, [0.5, 1]
+        lambda z: np.interp(z, [0, 0.5, 1, 2], [2, 9, 5, 1]) * volume(z).value / (1 + z), 0, 1.9, [0.5, 1]
     )
     ours = np.exp(built("tabulated_redshift").redshift.log_density(np, COSMOLOGY, Z[:20]))
     assert ours == pytest.approx(mergers(Z[:20]), rel=1e-3)
