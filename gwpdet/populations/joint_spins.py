@@ -77,3 +77,8 @@ class SeparateSpins(JointSpins):
     @property
     def depends_on_masses(self) -> bool:
         return getattr(self._magnitudes, "a_max_neutron_star", None) is not None
+
+
+def joint_spins(spin: SpinModel, tilt: TiltModel) -> JointSpins:
+    """Return the distribution of all four spin variables. A `spin` model that sets the tilts too needs no `tilt`."""
+    return spin if isinstance(spin, JointSpins) else SeparateSpins(spin, tilt)

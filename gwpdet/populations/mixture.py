@@ -47,10 +47,6 @@ class Mixture(Parameters):
     def as_population(self) -> Self:
         return self
 
-    @property
-    def z_max(self) -> float:
-        return _largest([part.z_max for part in self.mixture])
-
     def components(self) -> Iterator[tuple[Any, Population]]:
         """Each part's share of the merger rate at z = 0."""
         total = sum(part.weight for part in self.mixture)
@@ -98,7 +94,9 @@ class Mixed(Distribution):
 
     @property
     def z_max(self) -> float:
-        return _largest([part.z_max for _, part in self.parts])
+        ends = [part.z_max for _, part in self.parts]
+        xp = namespace_of(*ends)
+        return max(ends) if xp is np else reduce(xp.maximum, ends)
 
     def notes(self) -> list[Note]:
         return [note for _, part in self.parts for note in part.notes()]
@@ -116,7 +114,3 @@ class Mixed(Distribution):
             for share, part in self._by_local_rate
         )
         return self._log_mergers - d.log_mixture(self.xp, *rates)
-
-
-def _largest(values: list[Any]) -> Any:
-    return max(values) if namespace_of(*values) is np else reduce(namespace_of(*values).maximum, values)

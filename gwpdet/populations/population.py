@@ -10,8 +10,7 @@ from gwpdet.arrays import Array, Namespace, namespace_of
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import evolving, mass_gwtc, mass_joint, spin_effective  # noqa: F401 (defining a model offers it)
-from gwpdet.populations.bodies import Bodies
-from gwpdet.populations.joint_spins import JointSpins
+from gwpdet.populations.joint_spins import JointSpins, joint_spins
 from gwpdet.populations.mass import MassModel, PaperMassParameters, TaperedPowerLawPeak
 from gwpdet.populations.parameters import (
     Centre,
@@ -121,13 +120,11 @@ class Population(Parameters):
             return [0.0, self.z_max]
         return [end for z in (0.0, self.z_max) for end in self.mass.evaluated_at({"redshift": z}).ranges()[quantity]]
 
-    @property
-    def _bodies(self) -> Bodies:
-        return Bodies(self.mass, self.spin, self.tilt, self.z_max)
-
     def build(self, xp: Namespace, cosmology: Cosmology) -> Distribution:
         """The distribution that it describes, in a cosmology. `xp` is numpy or jax.numpy."""
-        return Parametric(xp, cosmology, self._bodies, self.redshift, "spin" in self.model_fields_set)
+        return Parametric(
+            xp, cosmology, self.mass, self.spin, self.tilt, self.redshift, "spin" in self.model_fields_set
+        )
 
     def as_population(self) -> "Population":
         return self
@@ -139,7 +136,7 @@ class Population(Parameters):
     @property
     def spins(self) -> JointSpins:
         """The distribution of both bodies' magnitudes and tilts together."""
-        return self._bodies.spins
+        return joint_spins(self.spin, self.tilt)
 
     def components(self) -> Iterator[tuple[Any, "Population"]]:
         """Each part's share of the merger rate at z = 0."""

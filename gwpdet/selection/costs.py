@@ -78,9 +78,9 @@ def extra_cost_of_draws(population: Distribution, count: float) -> float:
     """Return how many more evaluations `count` draws of a `population` take than those of a usual one."""
     if not isinstance(population, Parametric):
         return 0
-    mass = population.bodies.mass
+    mass = population.mass
     per_grid = _DIP_BREAK_GRID_COST if isinstance(mass, PowerLawDipBreak) else _cost_of_tables(mass)
-    per_draw = _cost_of_spins(population.bodies.spin)
+    per_draw = _cost_of_spins(population.spin)
     if mass.varying():  # its grids are built at each anchor, and its binaries are drawn twice
         per_grid = (GRID_COST + per_grid) * evolving.ANCHORS // 2
         per_draw = 3 + 2 * per_draw
