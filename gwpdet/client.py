@@ -41,11 +41,11 @@ from gwpdet.results import (
     VtAnswer,
 )
 from gwpdet.schema import Schema, as_given
-from gwpdet.selection import totals
 from gwpdet.selection.costs import Limits
 from gwpdet.selection.detections import detections
 from gwpdet.selection.efficiency import efficiency
 from gwpdet.selection.injections import injections
+from gwpdet.selection.partial_sums import PartialSums, check_cells
 from gwpdet.selection.requests import (
     CatalogueDetectionsOptions,
     DetectionsRequest,
@@ -55,6 +55,7 @@ from gwpdet.selection.requests import (
     TableOptions,
     VtOptions,
 )
+from gwpdet.selection.totals import with_totals
 from gwpdet.tables import arrow
 from gwpdet.tables.detections import read_detections
 from gwpdet.threads import parallel_map
@@ -142,12 +143,12 @@ class Client(Interface):
         return PdetAnswer.of(_joined(self._in_parts("/pdet", columns, options), columns))
 
     def answer_vt(self, columns: Columns, options: VtOptions) -> VtAnswer:
-        totals.check_cells(len(columns.groups.labels) if columns.groups else 1, options, Limits())
-        parts, sums = self._in_parts("/vt", columns, options.model_copy(update={"partial_sums": True})), None
-        for part in parts:
-            sums = totals.added(sums, part.pop("partial_sums"), options)
-        assert sums is not None
-        return totals.with_totals(VtAnswer.of(_joined(parts, columns)), sums, options)
+        check_cells(len(columns.groups.labels) if columns.groups else 1, options, Limits())
+        parts = self._in_parts("/vt", columns, options.model_copy(update={"partial_sums": True}))
+        sums, *later_sums = (PartialSums.from_answer_field(part.pop("partial_sums")) for part in parts)
+        for more in later_sums:
+            sums = sums.plus(more, options)
+        return with_totals(VtAnswer.of(_joined(parts, columns)), sums, options)
 
     def answer_catalogue_detections(self, columns: Columns, options: CatalogueDetectionsOptions) -> DetectionsAnswer:
         response = self._send_table("/detections", columns, options, arrow.MEDIA_TYPE)

@@ -18,9 +18,9 @@ from gwpdet.binaries.names import is_known, is_read, normalise
 from gwpdet.catalogues.grids import GRID_POINTS, VT_NODES, on_grid
 from gwpdet.errors import GwpdetError, InvalidInputError, excerpt, suggestion
 from gwpdet.interface import Interface
+from gwpdet.selection.partial_sums import PartialSums
 from gwpdet.selection.requests import PdetOptions, VtOptions
 from gwpdet.selection.source_rows import LARGEST_WEIGHT
-from gwpdet.selection.totals import PartialSums
 from gwpdet.tables.arrow import answer_columns, groups_of, table_columns
 
 _SAID_BY_VT = ("columns_ignored",)  # where both are asked for, VT knows better
@@ -134,7 +134,7 @@ def _annotate(backend: Interface, job: Job, table: pa.Table, first_row: int, pre
         added |= answer_columns(answers[0])
     if job.sensitive_vt:
         answers.append(backend.answer_vt(columns, job.vt_options.model_copy(update={"partial_sums": True})))
-        sums = answers[-1].partial_sums
+        sums = PartialSums.from_answer_field(answers[-1].partial_sums)
         added["sensitive_vt"] = pa.array(np.repeat(answers[-1].sensitive_vt, repeats), from_pandas=True)
         added["model_error"] = pa.array(np.repeat(answers[-1].model_error, repeats), from_pandas=True)
         added.setdefault("in_domain", answers[-1].in_domain)

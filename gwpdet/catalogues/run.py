@@ -20,7 +20,8 @@ from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.files import written_whole
 from gwpdet.integrations.dask import map_on_cluster
 from gwpdet.interface import Interface
-from gwpdet.selection.totals import PartialSums, added, summarised
+from gwpdet.selection.partial_sums import PartialSums
+from gwpdet.selection.totals import summarised
 from gwpdet.tables.opening import TableFile, open_table
 from gwpdet.tables.parquet import ParquetSet, Piece, last_row_of, read_piece
 from gwpdet.tables.passing import narrowest_types, with_types
@@ -45,7 +46,7 @@ class Summary:
             raise GwpdetError("parts of the table were answered by different models; give every worker the same one")
         self.rows, self.invalid, self.model = self.rows + part.rows, self.invalid + part.invalid, part.model
         self.totals.update(part.totals)
-        self.sums = part.sums and added(self.sums, part.sums, job.vt_options)
+        self.sums = self.sums.plus(part.sums, job.vt_options) if self.sums and part.sums else part.sums
         self.notes = distinct([*self.notes, *part.notes])
 
     def finish(self, job: Job, notes: list[Note]) -> "Summary":

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
+from gwpdet.answers import Answer
 from gwpdet.arrays import Array
 from gwpdet.populations.parameters import SOLAR_MASSES, Fraction, Number, require
+from gwpdet.results import Binned
 from gwpdet.schema import Schema
 
 _ROUNDING = 1e-7
@@ -78,3 +80,12 @@ def grids_of(bins: Bins | list[Bins] | None) -> list[Bins]:
 def as_asked(bins: Bins | list[Bins] | None, by_grid: list[Any]) -> Any:
     """A list of grids gives a list, and one grid gives one answer."""
     return by_grid if isinstance(bins, list) else by_grid[0]
+
+
+def binned_answer(grid: Bins, figures: dict[str, Array], is_unsearched: Array) -> Binned:
+    """Return some `figures` by cell as nested lists along a `grid`'s axes. Cells that are `is_unsearched` get null."""
+    lists = {}
+    for name, values in figures.items():
+        known = np.ma.masked_invalid(np.where(is_unsearched, np.nan, values))
+        lists[name] = known.reshape(grid.shape).tolist()
+    return Binned(axes=Answer(grid.axes), **lists)

@@ -12,7 +12,7 @@ from gwpdet.network.observation import Observation
 from gwpdet.selection.bins import Bins
 from gwpdet.selection.by_shell import ByShell, by_shell
 from gwpdet.selection.history import Births, History
-from gwpdet.selection.totals import Terms, terms_of
+from gwpdet.selection.partial_sums import Terms, terms_of
 from gwpdet.selection.volume_draws import SHELLS_A_LAYER, RunDraws, changes_by_redshift
 
 _COSINES = np.array([-0.7, 0.0, 0.7])  # of the missing tilts, at which the dependence of VT on χ_eff is found

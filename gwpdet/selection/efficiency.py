@@ -19,7 +19,7 @@ from gwpdet.populations.protocol import Distribution, Stated
 from gwpdet.populations.rate import Rate, log_mergers_per_unit
 from gwpdet.results import AnyEfficiency, Binned, EfficiencyAnswer, EfficiencyAnswers, MassShares, ModelIdentity, Part
 from gwpdet.selection.assumed_end import require_an_end_that_does_not_matter
-from gwpdet.selection.bins import Bins, as_asked, grids_of
+from gwpdet.selection.bins import Bins, as_asked, binned_answer, grids_of
 from gwpdet.selection.cautions import FEW_SAMPLES, cautions
 from gwpdet.selection.cells import CellFigures, cells_cost, in_cells
 from gwpdet.selection.costs import GRID_COST, Allowance, Limits, cost_of_draws
@@ -201,13 +201,9 @@ def _answer(
         result["mass_1_shares"] = _mass_shares(population, request.mass_bins, cells_of(request.mass_bins), result)
     if request.bins:
         grids = [_binned(model, grid, cells_of(grid), mergers[0]) for grid in grids_of(request.bins)]
-        result["binned"], imprecise = (
-            as_asked(request.bins, [own for own, _ in grids]),
-            sum(count for _, count in grids),
-        )
-        notes += [note("rough_cells", f"{imprecise} cells are known to worse than 1%; see their error.")] * bool(
-            imprecise
-        )
+        result["binned"] = as_asked(request.bins, [binned for binned, _ in grids])
+        if imprecise := sum(count for _, count in grids):
+            notes.append(note("rough_cells", f"{imprecise} cells are known to worse than 1%; see their error."))
     return EfficiencyAnswer(result, notes=distinct(notes), model=ModelIdentity.in_this_release(model.identity))
 
 
@@ -234,7 +230,7 @@ def _mergers_a_year(population: Distribution, rate: Rate | None) -> _Mergers:
 
 
 def mergers_at_rate(population: Distribution, rate: Rate) -> float:
-    """In a year."""
+    """Return a `population`'s mergers per year of observing, at this `rate`."""
     for field, given in (("redshift", rate.model_copy(update={"mass_1": None})), ("mass_1", rate)):
         log_mergers = float(log_mergers_per_unit(given, population))
         if log_mergers + math.log1p(rate.value) > _LARGEST_LOG:
@@ -261,9 +257,7 @@ def _binned(model: Observation, bins: Bins, cells: CellFigures, mergers: float |
         "efficiency": cells.efficiency,
         "efficiency_error": cells.error,
     }
-    known = {name: np.where(cells.is_unsearched, np.nan, values) for name, values in arrays.items()}
-    lists = {name: np.ma.masked_invalid(values).reshape(bins.shape).tolist() for name, values in known.items()}
-    return Binned(axes=Answer(bins.axes), **lists), int(cells.is_imprecise.sum())
+    return binned_answer(bins, arrays, cells.is_unsearched), int(cells.is_imprecise.sum())
 
 
 def _mass_shares(population: Distribution, bins: Bins, cells: CellFigures, whole: Any) -> MassShares:

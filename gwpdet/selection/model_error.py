@@ -28,15 +28,18 @@ _FAR_OUTSIDE = 2.0  # a factor in mass
 NEGLIGIBLE = 0.01  # a total still has an error if the parts that have none hold no more than this share of it
 
 
-def log_scatter(ratios: Array, axis: int = 0) -> Array:
-    """Return the standard deviation of ln V_k, from the `ratios` V_k / V with the draws along this `axis`."""
-    return np.std(np.log(np.maximum(ratios, _SMALLEST_RATIO)), axis=axis)
+def scatter_above(ratios: Array, floor: float) -> Array:
+    """Return the standard deviation of ln V_k, but no less than a `floor`. NaN in either gives NaN.
+
+    `ratios` are V_k / V, with the draws along the first axis.
+    """
+    return np.maximum(np.std(np.log(np.maximum(ratios, _SMALLEST_RATIO)), axis=0), floor)
 
 
 def scatter(ratios: Array, model: Observation) -> Array:
-    """model_error, from V_k / V with the draws on the first axis."""
-    least = min(run.card.least_model_error for run in model.runs) if model.card.draws else np.nan
-    return np.maximum(log_scatter(ratios), least)
+    """Return model_error in a `model`, from the same `ratios`."""
+    floor = min(run.card.least_model_error for run in model.runs) if model.card.draws else np.nan
+    return scatter_above(ratios, floor)
 
 
 def stated_error(ratios: Array, model: Observation) -> float | None:

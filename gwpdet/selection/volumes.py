@@ -1,6 +1,7 @@
 """Each binary's sensitive volume: VT = Σ_runs T ∫ P (dV_c/dz) ψ(z) / (1 + z) dz, to the end of each run's domain."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from gwpdet.network.averaging import Plan, missing_angles
 from gwpdet.network.observation import Observation
 from gwpdet.populations.redshift import USUAL_END
 from gwpdet.results import ModelIdentity, VtAnswer
-from gwpdet.selection import totals
 from gwpdet.selection.assumed_end import require_an_end_that_does_not_matter
 from gwpdet.selection.bins import grids_of
 from gwpdet.selection.by_shell import (
@@ -29,11 +29,13 @@ from gwpdet.selection.catalogue_cells import Block, cells_per_row, in_cells, spr
 from gwpdet.selection.costs import Limits
 from gwpdet.selection.history import History
 from gwpdet.selection.model_error import of_total, scatter
+from gwpdet.selection.partial_sums import Accumulator, ByFigure, Terms, check_cells, terms_of
 from gwpdet.selection.probability import fill_notes
 from gwpdet.selection.requests import VtOptions
 from gwpdet.selection.sampling_check import metallicity_counts
 from gwpdet.selection.source_rows import SourceRows, source_rows
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE, UNSEARCHED_NOTE
+from gwpdet.selection.totals import with_totals
 from gwpdet.selection.volume_draws import spans_for, volume_draws
 from gwpdet.threads import cores, parallel_map
 
@@ -57,7 +59,7 @@ class _Part(NamedTuple):
 
     volumes: Array
     errors: Array
-    terms: list[totals.Terms]
+    terms: ByFigure[Terms]
     notes: list[Note]
 
 
@@ -65,9 +67,11 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
     """The answer of /vt for a table of `columns`, with its `options`, in the run or sum `model`, within `limits`."""
     limits.check("binaries", columns.rows, "binaries")
     groups = columns.groups or Groups(("",) * (options.group_by is None), np.zeros(columns.rows, np.int8))
-    totals.check_cells(len(groups.labels), options, limits)
+    check_cells(len(groups.labels), options, limits)
     cosmology = cosmology_for(options.cosmology)
-    history, sums = History(model, options, cosmology), totals.Accumulator(model, options, groups.labels)
+    history = History(model, options, cosmology)
+    accumulator = Accumulator(model, options, groups.labels)
+    about_the_rows: dict[str, Any] = {}
     volume, error = np.full((2, columns.rows), np.nan)
     in_domain, notes = np.zeros(columns.rows, bool), [*columns.notes, *model.notes, *history.notes]
     if columns.rows:
@@ -85,16 +89,17 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
             parts = parallel_map(lambda own: _block(model, rows, own, groups.places[own], options, history), some)
             for chosen, part in zip(some, parts, strict=True):
                 volume[chosen], error[chosen] = part.volumes, part.errors
-                sums.add(part.terms)
+                accumulator.add(part.terms)
                 notes = distinct([*notes, *part.notes])
         if checked.absent is not None:
             volume[checked.absent], error[checked.absent] = 0, 0 if model.card.draws else np.nan
         if options.n_observed is not None:
             today = history.rate(rows.births.of_rows(wanted), np.zeros((1, 1)))
-            sums.set_local_rate(float(np.sum(rows.weights[wanted, None] * today)))
-        logs = rows.births.log_metallicity
-        counts = metallicity_counts(options.stars.sampled, logs[wanted]) if options.stars else None
-        sums.count(len(wanted), counts)
+            about_the_rows["local_rate"] = float(np.sum(rows.weights[wanted, None] * today))
+        if options.stars:
+            log_metallicities = rows.births.log_metallicity[wanted]
+            about_the_rows["metallicity_counts"] = metallicity_counts(options.stars.sampled, log_metallicities)
+        about_the_rows["rows"] = len(wanted)
     answer = VtAnswer(
         sensitive_vt=volume,
         model_error=error,
@@ -102,7 +107,7 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
         notes=distinct(notes),
         model=ModelIdentity.in_this_release(model.identity),
     )
-    return totals.with_totals(answer, sums.partial_sums(), options)
+    return with_totals(answer, replace(accumulator.partial_sums(), **about_the_rows), options)
 
 
 def _numbers_per_row(options: VtOptions) -> int:
@@ -149,19 +154,24 @@ def _block(
     by_run = [runs[run] for run in model.runs]
     whole = _summed(by_run)
 
-    terms = [
-        totals.terms_of(groups, weights * part.volume, np.arange(len(chosen)), part.ratios.T, part.unsearched)
-        for part in ([whole, *by_run] if model.is_sum else [whole])
-    ]
+    def terms_of_volumes(part: _Volumes) -> Terms:
+        return terms_of(groups, weights * part.volume, np.arange(len(chosen)), part.ratios.T, part.unsearched)
+
+    merger_rates = None
     if options.merger_rate_at:
         rates = weights[:, None] * history.rate(births, np.array([options.merger_rate_at]))
         cells = groups[:, None].astype(int) * rates.shape[1] + np.arange(rates.shape[1])
-        terms.append(totals.terms_of(cells.ravel(), rates.ravel()))
+        merger_rates = terms_of(cells.ravel(), rates.ravel())
     row_terms = weights * whole.volume
     block = Block(
         model, binaries, births, history, cosmology, families, draws, row_terms, whole.ratios, whole.unsearched, groups
     )
-    terms += [in_cells(block, grid) for grid in grids]
+    terms = ByFigure(
+        total=terms_of_volumes(whole),
+        by_run=[terms_of_volumes(run) for run in by_run] if len(by_run) > 1 else [],
+        merger_rates=merger_rates,
+        by_grid=[in_cells(block, grid) for grid in grids],
+    )
 
     is_unsearched = np.max([run.unsearched for run in by_run], axis=0) > LARGEST_UNSEARCHED_SHARE
     if is_unsearched.any():
