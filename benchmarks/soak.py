@@ -26,6 +26,7 @@ from gwpdet.tables import arrow
 from harness import binaries, from_many, mebibytes_of, request, serving
 
 ROUNDS = 20
+WARMING_REQUESTS = 100_000  # open every model in each worker, and fill the caches of cosmologies
 PROBE_SECONDS = 0.01  # between one binary and the next
 ONE = {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}
 MODELS = ("o1", "o2", "o3", "o4a", "o4b", "o5", "gwtc3", "gwtc4", "gwtc5", "o3+o5", "asharp", "et", "ce", "et_2ce")
@@ -175,7 +176,8 @@ def main() -> None:
     print(f"Median MiB of all processes in each {arguments.requests // ROUNDS:,} requests: {resident}")
     print(f"One binary's median and p99 in ms: {idle_figures.round(2)} idle, and {busy_figures.round(2)} in the soak")
     is_wrong = tally.keys() - {200, 404, 408, 413, 422, 503, "stalled", "left"}
-    grows = np.median(resident[-5:]) > 1.03 * np.median(resident[2:7])
+    settled = resident[min(WARMING_REQUESTS * ROUNDS // arguments.requests, ROUNDS // 2) :]
+    grows = np.median(settled[-5:]) > 1.03 * np.median(settled[:5])
     sys.exit(bool(is_wrong or grows or busy_figures[1] > 5 * idle_figures[1]))
 
 
