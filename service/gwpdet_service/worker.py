@@ -66,6 +66,8 @@ class Worker:
         return outcome
 
     def _start(self) -> tuple[BaseProcess, socket.socket]:
+        # The fork server runs as `python -c`, which would import whatever lies in the working folder.
+        os.environ["PYTHONSAFEPATH"] = "1"
         ours, theirs = socket.socketpair()
         with theirs:
             process = _FORK_SERVER.Process(target=_run_jobs, args=(theirs, self.size, self._settings), daemon=True)

@@ -129,6 +129,13 @@ def test_sigterm_lets_a_running_request_finish(to_its_group):
         assert "Traceback" not in server.log.read_text()
 
 
+def test_files_in_the_working_folder_are_not_imported(tmp_path):
+    (tmp_path / "orjson.py").write_text("open('imported', 'w').close()")
+    with serving(cwd=tmp_path) as server:
+        assert server.post("/pdet", {"binaries": ONE}).is_success
+    assert not (tmp_path / "imported").exists()
+
+
 def test_no_worker_outlives_a_service_that_is_killed():
     with serving() as server, ThreadPoolExecutor(1) as clients:
         clients.submit(server.post, "/efficiency", ENDLESS)
