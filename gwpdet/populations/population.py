@@ -1,12 +1,12 @@
 """A whole population, from its four parts or from the hyperparameters of Callister, Essick & Holz (2024)."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
-from gwpdet.arrays import Array, Namespace, namespace_of
+from gwpdet.arrays import Array, Namespace, is_tracer, namespace_of
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import evolving, mass_gwtc, mass_joint, spin_effective  # noqa: F401 (defining a model offers it)
@@ -94,16 +94,22 @@ class Population(Parameters):
             del kept["tilt"]
         return kept | replaced
 
+    @model_validator(mode="after")
+    def _holds_the_nearest_mergers(self) -> Self:
+        """This is no constraint, because such a table is possible, and a derivative may step into one."""
+        table = self.redshift
+        if isinstance(table, TabulatedRedshift) and not (is_tracer(table.z[0]) or is_tracer(table.rate[0])):
+            require(
+                table.z[0] == 0 or table.z[0] >= _NEARBY or table.rate[0] == 0,
+                "its table of redshifts starts just above 0, so the nearest and loudest mergers would be left out; "
+                "add the rate at z = 0",
+            )
+        return self
+
     def constraints(self) -> Constraints:
         is_unsaid = "tilt" not in self.model_fields_set
         yield is_unsaid or not self.spin.sets_tilts, "this spin model sets the tilts too, so tilt must be left out"
         yield from evolving.constraints(self.mass, self.z_max)
-        if isinstance(table := self.redshift, TabulatedRedshift):
-            yield (
-                (table.z[0] == 0) | (table.z[0] >= _NEARBY) | (table.rate[0] == 0),
-                "its table of redshifts starts just above 0, so the nearest and loudest mergers would be left out; "
-                "add the rate at z = 0",
-            )
         for part in (self.spin, self.tilt):
             for name, line in part.varying():
                 low, high = bounds(type(part), name)

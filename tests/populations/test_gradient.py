@@ -91,7 +91,8 @@ def test_every_number_of_every_model(name):
     own = [part for part in population if name == "base" or population[part] != BASE[part]]
     if name in ("zero", "aligned"):  # they have no numbers of their own
         own = ["redshift"]
-    assert_within_its_errors({"population": population}, lambda path: path[0] in own)
+    # No request may start a table just above z = 0, so that derivative is checked against JAX's, in test_jax.py.
+    assert_within_its_errors({"population": population}, lambda path: path[0] in own and path != ("redshift", "z", 0))
 
 
 @pytest.mark.slow
