@@ -14,6 +14,8 @@ import traceback
 from multiprocessing.process import BaseProcess
 from threading import Thread
 
+import tenacity
+
 from gwpdet_service.jobs import Job, Reply, run_job
 from gwpdet_service.settings import Settings
 from gwpdet_service.sizes import Size
@@ -65,6 +67,13 @@ class Worker:
             raise outcome
         return outcome
 
+    # A fork server that has been killed is started again, but only once it has finished dying.
+    @tenacity.retry(
+        retry=tenacity.retry_if_exception_type((EOFError, ConnectionError)),
+        wait=tenacity.wait_fixed(0.2),
+        stop=tenacity.stop_after_attempt(5),
+        reraise=True,
+    )
     def _start(self) -> tuple[BaseProcess, socket.socket]:
         # The fork server runs as `python -c`, which would import whatever lies in the working folder.
         os.environ["PYTHONSAFEPATH"] = "1"
