@@ -125,7 +125,7 @@ class SelectionFunction:
             if any(fault.code != "out_of_range" for fault in error.errors):
                 raise  # a misspelt name is a mistake in the analysis
             return Reweighted(0.0, 0.0, 0.0)
-        refuse(list(found.uncovered))
+        refuse(found.uncovered)
         return found
 
     def __call__(self, parameters: Parameters) -> tuple[Array, Array]:
@@ -135,7 +135,7 @@ class SelectionFunction:
         A population that leaves what the draws cover is an error, or NaN when it is traced.
         """
         found = self._reweighted(parameters)
-        is_unresolved = any_holds(list(found.unresolved))
+        is_unresolved = any_holds(found.unresolved)
         if _is_traced(parameters):
             import jax.numpy as jnp
 
@@ -152,11 +152,11 @@ class SelectionFunction:
         """ξ and its variance at gwpopulation's `parameters`. If the draws cannot give it, that is an error, or NaN."""
         found = self._reweighted(parameters)
         if not _is_traced(parameters):
-            refuse(list(found.unresolved))
+            refuse(found.unresolved)
             return np.float64(found.efficiency), np.float64(found.variance)
         import jax.numpy as jnp
 
-        return jnp.where(any_holds(list(found.unresolved)), jnp.nan, found.efficiency), found.variance
+        return jnp.where(any_holds(found.unresolved), jnp.nan, found.efficiency), found.variance
 
     def surveyed_hypervolume(self, parameters: Parameters) -> Array:
         """The mergers in the observing time for a rate of 1 at z = 0, at these `parameters`. It is in Gpc³ yr."""

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from gwpdet.arrays import Array
+from gwpdet.binaries.histories import WEIGHTS
 from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.network.observing_runs import OBSERVING_RUNS, run_on
 from gwpdet.network.store import NAMED_SUMS, SHIPPED
-from gwpdet.reweighting.samples import COLUMNS, WEIGHTS
+from gwpdet.reweighting.samples import COLUMNS
 
 _DATED_NAME = re.compile(r"(?<![A-Za-z])(?:GW|S)(\d{6})(?!\d)")
 

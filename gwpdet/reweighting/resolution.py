@@ -4,7 +4,7 @@ A Monte Carlo variance is worked out from the samples that lie in the population
 none lie, so each narrow part is checked apart from it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from gwpdet.arrays import TINY, Array, Namespace, is_tracer
@@ -28,7 +28,7 @@ class Doubt(NamedTuple):
     explain: Callable[[], str]  # only for one that holds, and is not traced
 
 
-def any_holds(doubts: list[Doubt]) -> Array:
+def any_holds(doubts: Iterable[Doubt]) -> Array:
     """Return whether any of the `doubts` holds."""
     found = False
     for doubt in doubts:
@@ -36,7 +36,7 @@ def any_holds(doubts: list[Doubt]) -> Array:
     return found
 
 
-def refuse(doubts: list[Doubt]) -> None:
+def refuse(doubts: Iterable[Doubt]) -> None:
     """Raise an error for the first of the `doubts` that holds. A traced one cannot, and is left to the caller."""
     for doubt in doubts:
         if not is_tracer(doubt.holds) and doubt.holds:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gwpdet.arrays import LOG_ZERO, Array, safe_log
+from gwpdet.binaries.histories import WEIGHTS
 from gwpdet.binaries.table import SPINS, TILTS, Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
@@ -16,7 +17,6 @@ _SOURCE_FRAME = ("mass_1_source", "mass_ratio", "redshift")
 _UNITS = {"mass_1_source": "solMass", "mass_1_detector": "solMass"}
 _UNITS |= {"luminosity_distance_gpc": "Gpc", "luminosity_distance_mpc": "Mpc"}
 _DISTANCE_UNITS = {"luminosity_distance_gpc": 1.0, "luminosity_distance_mpc": 1e-3}
-WEIGHTS = ("weights", "weight", "mixture_weight")
 COLUMNS = (*_SOURCE_FRAME, "mass_1_detector", *_DISTANCE_UNITS, *SPINS, "prior", *WEIGHTS)  # all that are read
 
 

@@ -29,7 +29,7 @@ from gwpdet.selection.model_error import of_total, stated_error
 from gwpdet.selection.rate_estimate import rate_estimate
 from gwpdet.selection.requests import EfficiencyRequest
 from gwpdet.selection.sampling import Sampler
-from gwpdet.selection.template_bank import require_searched
+from gwpdet.selection.template_bank import require_searched_in_each_run
 from gwpdet.threads import parallel_map
 
 _Result = TypeVar("_Result")
@@ -153,8 +153,7 @@ def _answer(
         return sum(share**power * getattr(part, name) for share, part in zip(shares, parts, strict=True))
 
     by_run, total = summed("by_run"), float(summed("total"))
-    for run, unsearched, whole in zip(model.runs, summed("unsearched"), by_run.sum(axis=1), strict=True):
-        require_searched(unsearched / (whole or 1), f"in {run.name}", request.population_field)
+    require_searched_in_each_run(model, summed("unsearched"), by_run.sum(axis=1), request.population_field)
     seen = [share * part.by_run.sum(axis=1) for share, part in zip(shares, parts, strict=True)]
     ratios = [of_total([p.draw_ratios[run] for p in parts], [own[run] for own in seen]) for run in range(len(by_run))]
     result: dict[str, Any] = {

@@ -34,7 +34,7 @@ from gwpdet.selection.model_error import of_total, stated_error
 from gwpdet.selection.parents import Parent, choose_parents
 from gwpdet.selection.requests import InjectionsRequest
 from gwpdet.selection.sampling import Sampler
-from gwpdet.selection.template_bank import require_searched
+from gwpdet.selection.template_bank import require_searched_in_each_run
 from gwpdet.threads import parallel_map
 
 _PILOT = 2**12
@@ -105,8 +105,7 @@ def _source(model: Observation, sampler: Sampler, parent: Parent, seed: int) -> 
     if not pilot.total > 0:
         raise InvalidInputError("nothing in this population can be detected", field="population")
     if not parent.is_broad:
-        for run, unsearched, whole in zip(model.runs, pilot.unsearched, pilot.by_run.sum(axis=1), strict=True):
-            require_searched(unsearched / (whole or 1), f"in {run.name}", "population")
+        require_searched_in_each_run(model, pilot.unsearched, pilot.by_run.sum(axis=1), "population")
     return _Source(parent, sampler, pilot)
 
 

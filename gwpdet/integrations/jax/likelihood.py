@@ -182,7 +182,7 @@ class HierarchicalLikelihood:
             effective_samples=effective_samples,
             event_log_likelihoods=by_event,
             events_variance=events_variance + _UNRESOLVED_VARIANCE * any_holds(too_narrow),
-            selection_variance=selection_variance + _UNRESOLVED_VARIANCE * any_holds(list(selection.unresolved)),
+            selection_variance=selection_variance + _UNRESOLVED_VARIANCE * any_holds(selection.unresolved),
             share_past_z_max=(is_past * events.weights).sum(axis=1) / events.weights.sum(axis=1),
             efficiency=efficiency,
             broad_share=selection.broad_share,

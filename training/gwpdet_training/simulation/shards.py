@@ -20,7 +20,8 @@ SHARD_SIZE = 2000
 
 
 def binaries_of(shard: Shard) -> Binaries:
-    return Binaries(**{field.name: shard[field.name] for field in fields(Binaries) if field.name in shard})
+    names = (field.name for field in fields(Binaries) if field.name != "magnification")  # no trial is lensed
+    return Binaries(**{name: shard[name] for name in names})
 
 
 def run_shards(label: str, simulate: Simulate, count: int, folder: Path, scheduler: str | None) -> Shard:
