@@ -143,11 +143,12 @@ def steps_on_fixed_draws() -> None:
     draws = O3.injections(population=[population_of(PEAK | {"lamb": 2.7})], n_samples=2**13)
 
     def reweighted(values: dict) -> tuple:
-        return draws.reweighted_to(Population.parse(population_of(values)).build(jnp, draws.cosmology_tables))
+        found = draws.reweighted_to(Population.parse(population_of(values)).build(jnp, draws.cosmology_tables))
+        return found.efficiency, found.variance
 
     selection = SelectionFunction(density=their_model(), at=PEAK | {"lamb": 2.7}, n_samples=2**13)
     for name, function in (("a built-in population", reweighted), ("gwpopulation's own model", selection)):
-        efficiency, variance, *_ = jax.jit(function)(values)
+        efficiency, variance = jax.jit(function)(values)
         theirs, count = their_step(values, error := float(variance**0.5 / efficiency))
         ours, resampled = in_turns(step(lambda v, function=function: function(v)[0], values), theirs, rounds=21)
         show(
