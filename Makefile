@@ -75,7 +75,7 @@ $(SERVE_VENV)/installed: pyproject.toml constraints.txt
 
 $(DEV_VENV)/installed: pyproject.toml constraints.txt
 	$(new_environment)
-	$(install) --constraint constraints.txt --editable '.[train,jax,dask,dev]'
+	$(install) --constraint constraints.txt --editable '.[train,fit,dask,docs,dev]'
 	touch $@
 
 # pip installs PyTorch, so that a local CPU build is used if pip is set up to find one.

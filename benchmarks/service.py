@@ -20,8 +20,8 @@ from threading import Event
 
 import numpy as np
 
+from gwpdet.io import arrow
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.tables import arrow
 from harness import binaries, from_many, mebibytes_of, request, serving, show
 
 ROUNDS = 3

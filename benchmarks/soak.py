@@ -21,8 +21,8 @@ from threading import Thread
 import numpy as np
 import psutil
 
+from gwpdet.io import arrow
 from gwpdet.populations.reference import CATALOGUE_POPULATIONS, FIDUCIAL
-from gwpdet.tables import arrow
 from harness import binaries, from_many, mebibytes_of, request, serving
 
 ROUNDS = 20

@@ -15,6 +15,8 @@ import tenacity
 
 from gwpdet.answers import Answer, as_answer, distinct
 from gwpdet.binaries.columns import Columns
+from gwpdet.catalogues.partial_sums import PartialSums, check_cells
+from gwpdet.catalogues.totals import with_totals
 from gwpdet.cosmology import AstropyCosmology
 from gwpdet.errors import (
     Fault,
@@ -26,9 +28,22 @@ from gwpdet.errors import (
     UnknownModelError,
     excerpt,
 )
+from gwpdet.injections.draws import injections
 from gwpdet.interface import Interface
+from gwpdet.io import arrow
+from gwpdet.io.detections import read_detections
+from gwpdet.mocks.detections import detections
 from gwpdet.proxies import proxy_for
 from gwpdet.remote import RemoteObservation
+from gwpdet.requests import (
+    CatalogueDetectionsOptions,
+    DetectionsRequest,
+    EfficiencyRequest,
+    InjectionsRequest,
+    PdetOptions,
+    TableOptions,
+    VtOptions,
+)
 from gwpdet.results import (
     AnyDetections,
     AnyEfficiency,
@@ -42,22 +57,7 @@ from gwpdet.results import (
 )
 from gwpdet.schema import Schema, as_given
 from gwpdet.selection.costs import Limits
-from gwpdet.selection.detections import detections
 from gwpdet.selection.efficiency import efficiency
-from gwpdet.selection.injections import injections
-from gwpdet.selection.partial_sums import PartialSums, check_cells
-from gwpdet.selection.requests import (
-    CatalogueDetectionsOptions,
-    DetectionsRequest,
-    EfficiencyRequest,
-    InjectionsRequest,
-    PdetOptions,
-    TableOptions,
-    VtOptions,
-)
-from gwpdet.selection.totals import with_totals
-from gwpdet.tables import arrow
-from gwpdet.tables.detections import read_detections
 from gwpdet.threads import parallel_map
 
 _KINDS = (InvalidInputError, UnknownModelError, LimitError, ModelError)

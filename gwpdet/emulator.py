@@ -4,8 +4,19 @@ from pathlib import Path
 
 from gwpdet.answers import Answer, as_answer
 from gwpdet.binaries.columns import Columns
+from gwpdet.catalogues import volumes
+from gwpdet.injections import draws
 from gwpdet.interface import Interface
+from gwpdet.mocks import detections
 from gwpdet.network.store import ModelStore
+from gwpdet.requests import (
+    CatalogueDetectionsOptions,
+    DetectionsRequest,
+    EfficiencyRequest,
+    InjectionsRequest,
+    PdetOptions,
+    VtOptions,
+)
 from gwpdet.results import (
     AnyDetections,
     AnyEfficiency,
@@ -14,16 +25,8 @@ from gwpdet.results import (
     PdetAnswer,
     VtAnswer,
 )
-from gwpdet.selection import detections, efficiency, injections, probability, volumes
+from gwpdet.selection import efficiency, probability
 from gwpdet.selection.costs import Limits
-from gwpdet.selection.requests import (
-    CatalogueDetectionsOptions,
-    DetectionsRequest,
-    EfficiencyRequest,
-    InjectionsRequest,
-    PdetOptions,
-    VtOptions,
-)
 
 
 class Emulator(Interface):
@@ -73,4 +76,4 @@ class Emulator(Interface):
         return detections.catalogue_detections(options.observation(self.store), columns, options, self.limits)
 
     def answer_injections(self, request: InjectionsRequest) -> InjectionsAnswer:
-        return injections.injections(request.observation(self.store), request, self.limits)
+        return draws.injections(request.observation(self.store), request, self.limits)

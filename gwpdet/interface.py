@@ -7,6 +7,7 @@ from typing import Any, Unpack
 from gwpdet.answers import Answer, warn_of
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns, as_columns
+from gwpdet.injections.reweighting import Injections
 from gwpdet.option_types import (
     DetectionsKeywords,
     EfficiencyKeywords,
@@ -16,17 +17,7 @@ from gwpdet.option_types import (
     VtKeywords,
 )
 from gwpdet.options import takes_options, without_none
-from gwpdet.results import (
-    AnyDetections,
-    AnyEfficiency,
-    DetectionsAnswer,
-    InjectionsAnswer,
-    PdetAnswer,
-    VtAnswer,
-)
-from gwpdet.reweighting.injections import Injections
-from gwpdet.schema import as_given
-from gwpdet.selection.requests import (
+from gwpdet.requests import (
     OF_TOTALS_ALONE,
     CatalogueDetectionsOptions,
     DetectionsRequest,
@@ -35,6 +26,15 @@ from gwpdet.selection.requests import (
     PdetOptions,
     VtOptions,
 )
+from gwpdet.results import (
+    AnyDetections,
+    AnyEfficiency,
+    DetectionsAnswer,
+    InjectionsAnswer,
+    PdetAnswer,
+    VtAnswer,
+)
+from gwpdet.schema import as_given
 
 
 class Interface(ABC):

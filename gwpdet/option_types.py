@@ -1,4 +1,4 @@
-"""The options of each method, for editors. `make openapi` writes this file from selection/requests.py."""
+"""The options of each method, for editors. `make openapi` writes this file from requests.py."""
 
 from typing import Any, Literal, TypedDict
 

@@ -16,8 +16,8 @@ from gwpdet.network.engine import ONNX_RUNTIME, Engine
 from gwpdet.network.observation import Observation, Variant
 from gwpdet.network.sums import SumCard
 from gwpdet.network.variants import threshold_for
+from gwpdet.requests import PdetOptions
 from gwpdet.results import PdetAnswer
-from gwpdet.selection.requests import PdetOptions
 
 _ANY_BINARY = as_columns({"mass_1_source": 30.0, "mass_2_source": 25.0, "redshift": 0.1})
 _NOTES_ON_THE_MODEL = ("threshold_kept", "run_replaced")

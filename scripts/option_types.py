@@ -2,8 +2,8 @@
 
 from typing import Any, Literal, get_args, get_origin
 
+from gwpdet import requests
 from gwpdet.options import fields_of, plain_type
-from gwpdet.selection import requests
 
 OPTIONS = {
     "PredictKeywords": fields_of(requests.PdetOptions, without=["details"]),
@@ -31,7 +31,7 @@ def as_source(kind: Any) -> str:
     return f"{kind.__name__} | None"
 
 
-print('"""The options of each method, for editors. `make openapi` writes this file from selection/requests.py."""')
+print('"""The options of each method, for editors. `make openapi` writes this file from requests.py."""')
 print("\nfrom typing import Any, Literal, TypedDict")
 for title, fields in OPTIONS.items():
     print(f"\n\nclass {title}(TypedDict, total=False):")

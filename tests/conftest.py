@@ -1,4 +1,5 @@
 import gc
+import io
 import os
 from pathlib import Path
 
@@ -6,7 +7,7 @@ import hypothesis
 import pytest
 
 from gwpdet import Client, Emulator
-from support import run, serving, unavailable
+from support import outcome, run, serving, unavailable
 
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
 hypothesis.settings.load_profile("seeded")
@@ -52,6 +53,21 @@ def client(server):
 def backend(request):
     """The Emulator, and then a Client of a real server."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def predict(tmp_path):
+    """Run `gwpdet predict` on a file, or on text with | between its lines."""
+    import pandas as pd
+
+    def answered(source, *flags):
+        if isinstance(source, str):
+            (tmp_path / "in.txt").write_text(source.replace("|", "\n") + "\n")
+            source = tmp_path / "in.txt"
+        done = outcome("predict", source, *flags)
+        return (pd.read_csv(io.StringIO(done.stdout)) if done.exit_code == 0 else None), " ".join(done.stderr.split())
+
+    return answered
 
 
 @pytest.fixture(scope="session")

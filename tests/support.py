@@ -11,6 +11,7 @@ import time
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import numpy as np
@@ -18,8 +19,9 @@ import psutil
 import pytest
 from typer.testing import CliRunner
 
+from gwpdet import GwpdetError
 from gwpdet.binaries.table import Binaries
-from gwpdet.cli import app
+from gwpdet.cli.main import app
 from gwpdet.cosmology import cosmology_for
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -76,6 +78,14 @@ def run(*command, check=True, cwd=None, stdin=None, **settings):
 def gwpdet(*arguments, stdin=None):
     """The command, in this process. Its refusals are raised."""
     return CliRunner().invoke(app, list(map(str, arguments)), input=stdin, catch_exceptions=False)
+
+
+def outcome(*arguments):
+    """With a refusal shown as the command's entry point shows it."""
+    try:
+        return gwpdet(*arguments)
+    except GwpdetError as refusal:
+        return SimpleNamespace(exit_code=1, stdout="", stderr=str(refusal))
 
 
 def walk(tree, path):

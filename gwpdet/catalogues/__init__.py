@@ -1,1 +1,1 @@
-"""Adding probabilities to a user's table, chunk by chunk, in process or by a service."""
+"""A simulation's binaries: their histories, their sensitive volumes and their totals."""

@@ -11,16 +11,16 @@ from gwpdet.arrays import Array, is_tracer
 from gwpdet.cosmology import cosmology_for
 from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
+from gwpdet.injections.resolution import any_holds, refuse
+from gwpdet.injections.reweighting import Reweighted
 from gwpdet.integrations.gwpopulation_density import ModelDensity
 from gwpdet.interface import Interface
 from gwpdet.option_types import SelectionFunctionKeywords
 from gwpdet.options import takes_options, without_none
 from gwpdet.populations.gwpopulation_names import Parameters, as_number
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.reweighting.injections import Reweighted
-from gwpdet.reweighting.resolution import any_holds, refuse
+from gwpdet.requests import OF_A_POPULATION, CommonOptions, EfficiencyRequest, InjectionsRequest
 from gwpdet.schema import as_given
-from gwpdet.selection.requests import OF_A_POPULATION, CommonOptions, EfficiencyRequest, InjectionsRequest
 
 __all__ = ["SelectionFunction"]
 

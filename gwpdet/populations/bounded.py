@@ -13,12 +13,12 @@ from gwpdet.cosmology import Cosmology
 from gwpdet.errors import FaultCode, InvalidInputError
 from gwpdet.populations import distributions as d
 from gwpdet.populations import isotropic_spins
-from gwpdet.populations.importance import Proposal
+from gwpdet.populations.drawing.importance import Proposal
+from gwpdet.populations.drawing.points import Points, pilot_points, sobol_points
+from gwpdet.populations.drawing.scan import find_peaks
 from gwpdet.populations.joint_spins import chi_eff_of
 from gwpdet.populations.peaks import Peak
-from gwpdet.populations.points import Points, pilot_points, sobol_points
 from gwpdet.populations.protocol import VARIABLES, Cell, Distribution, Draws, Span
-from gwpdet.populations.scan import find_peaks
 from gwpdet.populations.variables import LIMITS, log_to_standard, values_of
 
 _LARGEST_LOG = 300.0  # the square of f must be finite

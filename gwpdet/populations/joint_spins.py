@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.table import SPINS, TILTS, Binaries
+from gwpdet.populations.drawing.points import Points
 from gwpdet.populations.parameters import Context
-from gwpdet.populations.points import Points
 from gwpdet.populations.spin import SpinModel
 from gwpdet.populations.tilt import TiltModel
 

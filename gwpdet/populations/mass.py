@@ -26,6 +26,7 @@ from gwpdet.arrays import (
 )
 from gwpdet.populations import distributions as d
 from gwpdet.populations import normal
+from gwpdet.populations.drawing.points import EDGE
 from gwpdet.populations.parameters import (
     NARROWEST,
     Constraints,
@@ -41,7 +42,6 @@ from gwpdet.populations.parameters import (
     table_constraints,
 )
 from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
-from gwpdet.populations.points import EDGE
 from gwpdet.populations.registry import Part
 
 MassProposal = Callable[[Array, Array], Array]  # an importance proposal: ln of how much more often to draw m1 and m2

@@ -12,9 +12,9 @@ from gwpdet.arrays import LOG_ZERO, Array, Namespace, namespace_of
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import distributions as d
-from gwpdet.populations.importance import Proposal
+from gwpdet.populations.drawing.importance import Proposal
+from gwpdet.populations.drawing.points import Points
 from gwpdet.populations.parameters import Constraints, Number, Parameters
-from gwpdet.populations.points import Points
 from gwpdet.populations.population import Population
 from gwpdet.populations.protocol import Cell, Distribution, Draws, Span
 

@@ -12,13 +12,13 @@ from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import distributions as d
 from gwpdet.populations import evolving
-from gwpdet.populations.importance import Proposal
+from gwpdet.populations.drawing.importance import Proposal
+from gwpdet.populations.drawing.parametric_draws import draws_in_cell, importance_draws, plain_draws
+from gwpdet.populations.drawing.points import Points
 from gwpdet.populations.joint_spins import JointSpins, joint_spins
 from gwpdet.populations.mass import MassModel
 from gwpdet.populations.parameters import Context
-from gwpdet.populations.parametric_draws import draws_in_cell, importance_draws, plain_draws
 from gwpdet.populations.peaks import Peak, joint_peaks
-from gwpdet.populations.points import Points
 from gwpdet.populations.protocol import Cell, Distribution, Draws, Span
 from gwpdet.populations.redshift import RedshiftModel
 from gwpdet.populations.spin import SpinModel

@@ -8,11 +8,11 @@ from gwpdet.answers import Note
 from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.table import SPINS, Binaries
 from gwpdet.cosmology import Cosmology
-from gwpdet.populations.importance import Proposal
+from gwpdet.populations.drawing.importance import Proposal
+from gwpdet.populations.drawing.points import Points
 from gwpdet.populations.mass import Partners
 from gwpdet.populations.parameters import NumberPath
 from gwpdet.populations.peaks import Peak
-from gwpdet.populations.points import Points
 
 Span = tuple[float, float]
 Draws = tuple[dict[str, Array], Array]  # mass_1_source, mass_2_source, redshift and the spins; and their weights

@@ -13,10 +13,10 @@ from gwpdet.arrays import Array, Namespace, is_fixed_at, namespace_of, special
 from gwpdet.binaries.table import SPINS, Binaries
 from gwpdet.populations import distributions as d
 from gwpdet.populations import isotropic_spins
+from gwpdet.populations.drawing.points import Points
 from gwpdet.populations.joint_spins import JointSpins
 from gwpdet.populations.parameters import NARROWEST, Context, Number, VaryingCentre, VaryingSpinWidth
 from gwpdet.populations.peaks import Peak, joint_peaks, normal_peak
-from gwpdet.populations.points import Points
 from gwpdet.populations.spin import SpinModel
 from gwpdet.populations.variables import log_spins_given
 

@@ -1,1 +1,1 @@
-"""What the detectors select: probabilities, efficiencies, sensitive volumes and mock catalogues."""
+"""What the detectors select: P(det | θ), ξ(Λ), its cells and gradients, the model's error, and rates."""

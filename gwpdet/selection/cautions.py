@@ -4,7 +4,7 @@ import numpy as np
 
 from gwpdet.answers import Note, note
 from gwpdet.network.observation import Observation
-from gwpdet.populations.points import sobol_points
+from gwpdet.populations.drawing.points import sobol_points
 from gwpdet.populations.protocol import Distribution
 from gwpdet.selection.sampling import Sampler
 

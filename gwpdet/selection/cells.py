@@ -9,12 +9,12 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import SPINS, Binaries
+from gwpdet.bins import Bins
 from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
-from gwpdet.populations.importance import exponential_tilt
-from gwpdet.populations.points import BLOCK, SCRAMBLES, Points, sampling_error, sobol_points
+from gwpdet.populations.drawing.importance import exponential_tilt
+from gwpdet.populations.drawing.points import BLOCK, SCRAMBLES, Points, sampling_error, sobol_points
 from gwpdet.populations.protocol import Cell, Distribution, Span
-from gwpdet.selection.bins import Bins
 from gwpdet.selection.costs import Allowance, cost_of_draws
 from gwpdet.selection.model_error import draw_ratios, of_total, scatter, typical_rows
 from gwpdet.selection.sampling import Sampler, too_narrow

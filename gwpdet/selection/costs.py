@@ -13,10 +13,10 @@ from gwpdet.arrays import is_fixed_at
 from gwpdet.errors import LimitError
 from gwpdet.network.observation import Observation
 from gwpdet.populations import evolving
+from gwpdet.populations.drawing.points import BLOCK
 from gwpdet.populations.mass_joint import PowerLawDipBreak
 from gwpdet.populations.parameters import Parameters
 from gwpdet.populations.parametric import Parametric
-from gwpdet.populations.points import BLOCK
 from gwpdet.populations.protocol import Distribution
 from gwpdet.populations.spin import SpinModel
 from gwpdet.populations.spin_effective import GaussianChiEff, GaussianChiEffChiP

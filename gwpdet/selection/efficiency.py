@@ -10,16 +10,17 @@ import numpy as np
 
 from gwpdet.answers import Answer, Note, distinct, note
 from gwpdet.arrays import Array
+from gwpdet.bins import Bins, as_asked, binned_answer, grids_of
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
+from gwpdet.populations.drawing.points import SCRAMBLES, sampling_error
 from gwpdet.populations.parameters import NumberPath
-from gwpdet.populations.points import SCRAMBLES, sampling_error
 from gwpdet.populations.protocol import Distribution, Stated
 from gwpdet.populations.rate import Rate, log_mergers_per_unit
+from gwpdet.requests import EfficiencyRequest
 from gwpdet.results import AnyEfficiency, Binned, EfficiencyAnswer, EfficiencyAnswers, MassShares, ModelIdentity, Part
 from gwpdet.selection.assumed_end import require_an_end_that_does_not_matter
-from gwpdet.selection.bins import Bins, as_asked, binned_answer, grids_of
 from gwpdet.selection.cautions import FEW_SAMPLES, cautions
 from gwpdet.selection.cells import CellFigures, cells_cost, in_cells
 from gwpdet.selection.costs import GRID_COST, Allowance, Limits, cost_of_draws
@@ -27,7 +28,6 @@ from gwpdet.selection.estimate import Estimate, estimate, joined
 from gwpdet.selection.gradient import Gradient, gradient_points, numbers_of
 from gwpdet.selection.model_error import of_total, stated_error
 from gwpdet.selection.rate_estimate import rate_estimate
-from gwpdet.selection.requests import EfficiencyRequest
 from gwpdet.selection.sampling import Sampler
 from gwpdet.selection.template_bank import require_searched_in_each_run
 from gwpdet.threads import parallel_map

@@ -7,12 +7,11 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.network.observation import Observation
-from gwpdet.populations.points import SCRAMBLES, sampling_error, sobol_blocks
+from gwpdet.populations.drawing.points import SCRAMBLES, sampling_error, sobol_blocks
 from gwpdet.populations.protocol import Distribution
 from gwpdet.selection.cautions import share_outside
 from gwpdet.selection.model_error import population_ratios, typical_detections
-from gwpdet.selection.reach import share_beyond
-from gwpdet.selection.reach_table import reach_table
+from gwpdet.selection.reach import reach_table, share_beyond
 from gwpdet.selection.sampling import Sampler
 
 

@@ -27,8 +27,8 @@ from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, FlatCosmology
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
+from gwpdet.populations.drawing.points import SCRAMBLES, KeptPoints, Points, sampling_error, sobol_points
 from gwpdet.populations.parameters import NumberPath
-from gwpdet.populations.points import SCRAMBLES, KeptPoints, Points, sampling_error, sobol_points
 from gwpdet.populations.protocol import Distribution, Stated
 from gwpdet.schema import bounds
 from gwpdet.selection.costs import Allowance, cost_of_draws

@@ -17,12 +17,12 @@ from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError
 from gwpdet.network.averaging import Plan, angle_names, missing_angles
 from gwpdet.network.observation import Observation
+from gwpdet.requests import PdetOptions, TableOptions
 from gwpdet.results import (
     ModelIdentity,
     PdetAnswer,
 )
 from gwpdet.selection.costs import Limits
-from gwpdet.selection.requests import PdetOptions, TableOptions
 from gwpdet.selection.template_bank import UNSEARCHED_NOTE
 from gwpdet.threads import cores, parallel_map
 

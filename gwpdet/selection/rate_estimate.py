@@ -15,8 +15,8 @@ import math
 import numpy as np
 
 from gwpdet.errors import InvalidInputError
+from gwpdet.requests import RateOptions
 from gwpdet.results import RateEstimate
-from gwpdet.selection.requests import RateOptions
 
 _PRIOR_SHAPES = {"jeffreys": 0.5, "uniform": 1.0}
 _QUANTILES = {"median": 0.5, "low": 0.05, "high": 0.95, "upper_limit": 0.9}

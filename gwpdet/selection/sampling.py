@@ -5,7 +5,6 @@ Every method maps fixed points through quantile functions, so the estimate is sm
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
 
 from gwpdet.arrays import TINY, Array, safe_log
 from gwpdet.binaries.isotropy import isotropic
@@ -15,15 +14,14 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import GraphKind
 from gwpdet.network.observation import Observation
 from gwpdet.populations import distributions as d
-from gwpdet.populations.importance import Proposal
+from gwpdet.populations.drawing.adaptation import AxisMaps, adapt
+from gwpdet.populations.drawing.importance import Proposal
+from gwpdet.populations.drawing.points import Points, sobol_points
 from gwpdet.populations.peaks import Peak
-from gwpdet.populations.points import Points, sobol_points
 from gwpdet.populations.protocol import Cell, Distribution
-from gwpdet.selection.adaptation import AxisMaps, adapt
-from gwpdet.selection.reach import Reach, table_edges
-from gwpdet.selection.reach_table import ReachTable, reach_table
+from gwpdet.requests import Method
+from gwpdet.selection.reach import Reach, ReachTable, reach_table, table_edges
 
-Method = Literal["importance", "direct", "hybrid"]
 HYBRID_KAPPA = -1.5
 _TRIAL_DRAWS, _FEWEST_DRAWS_IN_A_PEAK = 2**13, 8
 _FACE_ON_RATE = 2.0  # detections go roughly as exp(2 |cos ι|)

@@ -8,8 +8,9 @@ from pydantic.json_schema import models_json_schema
 
 from gwpdet.binaries import histories
 from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, OWN_NAMES, Kind
+from gwpdet.io import arrow
 from gwpdet.populations.reference import FIDUCIAL, REFERENCE_POPULATIONS
-from gwpdet.selection.requests import (
+from gwpdet.requests import (
     CatalogueDetectionsOptions,
     DetectionsRequest,
     EfficiencyRequest,
@@ -17,7 +18,6 @@ from gwpdet.selection.requests import (
     PdetOptions,
     VtOptions,
 )
-from gwpdet.tables import arrow
 from gwpdet_service import answers, problems
 from gwpdet_service.bodies.requests import CSV, JSON
 

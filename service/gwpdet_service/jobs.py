@@ -8,8 +8,10 @@ from starlette.responses import Response
 
 from gwpdet.emulator import Emulator
 from gwpdet.errors import GwpdetError, LimitError
+from gwpdet.io.arrow import write_injections
+from gwpdet.io.detections import write_detections
 from gwpdet.network.store import ModelStore
-from gwpdet.selection.requests import (
+from gwpdet.requests import (
     CatalogueDetectionsOptions,
     DetectionsRequest,
     EfficiencyRequest,
@@ -17,8 +19,6 @@ from gwpdet.selection.requests import (
     PdetOptions,
     VtOptions,
 )
-from gwpdet.tables.arrow import write_injections
-from gwpdet.tables.detections import write_detections
 from gwpdet_service.bodies.requests import Body
 from gwpdet_service.bodies.writing import json_or_arrow_response, json_response, table_response
 from gwpdet_service.problems import problem_response

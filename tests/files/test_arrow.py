@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gwpdet import InvalidInputError, LimitError
-from gwpdet.tables.arrow import table_columns
-from gwpdet.tables.arrow_stream import read_stream
+from gwpdet.io.arrow import table_columns
+from gwpdet.io.arrow_stream import read_stream
 
 TABLE = pa.table(
     {

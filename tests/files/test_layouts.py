@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 from scipy import integrate
 
-from files.test_commands import write_group
+from cli.test_commands import write_group
 from gwpdet import InvalidInputError
 from support import ONE, codes
 

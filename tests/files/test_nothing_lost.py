@@ -19,13 +19,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from files.test_commands import outcome
 from gwpdet import InvalidInputError
 from gwpdet.binaries.names import is_known
-from gwpdet.catalogues.annotate import Job
-from gwpdet.catalogues.run import predict_file
-from gwpdet.tables.opening import open_table
-from support import ONE, environment, listed, run, wait_until
+from gwpdet.cli.annotate import Job
+from gwpdet.cli.run import predict_file
+from gwpdet.io.opening import open_table
+from support import ONE, environment, listed, outcome, run, wait_until
 
 LABELS = st.sampled_from(["1D2", "12e3", "007", "0x10", "1_000", "true", "a,b", 'say "x"', "é", "two\nlines", "a\tb"])
 ROW = st.fixed_dictionaries(

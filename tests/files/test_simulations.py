@@ -11,11 +11,11 @@ from astropy.constants import G, c
 from matplotlib.image import imread
 from scipy import integrate
 
-from files.test_commands import outcome, write_group
+from cli.test_commands import write_group
 from files.test_layouts import METALS, STARS, H
 from gwpdet import Client, InvalidInputError
-from gwpdet.catalogues import annotate
-from support import ONE, codes, unavailable
+from gwpdet.cli import annotate
+from support import ONE, codes, outcome, unavailable
 
 
 @pytest.fixture(scope="session")

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 from gwpdet import InvalidInputError
 from gwpdet.binaries.names import is_known
-from gwpdet.catalogues.annotate import Job
-from gwpdet.catalogues.run import predict_file
-from gwpdet.tables import encoding, text
-from gwpdet.tables.arrow import table_columns
-from gwpdet.tables.writing import csv_bytes
+from gwpdet.cli.annotate import Job
+from gwpdet.cli.run import predict_file
+from gwpdet.io import encoding, text
+from gwpdet.io.arrow import table_columns
+from gwpdet.io.writing import csv_bytes
 
 CLEAN = "mass_1_source,mass_2_source,redshift,a_1\n30.5,25,0.4,0.125\n10,8.25,0.1,0\n"
 VALUES = {"mass_1_source": [30.5, 10], "mass_2_source": [25, 8.25], "redshift": [0.4, 0.1], "a_1": [0.125, 0]}

@@ -12,10 +12,9 @@ import warnings
 
 import pytest
 
-from gwpdet import AssumptionWarning, Client, Density, Emulator, InvalidInputError
+from gwpdet import AssumptionWarning, Client, Density, Emulator, InvalidInputError, requests
 from gwpdet.integrations.gwpopulation import SelectionFunction
 from gwpdet.integrations.jax import JaxEmulator
-from gwpdet.selection import requests
 from support import ONE, ROOT, run
 
 REQUESTS = {
@@ -97,7 +96,7 @@ def test_one_declaration_gives_an_option_to_every_route_method_and_command(tmp_p
     shutil.copytree(ROOT / "gwpdet", tmp_path / "gwpdet", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "model_store").symlink_to(ROOT / "model_store")
     declaration = re.search(r"^    precision: .*\n", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)[0]
-    source, heading = tmp_path / "gwpdet/selection/requests.py", "class CommonOptions(Schema):\n"
+    source, heading = tmp_path / "gwpdet/requests.py", "class CommonOptions(Schema):\n"
     source.write_text(source.read_text().replace(heading, heading + declaration))
 
     def printed(*command):

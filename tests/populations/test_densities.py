@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import FlatCosmology, cosmology_for
-from gwpdet.populations.points import sobol_points
+from gwpdet.populations.drawing.points import sobol_points
 from gwpdet.populations.population import Population
 from gwpdet.populations.registry import MODELS
 from gwpdet.selection.sampling import Sampler

@@ -10,9 +10,9 @@ from starlette.testclient import TestClient
 
 from files.test_arrow import stream
 from gwpdet import Emulator, LimitError
+from gwpdet.io.arrow import MEDIA_TYPE
 from gwpdet.populations import samples
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.tables.arrow import MEDIA_TYPE
 from gwpdet_service import app, contract
 from gwpdet_service.jobs import Job, run_job
 from gwpdet_service.settings import Settings

@@ -15,8 +15,8 @@ import pytest
 
 from files.test_arrow import stream
 from gwpdet import Client
+from gwpdet.io.arrow import MEDIA_TYPE
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.tables.arrow import MEDIA_TYPE
 from support import NO_TLS, ONE, job_workers, serving, wait_until
 
 MIB = 2**20

@@ -8,8 +8,8 @@ from astropy.cosmology import Planck15
 from prometheus_client.parser import text_string_to_metric_families
 
 from gwpdet import Client, ServiceError
+from gwpdet.io import arrow
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.tables import arrow
 from support import ONE, ROOT, as_lists, random_binaries, run, serving, wait_until
 
 LARGE = random_binaries(12_000, angles=("cos_tilt_1", "cos_tilt_2"))  # past the size that is parsed in one call

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from gwpdet import InvalidInputError
-from gwpdet.selection.reach_table import reach_table
+from gwpdet.selection.reach import reach_table
 from gwpdet_training.evidence.fixed_chi_eff import chi_eff_density, spins_given_chi_eff
 from gwpdet_training.evidence.volume_table import read_volume_table
 from gwpdet_training.evidence.volumes import binned_volumes, read_volumes

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gwpdet import GwpdetError
-from gwpdet.files import sha256
+from gwpdet.io.files import sha256
 from gwpdet_training import fetch, public_tables
 from gwpdet_training.recipe import SHIPPED
 from support import run

@@ -12,7 +12,7 @@ import tf2onnx
 
 from gwpdet.arrays import Array
 from gwpdet.errors import ModelError
-from gwpdet.files import written_whole
+from gwpdet.io.files import written_whole
 from gwpdet.network.card import Card, Description, Graph, GraphKind
 from gwpdet.network.engine import LoadedGraph, Tensors
 from gwpdet.network.model import Model

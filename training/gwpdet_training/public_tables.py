@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from gwpdet.arrays import Array
-from gwpdet.files import written_whole
+from gwpdet.io.files import written_whole
 from gwpdet.network.observing_runs import OBSERVING_RUNS, RunName
 
 ALL_FOUND, MIXTURE = "o3_bbh_all.h5", "gwtc3_bbh_all.h5"

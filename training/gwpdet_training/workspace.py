@@ -11,7 +11,7 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError
-from gwpdet.files import written_whole
+from gwpdet.io.files import written_whole
 from gwpdet.schema import plain
 
 # Part of every cache key. Raise it only if stored work would be wrong, because users then lose their campaigns.

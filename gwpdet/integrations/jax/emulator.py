@@ -12,9 +12,14 @@ import numpy as np
 from gwpdet.answers import Answer, note, warn_of
 from gwpdet.arrays import Array
 from gwpdet.binaries.fields import Convention
+from gwpdet.catalogues.history import History
+from gwpdet.catalogues.shells import by_shell, share_where, unsearched_shares
+from gwpdet.catalogues.source_rows import source_rows
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
+from gwpdet.injections.resolution import effective_count
+from gwpdet.injections.reweighting import Reweighted
 from gwpdet.integrations.jax.averaging import averaged_by_run
 from gwpdet.integrations.jax.graph import JAX
 from gwpdet.integrations.jax.inputs import as_cosmology, as_population, binaries_and_marks, flat_columns, is_traced
@@ -23,22 +28,17 @@ from gwpdet.network.store import ModelStore
 from gwpdet.option_types import JaxAnswerKeywords, JaxEmulatorKeywords, VtKeywords
 from gwpdet.options import takes_options, without_none
 from gwpdet.populations.density import Density
-from gwpdet.populations.points import SCRAMBLES, sobol_blocks
+from gwpdet.populations.drawing.points import SCRAMBLES, sobol_blocks
 from gwpdet.populations.protocol import Stated
 from gwpdet.populations.redshift import USUAL_END
 from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.requests import OF_A_POPULATION, EfficiencyRequest, VtOptions
 from gwpdet.results import AnyEfficiency, VtAnswer
-from gwpdet.reweighting.injections import Reweighted
-from gwpdet.reweighting.resolution import effective_count
 from gwpdet.schema import as_given, descendants
 from gwpdet.selection.assumed_end import LARGEST_SHARE_PAST_THE_END, missing_end, require_an_end_that_does_not_matter
-from gwpdet.selection.by_shell import by_shell, share_where, unsearched_shares
 from gwpdet.selection.cautions import FEW_SAMPLES
 from gwpdet.selection.estimate import estimate
-from gwpdet.selection.history import History
-from gwpdet.selection.requests import OF_A_POPULATION, EfficiencyRequest, VtOptions
 from gwpdet.selection.sampling import Sampler
-from gwpdet.selection.source_rows import source_rows
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE
 
 _OF_TOTALS = ("mass_evolved", "merger_rate_at", "bins", "group_by", "n_observed")

@@ -18,8 +18,8 @@ from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology, FlatCosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.populations.density import Density
+from gwpdet.requests import CommonOptions, EfficiencyRequest, TableOptions
 from gwpdet.schema import as_given
-from gwpdet.selection.requests import CommonOptions, EfficiencyRequest, TableOptions
 
 jax.tree_util.register_pytree_node(
     Density,

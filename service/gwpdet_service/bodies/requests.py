@@ -8,14 +8,14 @@ from gwpdet.binaries.columns import Columns, as_columns
 from gwpdet.binaries.names import is_known, is_read
 from gwpdet.cosmology import parse_cosmology
 from gwpdet.errors import InvalidInputError, LimitError, excerpt
+from gwpdet.io import arrow
+from gwpdet.io.arrow_stream import Sizes, read_stream, sizes_of
+from gwpdet.io.dialect import MOST_COLUMNS
+from gwpdet.io.text import read_text
 from gwpdet.populations.samples import expanded_size
+from gwpdet.requests import TableOptions
 from gwpdet.schema import Schema
 from gwpdet.selection.costs import GRID_COST
-from gwpdet.selection.requests import TableOptions
-from gwpdet.tables import arrow
-from gwpdet.tables.arrow_stream import Sizes, read_stream, sizes_of
-from gwpdet.tables.dialect import MOST_COLUMNS
-from gwpdet.tables.text import read_text
 from gwpdet_service.bodies import json
 from gwpdet_service.problems import RefusalError
 from gwpdet_service.settings import Settings

@@ -11,8 +11,8 @@ import pyarrow as pa
 from starlette.responses import Response
 
 from gwpdet.answers import Answer
-from gwpdet.tables import arrow
-from gwpdet.tables.writing import csv_bytes
+from gwpdet.io import arrow
+from gwpdet.io.writing import csv_bytes
 from gwpdet_service.bodies.requests import CSV, JSON
 
 _NOTE_IN_HEADER = 200  # characters; proxies limit the size of headers

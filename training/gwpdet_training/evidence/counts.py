@@ -7,11 +7,10 @@ from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.populations import evolving
+from gwpdet.populations.drawing.points import sobol_points
 from gwpdet.populations.parameters import context_of
-from gwpdet.populations.points import sobol_points
 from gwpdet.populations.protocol import Distribution
-from gwpdet.selection.reach import Reach
-from gwpdet.selection.reach_table import ReachTable
+from gwpdet.selection.reach import Reach, ReachTable
 from gwpdet.selection.sampling import Sampler
 from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, Binned, Draws, uses
 from gwpdet_training.evidence_recipe import Counts, Reference

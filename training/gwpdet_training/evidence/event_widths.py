@@ -12,8 +12,8 @@ from gwpdet.answers import Answer
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import cosmology_for
-from gwpdet.measurement import noise
-from gwpdet.measurement.posterior import Event, posterior_samples
+from gwpdet.mocks import noise
+from gwpdet.mocks.posterior import Event, posterior_samples
 from gwpdet.network.measurement import MeasurementErrors
 from gwpdet.network.model import Model
 from gwpdet.network.observation import Variant

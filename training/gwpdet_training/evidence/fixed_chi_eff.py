@@ -4,7 +4,7 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.populations import isotropic_spins
-from gwpdet.populations.points import Points
+from gwpdet.populations.drawing.points import Points
 
 
 def chi_eff_density(chi_eff: Array, mass_ratio: Array, spin_max: float) -> Array:

@@ -12,8 +12,8 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
+from gwpdet.populations.drawing.points import Points, sobol_points
 from gwpdet.populations.parameters import context_of
-from gwpdet.populations.points import Points, sobol_points
 from gwpdet.populations.redshift import PowerLawRedshift
 from gwpdet_training.evidence.binned import Binned, Draws, uses
 from gwpdet_training.evidence_recipe import LowerBounds, NetworkCounts

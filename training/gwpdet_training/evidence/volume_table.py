@@ -10,7 +10,7 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError, excerpt
-from gwpdet.tables.encoding import decoded
+from gwpdet.io.encoding import decoded
 
 _MASSES = ("mass_1_min", "mass_1_max", "mass_2_min", "mass_2_max")
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")  # a row may start with a spreadsheet's error, such as #DIV/0!

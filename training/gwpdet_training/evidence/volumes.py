@@ -12,11 +12,10 @@ from scipy.spatial import KDTree
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
-from gwpdet.files import sha256
-from gwpdet.populations.points import EDGE, Points, sobol_points
+from gwpdet.io.files import sha256
+from gwpdet.populations.drawing.points import EDGE, Points, sobol_points
 from gwpdet.populations.redshift import PowerLawRedshift
-from gwpdet.selection.reach import Reach
-from gwpdet.selection.reach_table import ReachTable
+from gwpdet.selection.reach import Reach, ReachTable
 from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, TEST, Binned, Draws
 from gwpdet_training.evidence.fixed_chi_eff import chi_eff_density, spins_given_chi_eff
 from gwpdet_training.evidence.volume_table import VolumeTable, read_volume_table

@@ -7,7 +7,7 @@ import numpy as np
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
-from gwpdet.files import sha256
+from gwpdet.io.files import sha256
 from gwpdet.network.observing_runs import runs_during
 from gwpdet.populations.population import Population
 from gwpdet_training.injections.readers import read_injections

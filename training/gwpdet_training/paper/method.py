@@ -16,9 +16,9 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import Domain
 from gwpdet.network.features import feature_matrix, paper_features
 from gwpdet.network.model import Model
-from gwpdet.populations.points import sobol_points
+from gwpdet.populations.drawing.points import sobol_points
 from gwpdet.populations.population import Population
-from gwpdet.selection.reach_table import ReachTable, tabulate
+from gwpdet.selection.reach import ReachTable, tabulate
 from gwpdet.selection.sampling import Sampler
 from gwpdet_training.export import assemble, to_onnx
 from gwpdet_training.fitting import Descent, Tensor, pack, unpack

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from gwpdet.errors import InvalidInputError
-from gwpdet.files import sha256
+from gwpdet.io.files import sha256
 from gwpdet.network.card import Description, Domain
 from gwpdet.network.model import Model
 from gwpdet_training.export import assemble, to_onnx

@@ -16,8 +16,8 @@ from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import DRAWS, GraphKind
 from gwpdet.network.features import averaged_reach_features, feature_matrix
-from gwpdet.populations.points import sobol_points
-from gwpdet.selection.reach_table import ReachTable, mean_table, tabulate
+from gwpdet.populations.drawing.points import sobol_points
+from gwpdet.selection.reach import ReachTable, mean_table, tabulate
 from gwpdet.selection.sampling import Sampler
 from gwpdet_training.evidence.binned import FITTED, Binned
 from gwpdet_training.evidence.counts import binned_counts, binned_efficiency, binned_vt

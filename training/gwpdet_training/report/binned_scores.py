@@ -9,7 +9,7 @@ import numpy as np
 from gwpdet.arrays import TINY, Array
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.network.observation import Observation
-from gwpdet.selection.reach_table import mean_table, reach_table
+from gwpdet.selection.reach import mean_table, reach_table
 from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, TEST, Binned
 from gwpdet_training.evidence.counts import binned_counts, binned_vt
 from gwpdet_training.evidence.lower_bounds import binned_lower_bounds

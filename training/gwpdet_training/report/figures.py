@@ -10,7 +10,7 @@ from scipy.stats import ks_2samp
 
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
-from gwpdet.files import written_whole
+from gwpdet.io.files import written_whole
 
 LABELS = {
     "mass_1_source": "Primary mass (M☉)",

@@ -9,13 +9,13 @@ from scipy.stats import ks_2samp
 from gwpdet.arrays import TINY, Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, CosmologyChoice, cosmology_for
+from gwpdet.mocks.detections import detections
 from gwpdet.network.observation import Observation
-from gwpdet.populations.points import sobol_blocks, sobol_points
+from gwpdet.populations.drawing.points import sobol_blocks, sobol_points
 from gwpdet.populations.population import Population
+from gwpdet.requests import DetectionsRequest, EfficiencyRequest
 from gwpdet.selection.costs import Limits
-from gwpdet.selection.detections import detections
 from gwpdet.selection.efficiency import efficiency
-from gwpdet.selection.requests import DetectionsRequest, EfficiencyRequest
 from gwpdet.selection.sampling import Sampler
 
 KS_QUANTITIES = (

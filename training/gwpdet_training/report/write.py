@@ -10,7 +10,7 @@ import numpy as np
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
 from gwpdet.console import say
 from gwpdet.errors import InvalidInputError
-from gwpdet.files import written_whole
+from gwpdet.io.files import written_whole
 from gwpdet.network.observation import Observation
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import REFERENCE_POPULATIONS

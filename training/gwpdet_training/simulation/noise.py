@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError, suggestion
-from gwpdet.tables.encoding import decoded
+from gwpdet.io.encoding import decoded
 from gwpdet_training.recipe import Detector
 from gwpdet_training.workspace import Workspace
 

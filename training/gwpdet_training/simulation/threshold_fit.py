@@ -15,8 +15,8 @@ from gwpdet.binaries.table import ANGLES, TILTS, Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.populations import evolving
+from gwpdet.populations.drawing.points import sobol_points
 from gwpdet.populations.parameters import context_of
-from gwpdet.populations.points import sobol_points
 from gwpdet_training.evidence_recipe import NetworkCounts
 from gwpdet_training.recipe import Recipe, Simulation
 from gwpdet_training.simulation.detectors import Network

@@ -10,7 +10,7 @@ from gwpdet.arrays import TINY, Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
-from gwpdet.populations.points import random_points
+from gwpdet.populations.drawing.points import random_points
 from gwpdet.selection.sampling import Sampler
 from gwpdet_training.recipe import PaperMethod, Recipe, SimulatedSet
 from gwpdet_training.simulation.detectors import Network

@@ -1,0 +1,1 @@
+"""The `gwpdet` command: its subcommands, their flags, their reports and their figures."""

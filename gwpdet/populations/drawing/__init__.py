@@ -1,0 +1,1 @@
+"""The machinery for drawing binaries from a population: fixed points, importance weights and their adaptation."""

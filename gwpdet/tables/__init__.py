@@ -1,1 +1,0 @@
-"""Users' files, CSV and Arrow, in chunks."""
