@@ -31,7 +31,6 @@ from gwpdet.errors import (
 from gwpdet.injections.draws import injections
 from gwpdet.interface import Interface
 from gwpdet.io import arrow
-from gwpdet.io.detections import read_detections
 from gwpdet.mocks.detections import detections
 from gwpdet.proxies import proxy_for
 from gwpdet.remote import RemoteObservation
@@ -152,7 +151,7 @@ class Client(Interface):
 
     def answer_catalogue_detections(self, columns: Columns, options: CatalogueDetectionsOptions) -> DetectionsAnswer:
         response = self._send_table("/detections", columns, options, arrow.MEDIA_TYPE)
-        answer = DetectionsAnswer.of(self._read(response, read_detections))
+        answer = DetectionsAnswer.of(self._read(response, arrow.read_answer))
         return DetectionsAnswer(answer, notes=distinct([*columns.notes, *answer.notes]))
 
     def _in_parts(self, route: str, columns: Columns, options: TableOptions) -> list[Answer]:
@@ -219,12 +218,12 @@ class Client(Interface):
         if request.has_density:
             return detections(RemoteObservation(self, request.model, request.variant), request, Limits())
         response = self._post_for_arrow("/detections", request)
-        return (DetectionsAnswers if request.is_list else DetectionsAnswer).of(self._read(response, read_detections))
+        return (DetectionsAnswers if request.is_list else DetectionsAnswer).of(self._read(response, arrow.read_answer))
 
     def answer_injections(self, request: InjectionsRequest) -> InjectionsAnswer:
         if request.has_density:
             return injections(RemoteObservation(self, request.model, request.variant), request, Limits())
-        return InjectionsAnswer.of(self._read(self._post_for_arrow("/injections", request), arrow.read_injections))
+        return InjectionsAnswer.of(self._read(self._post_for_arrow("/injections", request), arrow.read_answer))
 
     def _post_for_arrow(self, route: str, request: Schema) -> httpx.Response:
         headers = {"Content-Type": "application/json", "Accept": arrow.MEDIA_TYPE}

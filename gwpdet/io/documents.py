@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from gwpdet.errors import InvalidInputError
-from gwpdet.io.arrow import UNIT, floats, is_text, text_as_numbers
+from gwpdet.io.cells import UNIT, column_as_floats, is_text, parse_numbers
 from gwpdet.io.encoding import decoded
 from gwpdet.io.json import parse_document
 from gwpdet.io.opening import open_table
@@ -112,13 +112,13 @@ def _table_of_samples(path: Path) -> dict[str, list[Any]]:
 
 def _holds_numbers(column: pa.ChunkedArray) -> bool:
     if is_text(column):
-        return not text_as_numbers(column)[1].any()
+        return not parse_numbers(column)[1].any()
     return pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
 
 
 def _numbers_with_any_unit(field: pa.Field, column: pa.ChunkedArray) -> list[Any]:
     """Return a column's numbers. With a unit they are quantities, which the population converts or refuses."""
-    numbers = floats(field.name, column)
+    numbers = column_as_floats(field.name, column)
     if unit := (field.metadata or {}).get(UNIT):
         return list(np.asarray(numbers) * as_astropy(unit.decode(errors="replace"), field.name))
     return numbers.tolist()

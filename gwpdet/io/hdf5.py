@@ -15,7 +15,7 @@ from gwpdet.binaries.columns import conversion, has_a_unit
 from gwpdet.binaries.histories import WORDS
 from gwpdet.binaries.names import normalise
 from gwpdet.errors import InvalidInputError, excerpt
-from gwpdet.io.arrow import HEADING, UNIT
+from gwpdet.io.cells import HEADING, UNIT
 from gwpdet.io.dialect import IsWanted
 from gwpdet.io.hdf5_joins import MassEvolved, joined_columns, mass_evolved
 from gwpdet.io.hdf5_layouts import Column, as_text, columns_of

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError
-from gwpdet.io.arrow import UNIT, as_strings
+from gwpdet.io.cells import UNIT, as_strings
 from gwpdet.version import VERSION
 
 _EXACT_IN_A_FLOAT = 2**53

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gwpdet.io.arrow import text_as_numbers
+from gwpdet.io.cells import parse_numbers
 
 _WHOLE = r"^(0|-?[1-9]\d{0,18})$"
 # 007, 12e3 and 1D2 are likelier labels than numbers, and a float cannot hold every long whole number.
@@ -45,7 +45,7 @@ def _are_whole(cells: pa.ChunkedArray) -> bool:
 def _are_real(cells: pa.ChunkedArray, is_number: bool) -> bool:
     if not (is_number or _all_match(cells, _REAL)):
         return False
-    numbers, unreadable = text_as_numbers(cells)
+    numbers, unreadable = parse_numbers(cells)
     extreme = cells.filter(pa.array((numbers == 0) | (abs(numbers) > 1.7e308)))
     return not unreadable.any() and (
         is_number or _all_match(extreme, r"(?i)^[^1-9]*([ed].*)?$")
@@ -57,7 +57,7 @@ def with_types(table: pa.Table, types: list[pa.DataType]) -> pa.Table:
         if kind == pa.string():
             return column
         is_empty = pc.equal(column, "")
-        values = pa.array(text_as_numbers(column)[0]) if kind == pa.float64() else column
+        values = pa.array(parse_numbers(column)[0]) if kind == pa.float64() else column
         return pc.if_else(is_empty, None, values).cast(kind)
 
     schema = pa.schema(field.with_type(kind) for field, kind in zip(table.schema, types, strict=True))

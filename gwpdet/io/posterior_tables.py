@@ -9,7 +9,7 @@ import pyarrow as pa
 from gwpdet.answers import Answer
 from gwpdet.binaries.table import SPINS
 from gwpdet.cosmology import Cosmology
-from gwpdet.io.detections import catalogues_of
+from gwpdet.io.answer_tables import catalogues_of
 
 Frame = Literal["source", "detector"]
 _COLUMNS = ("mass_1_detector", "mass_ratio", "luminosity_distance_mpc", *SPINS, "prior")

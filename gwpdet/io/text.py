@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from gwpdet.errors import InvalidInputError, excerpt
-from gwpdet.io.arrow import HEADING, UNIT
+from gwpdet.io.cells import HEADING, UNIT
 from gwpdet.io.dialect import WHITESPACE, Dialect, IsWanted, detect
 from gwpdet.io.encoding import encoding_of
 from gwpdet.io.marks import DecimalMarks

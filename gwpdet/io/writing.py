@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gwpdet.errors import InvalidInputError
-from gwpdet.io.arrow import HEADING, UNIT, as_strings
+from gwpdet.io.cells import HEADING, UNIT, as_strings
 from gwpdet.io.files import name_when_whole, written_whole
 from gwpdet.io.hdf5_writer import Hdf5Writer
 from gwpdet.io.parquet import ParquetWriter
