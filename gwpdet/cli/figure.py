@@ -1,36 +1,57 @@
-"""A catalogue's detected distributions and its merger rate, as one figure."""
+"""The figure of `gwpdet predict --plot`: a catalogue's detected distributions, and its merger rate against redshift."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array
+from gwpdet.cli.report import labels_by_size
 from gwpdet.console import printable
 from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.io.files import written_whole
 from gwpdet.version import VERSION
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The merger rate is drawn from z = 0 to 10 in even steps of ln(1 + z), unless the user gives other redshifts.
+RATE_REDSHIFTS = np.expm1(np.linspace(0, np.log(11), 41)).round(3).tolist()
+
 _FORMATS = (".png", ".pdf", ".svg")
-_MOST_GROUPS = 8  # the rest are left to the total's line
-_LABELS = {
+_MOST_GROUPS = 8  # Smaller groups get no line of their own, and count only in the total's.
+_LONGEST_LABEL = 40  # in characters
+_LEAST_SHOWN = 1e-3  # An axis ends where its bins hold less than this fraction of the fullest bin.
+_SHADING_ALPHA = 0.2
+
+# The histograms, in the order of `grids_to_draw`.
+_AXIS_LABELS = {
     "chirp_mass_source": "Source-frame chirp mass (M$_\\odot$)",
     "mass_ratio": "Mass ratio",
     "chi_eff": "$\\chi_\\mathrm{eff}$",
     "redshift": "Redshift",
 }
-_SHOWN = 1e-3  # an axis ends where the bins hold less than this of the fullest
-RATE_REDSHIFTS = np.expm1(np.linspace(0, np.log(11), 41)).round(3).tolist()
+
+
+class _Line(NamedTuple):
+    """The whole catalogue or one of its groups, which has a line in every panel."""
+
+    label: str
+    totals: Answer
+    colour: str
 
 
 def require_drawable(path: Path) -> None:
-    """Before any work is done."""
+    """Raise an error if a figure's format is unknown, or if Matplotlib is missing. Call it before any work.
+
+    Args:
+        path: Where the figure will be written.
+    """
     if path.suffix.lower() not in _FORMATS:
-        raise InvalidInputError(
-            f"cannot tell a format from {path.name}; end it in {', '.join(_FORMATS)}", field="--plot"
-        )
+        message = f"cannot tell a format from {path.name}; end it in {', '.join(_FORMATS)}"
+        raise InvalidInputError(message, field="--plot")
     try:
         import matplotlib  # noqa: F401
     except ModuleNotFoundError:
@@ -38,72 +59,135 @@ def require_drawable(path: Path) -> None:
 
 
 def grids_to_draw(redshift_max: float) -> list[dict[str, list[float]]]:
-    """One for each panel."""
-    edges = {
-        "chirp_mass_source": np.geomspace(0.05, 5e4, 73),
+    """Return a grid for each histogram, in the form of the option `bins`.
+
+    Args:
+        redshift_max: Where the bins in redshift end.
+    """
+    edges_by_axis = {
+        "chirp_mass_source": np.geomspace(0.05, 5e4, 73),  # in solar masses, with 12 bins to a decade
         "mass_ratio": np.linspace(0, 1, 21),
-        "chi_eff": np.concatenate([[-1], np.linspace(-0.95, 0.95, 20), [1]]),  # with zero in the middle of a bin
+        # Zero is in the middle of a bin, because many simulations have no spins.
+        "chi_eff": np.concatenate([[-1], np.linspace(-0.95, 0.95, 20), [1]]),
         "redshift": np.expm1(np.linspace(0, np.log1p(redshift_max), 29)),
     }
-    return [{axis: [float(f"{edge:.4g}") for edge in own]} for axis, own in edges.items()]
+    grids = []
+    for axis, edges in edges_by_axis.items():
+        rounded_edges = [float(f"{edge:.4g}") for edge in edges]  # They also appear in the file of --summary.
+        grids.append({axis: rounded_edges})
+    return grids
 
 
-def draw(totals: Answer, redshifts: list[float], title: str, path: Path) -> None:
-    """`totals` has the grids of `grids_to_draw` last, and the merger rate at `redshifts`."""
+def draw(catalogue: Answer, rate_redshifts: list[float], title: str, path: Path) -> None:
+    """Draw a catalogue's histograms and its merger rate, and write the figure.
+
+    Args:
+        catalogue: The totals of the catalogue. Its last grids must be those of `grids_to_draw`.
+        rate_redshifts: The redshifts at which it gives the merger rate, in any order.
+        title: The start of the figure's title.
+        path: The file to write. Its suffix gives the format.
+    """
     from matplotlib.figure import Figure
 
-    groups = totals.get("by_group", {})
-    largest = sorted(groups, key=lambda label: -groups[label].total)[:_MOST_GROUPS]
-    # A dollar sign would start a formula, and a leading underscore would hide a line from the legend.
-    lines = [(" All", totals, "black")]
-    for number, label in enumerate(largest):
-        shown = printable(label[:40]) or "(none)"
-        lines.append((f" {shown}".replace("$", "\\$"), groups[label], f"C{number}"))
-    is_counted = "expected_detections" in totals
-
+    lines = _lines_of(catalogue)
+    has_counts = "expected_detections" in catalogue
     figure = Figure(figsize=(11, 6), layout="constrained")
     panels = figure.subplot_mosaic([["chirp_mass_source", "mass_ratio", "rate"], ["chi_eff", "redshift", "rate"]])
-    for place, (axis, label) in enumerate(_LABELS.items(), start=-len(_LABELS)):
-        for _, own, colour in lines:
-            _histogram(panels[axis], own.binned[place], colour, is_counted)
-        panels[axis].set(
-            xlabel=label, ylabel="Expected detections per bin" if is_counted else "Weighted VT per bin (Gpc³ yr)"
-        )
-        panels[axis].set_ylim(bottom=0)
-    panels["chirp_mass_source"].set(xscale="log", xlim=_occupied(totals.binned[-4], 3))
-    panels["chirp_mass_source"].xaxis.set_major_formatter("{x:g}")
-    panels["chirp_mass_source"].xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
-    panels["redshift"].set_xlim(0, _occupied(totals.binned[-1], 1)[1])
 
-    order = np.argsort(redshifts)
-    for label, own, colour in lines:
-        rate, error = np.array([own.merger_rate, own.merger_rate_error])[:, order]
-        panels["rate"].plot(np.sort(redshifts), rate, color=colour, label=label)
-        panels["rate"].fill_between(np.sort(redshifts), rate - error, rate + error, color=colour, alpha=0.2, lw=0)
-    panels["rate"].set(
-        xlabel="Redshift", ylabel="Merger rate (Gpc⁻³ yr⁻¹)" if is_counted else "Merger rate, Σ weight × ψ"
-    )
-    panels["rate"].set(xlim=(0, None), ylim=(0, None))
-    if groups:
-        panels["rate"].legend(frameon=False)
+    for axis in _AXIS_LABELS:
+        _draw_histograms(panels[axis], axis, lines, has_counts)
+
+    mass_panel = panels["chirp_mass_source"]
+    mass_panel.set(xscale="log", xlim=_occupied_range(_binned_by(catalogue, "chirp_mass_source"), spare_bins=3))
+    mass_panel.xaxis.set_major_formatter("{x:g}")
+    mass_panel.xaxis.set_minor_formatter(_label_twos_and_fives)
+    _, highest_redshift = _occupied_range(_binned_by(catalogue, "redshift"), spare_bins=1)
+    panels["redshift"].set_xlim(0, highest_redshift)
+
+    _draw_merger_rates(panels["rate"], rate_redshifts, lines, has_counts)
+
     figure.suptitle(f"{title}. Shading is the catalogue's sampling error.", fontsize=11)
+    file_format = path.suffix.lower().removeprefix(".")
     with written_whole(path) as draft:
-        figure.savefig(draft, format=path.suffix.lower()[1:], dpi=110, metadata={"Creator": f"gwpdet {VERSION}"})
+        figure.savefig(draft, format=file_format, dpi=110, metadata={"Creator": f"gwpdet {VERSION}"})
 
 
-def _edges(binned: Mapping[str, Any]) -> Array:
+def _lines_of(catalogue: Answer) -> list[_Line]:
+    """Return a line for the whole catalogue, and then one for each of its largest groups."""
+    # Each label starts with a space, because Matplotlib leaves one that starts with an underscore out of the legend.
+    lines = [_Line(" All", catalogue, "black")]
+    for number, label in enumerate(labels_by_size(catalogue)[:_MOST_GROUPS]):
+        text = printable(label[:_LONGEST_LABEL]) or "(none)"
+        text = text.replace("$", "\\$")  # A bare dollar sign would start a formula.
+        lines.append(_Line(f" {text}", catalogue.by_group[label], f"C{number}"))
+    return lines
+
+
+def _binned_by(totals: Answer, axis: str) -> Mapping[str, Any]:
+    """Return the totals in the figure's bins along one axis. The figure's grids come after any of the user's."""
+    figure_grids = totals.binned[-len(_AXIS_LABELS) :]
+    return figure_grids[list(_AXIS_LABELS).index(axis)]
+
+
+def _edges_of(binned: Mapping[str, Any]) -> Array:
+    """Return the edges of a grid that has one axis."""
     (edges,) = binned["axes"].values()
     return np.array(edges)
 
 
-def _histogram(axes: Any, binned: Mapping[str, Any], colour: str, is_counted: bool) -> None:
-    names = ("expected_detections", "expected_detections_error") if is_counted else ("sensitive_vt", "error")
-    values, errors = (np.array(binned[name], dtype=float) for name in names)
-    axes.stairs(values, _edges(binned), color=colour, lw=1.4)
-    axes.stairs(values + errors, _edges(binned), baseline=values - errors, fill=True, color=colour, alpha=0.2)
+def _draw_histograms(panel: "Axes", axis: str, lines: list[_Line], has_counts: bool) -> None:
+    """Draw each line's expected detections along one axis, or its weighted VT if the catalogue has no counts."""
+    if has_counts:
+        value_name = "expected_detections"
+        error_name = "expected_detections_error"
+        y_label = "Expected detections per bin"
+    else:
+        value_name = "sensitive_vt"
+        error_name = "error"
+        y_label = "Weighted VT per bin (Gpc³ yr)"
+
+    for line in lines:
+        binned = _binned_by(line.totals, axis)
+        edges = _edges_of(binned)
+        values = np.array(binned[value_name], dtype=float)
+        errors = np.array(binned[error_name], dtype=float)
+        panel.stairs(values, edges, color=line.colour, lw=1.4)
+        panel.stairs(
+            values + errors, edges, baseline=values - errors, fill=True, color=line.colour, alpha=_SHADING_ALPHA
+        )
+    panel.set(xlabel=_AXIS_LABELS[axis], ylabel=y_label)
+    panel.set_ylim(bottom=0)
 
 
-def _occupied(binned: Mapping[str, Any], margin: int) -> tuple[float, float]:
-    values, edges = np.abs(np.nan_to_num(np.array(binned["sensitive_vt"], dtype=float))), _edges(binned)
-    shown = np.flatnonzero(values >= _SHOWN * values.max())
-    return edges[max(shown[0] - margin, 0)], edges[min(shown[-1] + 1 + margin, len(values))]
+def _draw_merger_rates(panel: "Axes", redshifts: list[float], lines: list[_Line], has_counts: bool) -> None:
+    """Draw each line's merger rate against redshift. The rate has physical units only if the catalogue has counts."""
+    order = np.argsort(redshifts)
+    z = np.array(redshifts)[order]
+    for line in lines:
+        rate = np.array(line.totals.merger_rate)[order]
+        error = np.array(line.totals.merger_rate_error)[order]
+        panel.plot(z, rate, color=line.colour, label=line.label)
+        panel.fill_between(z, rate - error, rate + error, color=line.colour, alpha=_SHADING_ALPHA, lw=0)
+
+    y_label = "Merger rate (Gpc⁻³ yr⁻¹)" if has_counts else "Merger rate, Σ weight × ψ"
+    panel.set(xlabel="Redshift", ylabel=y_label)
+    panel.set(xlim=(0, None), ylim=(0, None))
+    if len(lines) > 1:
+        panel.legend(frameon=False)
+
+
+def _occupied_range(binned: Mapping[str, Any], spare_bins: int) -> tuple[float, float]:
+    """Return the ends of the part of an axis that holds some volume, with a few spare bins on each side."""
+    edges = _edges_of(binned)
+    volumes = np.array(binned["sensitive_vt"], dtype=float)
+    sizes = np.abs(np.nan_to_num(volumes))
+    occupied_bins = np.flatnonzero(sizes >= _LEAST_SHOWN * sizes.max())
+    first_edge = max(occupied_bins[0] - spare_bins, 0)
+    last_edge = min(occupied_bins[-1] + 1 + spare_bins, len(sizes))
+    return edges[first_edge], edges[last_edge]
+
+
+def _label_twos_and_fives(value: float, _position: float) -> str:
+    """Return the label of a minor tick on a logarithmic axis. Only 2, 5, 20, 50 and so on get one."""
+    leading_digit = f"{value:e}"[0]
+    return f"{value:g}" if leading_digit in "25" else ""

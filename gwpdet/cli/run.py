@@ -1,60 +1,24 @@
-"""A whole catalogue, from its file to its output."""
+"""Taking a whole table from its file to its output."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import accumulate
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow as pa
 
-from gwpdet.answers import Answer, Note, distinct, note
-from gwpdet.binaries.codes import REPEATS
+from gwpdet.answers import Note, note
 from gwpdet.binaries.columns import Columns
-from gwpdet.catalogues.partial_sums import PartialSums
-from gwpdet.catalogues.totals import summarised
-from gwpdet.cli.annotate import Annotated, Job, annotate, annotate_all, in_the_users_terms, read_columns
+from gwpdet.cli.annotate import AnnotatedChunk, Job, annotate_all, last_row
+from gwpdet.cli.cluster import OpenBackend, annotate_on_cluster, write_folder_on_cluster
+from gwpdet.cli.columns import errors_in_the_users_terms
+from gwpdet.cli.summary import Summary
 from gwpdet.console import progress
-from gwpdet.errors import GwpdetError, InvalidInputError
-from gwpdet.integrations.dask import map_on_cluster
-from gwpdet.interface import Interface
-from gwpdet.io.files import written_whole
+from gwpdet.errors import InvalidInputError
 from gwpdet.io.opening import TableFile, open_table
-from gwpdet.io.parquet import ParquetSet, Piece, last_row_of, read_piece
 from gwpdet.io.passing import narrowest_types, with_types
 from gwpdet.io.writing import is_typed, table_writer
-
-_CELLS_A_TASK = 4_096_000
-OpenBackend = Callable[[], Interface]  # a cluster's workers each open their own
-
-
-@dataclass
-class Summary:
-    rows: int = 0
-    invalid: int = 0
-    totals: Counter[str] = field(default_factory=Counter)
-    notes: list[Note] = field(default_factory=list)
-    model: Answer | None = None
-    sums: PartialSums | None = None
-    catalogue: Answer | None = None  # with VT, the totals of the whole table, as /vt gives them
-
-    def add(self, part: Annotated, job: Job) -> None:
-        if self.model not in (None, part.model):
-            raise GwpdetError("parts of the table were answered by different models; give every worker the same one")
-        self.rows, self.invalid, self.model = self.rows + part.rows, self.invalid + part.invalid, part.model
-        self.totals.update(part.totals)
-        self.sums = self.sums.plus(part.sums, job.vt_options) if self.sums and part.sums else part.sums
-        self.notes = distinct([*self.notes, *part.notes])
-
-    def finish(self, job: Job, notes: list[Note]) -> "Summary":
-        if self.sums:
-            figures, own = summarised(self.sums, job.vt_options)
-            self.catalogue, notes = Answer(figures), [*notes, *own]
-        self.notes = distinct([*self.notes, *notes])
-        return self
 
 
 def predict_file(
@@ -66,125 +30,119 @@ def predict_file(
     group: str | None = None,
     scheduler: str | None = None,
 ) -> Summary:
-    source = open_table(path, job.is_wanted, group)
-    job, notes = with_mass_evolved(job, source)
-    if scheduler and source.parquet and output and not output.suffix:
-        return _parts_from_cluster(open_backend, job, source.parquet, scheduler, output).finish(job, notes)
-    if scheduler is None:
-        parts = annotate_all(open_backend(), job, _tables(source, job, output))
-    elif source.parquet is None:
-        raise InvalidInputError("--scheduler needs a Parquet file, or a folder of them, that every worker can read")
-    else:
-        parts = _on_cluster(open_backend, job, source.parquet, scheduler)
+    """Write a copy of a table with its new columns, and return its totals.
 
+    Args:
+        open_backend: A function that returns the emulator or the client that answers.
+        job: What to compute.
+        path: The table's file or folder, or `-` for standard input.
+        output: The file to write, or None for standard output. With a scheduler, a path with no suffix is a folder.
+        group: Which table to read, if the file has several.
+        scheduler: The address of a Dask cluster to compute on, if any.
+    """
+    table_file = open_table(path, job.columns.is_wanted, group)
+    job, mass_notes = with_mass_evolved(job, table_file)
+
+    if scheduler is None:
+        chunks = annotate_all(open_backend(), job, _tables_for_output(table_file, job, output))
+        summary = _write_chunks(chunks, job, output, table_file.rows)
+    elif table_file.parquet is None:
+        raise InvalidInputError("--scheduler needs a Parquet file, or a folder of them, that every worker can read")
+    elif scheduler and output and not output.suffix:
+        summary = write_folder_on_cluster(open_backend, job, table_file.parquet, scheduler, output)
+    else:
+        chunks = annotate_on_cluster(open_backend, job, table_file.parquet, scheduler)
+        summary = _write_chunks(chunks, job, output, table_file.rows)
+
+    summary.finish(job, [*mass_notes, *table_file.notes])
+    return summary
+
+
+def _tables_for_output(table_file: TableFile, job: Job, output: Path | None) -> Iterator[pa.Table]:
+    """Return the parts of a table. If text is to become Parquet or HDF5, a first pass finds each column's type."""
+    if not (table_file.is_text and is_typed(output)):
+        return table_file.tables()
+    types = narrowest_types(table_file.tables(), job.columns.is_wanted)
+    return (with_types(table, types) for table in table_file.tables())
+
+
+def _write_chunks(chunks: Iterator[AnnotatedChunk], job: Job, output: Path | None, total_rows: int | None) -> Summary:
+    """Write the chunks in order and add up their totals. A thread writes each one while the next is computed."""
     summary = Summary()
     with (
         table_writer(output) as write,
-        progress("Predicting", source.rows) as advance,
-        ThreadPoolExecutor(1) as writer,  # one chunk is written while the next is computed
-        closing(parts),  # type: ignore[type-var]
+        progress("Predicting", total_rows) as advance,
+        ThreadPoolExecutor(1) as writing_thread,
+        closing(chunks),  # type: ignore[type-var]
     ):
-        writing: Future[None] | None = None
-        empty = None
-        for part in parts:
-            summary.add(part, job)
-            if not part.rows:  # held back, so that an error in the first rows leaves standard output empty
-                empty = part.table
+        last_write: Future[None] | None = None
+        empty_table = None
+        for chunk in chunks:
+            summary.add(chunk, job)
+            if not chunk.rows:
+                # The header is held back, so that an error in the first rows leaves standard output empty.
+                empty_table = chunk.table
                 continue
-            if writing:
-                writing.result()
-            writing = writer.submit(write, part.table)
-            advance(part.rows)
-        (writing or writer.submit(write, empty)).result()
-    return summary.finish(job, [*notes, *source.notes])
+            if last_write is not None:
+                last_write.result()
+            last_write = writing_thread.submit(write, chunk.table)
+            advance(chunk.rows)
 
-
-def with_mass_evolved(job: Job, source: TableFile) -> tuple[Job, list[Note]]:
-    """If the file says what mass its simulation stands for, and the rate of formation is in solar masses."""
-    history, stated = job.history, source.mass_evolved
-    if stated is None or not history.keys() & {"formation", "star_formation"}:
-        return job, []
-    if "mass_evolved" in history:
-        if stated.is_in_the_weights:
-            raise InvalidInputError(
-                "must be left out, as the file's weights are per solar mass", field="--mass-evolved"
-            )
-        return job, []
-    if stated.is_in_the_weights:
-        what = "The file's weights are per solar mass formed"
-    else:
-        what = f"The file stands for {stated.solar_masses:.6g} solar masses"
-    if "formation_rate" in history or job.vt_options.is_in_solar_masses:
-        scaled = replace(job, history=history | {"mass_evolved": stated.solar_masses})
-        return scaled, [note("mass_evolved_from_file", f"{what}, which gives the mass evolved.")]
-    return job, [note("formation_rate_missing", f"{what}. Add --formation-rate for the expected detections.")]
-
-
-def whole_table(job: Job, source: TableFile) -> Columns:
-    """Only the columns that are read are held."""
-    parts, rows, previous = [], 0, None
-    for table in source.tables():
-        with in_the_users_terms(job, rows):
-            parts.append(read_columns(job, table, previous))
-        rows, previous = rows + table.num_rows, table.take([table.num_rows - 1]) if table.num_rows else previous
-    return replace(Columns.joined(parts), notes=[*parts[0].notes, *source.notes])
-
-
-def _tables(source: TableFile, job: Job, output: Path | None) -> Iterator[pa.Table]:
-    if not (source.is_text and is_typed(output)):
-        return source.tables()
-    types = narrowest_types(source.tables(), job.is_wanted)
-    return (with_types(table, types) for table in source.tables())
-
-
-def _annotate_piece(
-    open_backend: OpenBackend, job: Job, root: Path, piece: Piece, first_row: int, before: Piece | None
-) -> Annotated:
-    return annotate(open_backend(), job, read_piece(piece, root), first_row, before and read_piece(before, root))
-
-
-def _tasks(job: Job, parquet: ParquetSet) -> list[tuple[Piece, int, Piece | None]]:
-    """Each piece, with the number of its first row; and the row before it, if rows may repeat a merger."""
-    pieces = parquet.pieces(
-        max(1, min(job.rows_at_once, _CELLS_A_TASK // (max(len(job.redshifts), 1) * parquet.empty().num_columns)))
-    )
-    may_repeat = REPEATS in read_columns(job, parquet.empty()).values
-    before = [None, *(last_row_of(piece) if may_repeat else None for piece in pieces)]
-    return list(
-        zip(pieces, accumulate((piece.stop - piece.start for piece in pieces), initial=0), before, strict=False)
-    )
-
-
-def _on_cluster(open_backend: OpenBackend, job: Job, parquet: ParquetSet, scheduler: str) -> Iterator[Annotated]:
-    yield annotate(open_backend(), job, parquet.empty(), 0)
-    yield from map_on_cluster(
-        scheduler, partial(_annotate_piece, open_backend, job, parquet.root), _tasks(job, parquet)
-    )
-
-
-def _write_piece(
-    open_backend: OpenBackend, job: Job, root: Path, folder: Path, piece: Piece, first_row: int, before: Piece | None
-) -> Annotated:
-    part = _annotate_piece(open_backend, job, root, piece, first_row, before)
-    with table_writer(folder / f"part-{first_row:015}.parquet") as write:
-        write(part.table)
-    return replace(part, table=None)
-
-
-def _parts_from_cluster(
-    open_backend: OpenBackend, job: Job, parquet: ParquetSet, scheduler: str, output: Path
-) -> Summary:
-    """Each worker writes its own parts into a folder, which appears when all are there."""
-    summary, tasks = Summary(), _tasks(job, parquet)
-    summary.add(empty := annotate(open_backend(), job, parquet.empty(), 0), job)
-    with written_whole(output) as draft, progress("Predicting", parquet.rows) as advance:
-        draft.mkdir()
-        for part in map_on_cluster(scheduler, partial(_write_piece, open_backend, job, parquet.root, draft), tasks):
-            summary.add(part, job)
-            advance(part.rows)
-        for leftover in draft.glob(".*"):  # of a worker that was lost while it wrote
-            leftover.unlink()
-        if not tasks:
-            with table_writer(draft / "part-0.parquet") as write:
-                write(empty.table)
+        if last_write is None:
+            last_write = writing_thread.submit(write, empty_table)
+        last_write.result()
     return summary
+
+
+def with_mass_evolved(job: Job, table_file: TableFile) -> tuple[Job, list[Note]]:
+    """Take the option `mass_evolved` from the file, if the file states it and the user has not.
+
+    It is the mass of stars that the simulation stands for. It turns volumes into expected detections, but only beside
+    a rate of star formation in M☉ Gpc⁻³ yr⁻¹.
+
+    Args:
+        job: What to compute.
+        table_file: The simulation's table.
+
+    Returns:
+        The job, with the mass if it can be used, and any note that tells the user so.
+    """
+    file_mass = table_file.mass_evolved
+    has_star_formation = "formation" in job.vt_fields or "star_formation" in job.vt_fields
+    if file_mass is None or not has_star_formation:
+        return job, []
+    if "mass_evolved" in job.vt_fields:
+        if file_mass.is_in_the_weights:
+            message = "must be left out, as the file's weights are per solar mass"
+            raise InvalidInputError(message, field="--mass-evolved")
+        return job, []
+
+    if file_mass.is_in_the_weights:
+        statement = "The file's weights are per solar mass formed"
+    else:
+        statement = f"The file stands for {file_mass.solar_masses:.6g} solar masses"
+
+    has_absolute_rate = "formation_rate" in job.vt_fields or job.vt_options.is_in_solar_masses
+    if not has_absolute_rate:
+        return job, [note("formation_rate_missing", f"{statement}. Add --formation-rate for the expected detections.")]
+    job_with_mass = replace(job, vt_fields=job.vt_fields | {"mass_evolved": file_mass.solar_masses})
+    return job_with_mass, [note("mass_evolved_from_file", f"{statement}, which gives the mass evolved.")]
+
+
+def read_whole_table(job: Job, table_file: TableFile) -> Columns:
+    """Return every row of a table at once. Only the columns that bear on an answer are held in memory.
+
+    Args:
+        job: How the table is read.
+        table_file: The table.
+    """
+    parts = []
+    rows_before = 0
+    previous_row = None
+    for table in table_file.tables():
+        with errors_in_the_users_terms(job.columns, rows_before):
+            parts.append(job.read_columns(table, previous_row))
+        rows_before += table.num_rows
+        if table.num_rows:
+            previous_row = last_row(table)
+    return replace(Columns.joined(parts), notes=[*parts[0].notes, *table_file.notes])

@@ -1,0 +1,147 @@
+"""`gwpdet predict`: each binary's probability of detection or sensitive volume, and a whole catalogue's totals."""
+
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gwpdet.cli import figure, report
+from gwpdet.cli.annotate import Job
+from gwpdet.cli.columns import ColumnChoices
+from gwpdet.cli.common import check_outputs, open_backend, pop_options, say_notes
+from gwpdet.cli.flag_values import parse_redshifts
+from gwpdet.cli.flags import (
+    OUTPUT_GROUP,
+    READING_GROUP,
+    WHERE_GROUP,
+    DroppedColumns,
+    Flags,
+    RenamedColumns,
+    TableInFile,
+    Url,
+    WeightColumn,
+    flag,
+    read_flags,
+    with_flags_of,
+)
+from gwpdet.cli.run import predict_file
+from gwpdet.cli.summary import Summary
+from gwpdet.console import say
+from gwpdet.errors import InvalidInputError
+from gwpdet.interface import Interface
+from gwpdet.io.files import write_json, written_together
+from gwpdet.io.writing import require_a_table_name
+from gwpdet.requests import PdetOptions, VtOptions
+
+_FILE_HELP = (
+    "A table with one binary in each row: text such as CSV, JSON, HDF5, Parquet, or a folder of Parquet files. "
+    "Give - to read standard input"
+)
+_OUTPUT_HELP = "Write the table to this .csv, .tsv, .parquet or .h5 file. Without it, the table is printed as CSV"
+_SENSITIVE_VT_HELP = (
+    "Add each binary's sensitive volume-time (VT), in Gpc³ yr, for which the table needs no distances. "
+    "--summary, --plot and the flags for rates and simulated catalogues imply it"
+)
+_SUMMARY_HELP = "Write the whole table's totals, merger rates and bins to this JSON file"
+_PLOT_HELP = "Draw the detected distributions and the merger rate in this .png, .pdf or .svg file"
+_REDSHIFTS_HELP = (
+    "For a table that has no distances, repeat each row at each of these redshifts. "
+    "Write 0.1,0.2,0.5, or first:last:count for even steps"
+)
+_SCHEDULER_HELP = (
+    "Share the work among the Dask cluster at this address. The table must be Parquet, and -o may name a new folder"
+)
+
+
+@with_flags_of(PdetOptions, VtOptions, without=["details", "first_row", "partial_sums"])
+def predict(
+    file: Annotated[Path, typer.Argument(help=_FILE_HELP)],
+    *,
+    flags: Flags,
+    output: Annotated[Path | None, flag(_OUTPUT_HELP, "--output", "-o", group=OUTPUT_GROUP)] = None,
+    sensitive_vt: Annotated[bool, flag(_SENSITIVE_VT_HELP, "--sensitive-vt", group=OUTPUT_GROUP)] = False,
+    summary: Annotated[Path | None, flag(_SUMMARY_HELP, group=OUTPUT_GROUP)] = None,
+    plot: Annotated[Path | None, flag(_PLOT_HELP, group=OUTPUT_GROUP)] = None,
+    column: RenamedColumns = None,
+    drop: DroppedColumns = None,
+    group: TableInFile = None,
+    weight: WeightColumn = None,
+    redshifts: Annotated[str | None, flag(_REDSHIFTS_HELP, group=READING_GROUP)] = None,
+    url: Url = None,
+    scheduler: Annotated[str | None, flag(_SCHEDULER_HELP, group=WHERE_GROUP)] = None,
+) -> None:
+    """Add each binary's probability of detection, or its sensitive volume-time (VT), to a table.
+
+    A row needs two masses and a distance, such as the columns mass_1_source, mass_2_source and redshift.
+
+    For a population synthesis code's output, the command can also give the expected detections and the merger rate.
+
+    Example: gwpdet predict binaries.csv --model o4a -o with_pdet.csv
+    """
+    writes_a_folder = bool(scheduler and output and not output.suffix)
+    outputs = {"-o": output, "--summary": summary, "--plot": plot}
+    check_outputs(outputs, file, flags, url, folder_flag="-o" if writes_a_folder else None)
+    if output and not writes_a_folder:
+        require_a_table_name(output)
+
+    typed_options = read_flags(flags)
+    options = PdetOptions.parse(pop_options(typed_options, PdetOptions.model_fields))
+    vt_fields = pop_options(typed_options, VtOptions.model_fields)
+    redshift_grid = () if redshifts is None else parse_redshifts(redshifts, "--redshifts")
+    needs_volumes = bool(sensitive_vt or vt_fields or summary or plot)
+    if vt_fields.keys() & {"bins", "merger_rate_at"} and not (summary or plot):
+        message = "missing; name a file for the bins and merger rates"
+        raise InvalidInputError(message, field="--summary", fault="missing")
+    if plot:
+        figure.require_drawable(plot)
+        redshift_max = _farthest_redshift(open_backend(url), options.model)
+        vt_fields = _with_what_the_figure_needs(vt_fields, redshift_max)
+
+    column_choices = ColumnChoices.from_flags(column, weight, drop)
+    job = Job(options, column_choices, redshift_grid, needs_volumes, vt_fields)
+    with written_together(output, summary, plot) as (table_draft, summary_draft, plot_draft):
+        result = predict_file(partial(open_backend, url), job, file, table_draft, group=group, scheduler=scheduler)
+        if result.catalogue and summary_draft:
+            write_json(result.catalogue | _summary_context(result, vt_fields), summary_draft)
+        if result.catalogue and plot_draft:
+            title = f"In {options.model}: {report.total_with_errors(result.catalogue)}"
+            figure.draw(result.catalogue, vt_fields["merger_rate_at"], title, plot_draft)
+
+    say_notes(result.notes)
+    if result.invalid_rows:
+        say(f"{result.invalid_rows:,} of {result.rows:,} rows have no answer, and are left empty")
+    # Without -o, standard output holds the table, and must hold nothing else.
+    report_stream = sys.stdout if output else sys.stderr
+    for line in report.lines_of(result):
+        say(line, report_stream)
+
+
+def _farthest_redshift(backend: Interface, model: str) -> float:
+    """Return where the domain of a model's farthest run ends. A sum's own domain is only what its runs share."""
+    runs = backend.card(model).get("runs") or [model]
+    return max(backend.card(run).domain.redshift_max for run in runs)
+
+
+def _with_what_the_figure_needs(vt_fields: dict[str, Any], redshift_max: float) -> dict[str, Any]:
+    """Return the options with the figure's grids after the user's, and with redshifts for its merger rate."""
+    user_grids = vt_fields.get("bins") or []
+    if not isinstance(user_grids, list):
+        user_grids = [user_grids]
+
+    with_figure = dict(vt_fields)
+    with_figure["bins"] = [*user_grids, *figure.grids_to_draw(redshift_max)]
+    with_figure.setdefault("merger_rate_at", figure.RATE_REDSHIFTS)
+    return with_figure
+
+
+def _summary_context(result: Summary, vt_fields: dict[str, Any]) -> dict[str, Any]:
+    """Return what the file of --summary holds beside the totals, so that it can be read by itself."""
+    context: dict[str, Any] = {}
+    if "merger_rate_at" in vt_fields:
+        context["merger_rate_at"] = vt_fields["merger_rate_at"]
+    context["rows"] = result.rows
+    context["notes"] = result.notes
+    context["model"] = result.model
+    return context
