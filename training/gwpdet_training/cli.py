@@ -17,19 +17,33 @@ from gwpdet_training.recipe import JointRecipe, ReachMethod, Recipe, read_any_re
 from gwpdet_training.workspace import Workspace
 
 app = typer.Typer(
-    help="Make and check models. `gwpdet-train RECIPE` is short for `gwpdet-train train RECIPE`.",
+    help=(
+        "Train a model of an observing run, and check how accurate it is.\n\n"
+        "A recipe is a TOML file that describes the detectors, the real data and the network. "
+        "`gwpdet-train RECIPE` is short for `gwpdet-train train RECIPE`."
+    ),
     callback=with_version,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 
-RecipeArgument = Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped recipe, such as gwtc5")]
-Data = Annotated[Path, typer.Option(envvar="GWPDET_DATA", help="The data folder")]
-Cache = Annotated[Path, typer.Option(envvar="GWPDET_CACHE", help="For campaigns and checkpoints")]
-Store = Annotated[Path | None, typer.Option(envvar="GWPDET_MODEL_STORE", help="Your own folder of models")]
-Scheduler = Annotated[str | None, typer.Option(help="Simulate on the Dask cluster at this address")]
+RecipeArgument = Annotated[
+    str, typer.Argument(help="A recipe's TOML file, or the name of a shipped recipe, such as gwtc5")
+]
+Data = Annotated[
+    Path, typer.Option(envvar="GWPDET_DATA", help="The folder of input data, such as noise curves and real injections")
+]
+Cache = Annotated[
+    Path, typer.Option(envvar="GWPDET_CACHE", help="The folder that keeps simulations and checkpoints, to resume from")
+]
+Store = Annotated[
+    Path | None,
+    typer.Option(envvar="GWPDET_MODEL_STORE", help="The folder of your own models, where new ones are written"),
+]
+Scheduler = Annotated[str | None, typer.Option(help="Run the simulation on the Dask cluster at this address")]
 DEFAULT_DATA, DEFAULT_CACHE = Path("data"), Path("~/.cache/gwpdet")
+DEFAULT_REPORT = Path("report")
 _MODELS_FILE = re.compile(r"card\.json|weights\.npz|\w+\.onnx|\.DS_Store")
 
 
@@ -50,14 +64,19 @@ def _required(store: Path | None, names: list[str]) -> Path:
 @app.command()
 def train(
     recipe: RecipeArgument,
-    more: Annotated[list[str] | None, typer.Argument(help="Other recipes")] = None,
+    more: Annotated[list[str] | None, typer.Argument(help="Any more recipes to train")] = None,
     store: Store = None,
     data: Data = DEFAULT_DATA,
     cache: Cache = DEFAULT_CACHE,
     scheduler: Scheduler = None,
-    jobs: Annotated[int, typer.Option(min=1, help="How many recipes to train at once, each in a process")] = 1,
+    jobs: Annotated[int, typer.Option(min=1, help="How many recipes to train at once, each in its own process")] = 1,
 ) -> None:
-    """Simulate, fit, grade and export models. After an interruption, run it again to resume."""
+    """Make a model from each recipe: simulate signals, fit a network to them, score it, and write it to the store.
+
+    After an interruption, run the same command again to resume.
+
+    Example: gwpdet-train design --store models
+    """
     recipes = [read_any_recipe(name) for name in (recipe, *(more or ()))]
     models = [name for one in recipes for name in (one.names if isinstance(one, JointRecipe) else [one.card.name])]
     destination = _required(store, models)
@@ -86,7 +105,7 @@ def _train(workspace: Workspace, store: Path, recipe: Recipe | JointRecipe) -> N
 def simulate(
     recipe: RecipeArgument, data: Data = DEFAULT_DATA, cache: Cache = DEFAULT_CACHE, scheduler: Scheduler = None
 ) -> None:
-    """Run a recipe's campaign alone, into the cache, where `train` will find it."""
+    """Run only a recipe's simulation, and keep it in the cache, where `train` will find it."""
     from gwpdet_training.simulation.curves import simulate_curves
     from gwpdet_training.simulation.cutoffs import checked_network
     from gwpdet_training.simulation.trials import simulate_trials
@@ -104,9 +123,12 @@ def simulate(
 @app.command()
 def fetch(
     data: Data = DEFAULT_DATA,
-    base_url: Annotated[str | None, typer.Option(help="A mirror that serves owner/repository/commit/path")] = None,
+    base_url: Annotated[
+        str | None,
+        typer.Option(help="Download from this mirror of GitHub, which serves URL/owner/repository/commit/path"),
+    ] = None,
 ) -> None:
-    """Download the public files that the models are made from, and check their hashes."""
+    """Download the public files that the shipped models are made from into the data folder, and check their hashes."""
     from gwpdet_training import fetch as public
 
     public.fetch(data, base_url or public.GITHUB)
@@ -128,17 +150,25 @@ def import_published(store: Store = None, data: Data = DEFAULT_DATA) -> None:
 
 @app.command()
 def report(
-    model: Annotated[str, typer.Argument(help="A model's name, or a sum")],
-    beside: Annotated[list[str] | None, typer.Option(help="Another model to score and draw with it")] = None,
-    recipe: Annotated[str | None, typer.Option(help="Whose data to score against; by default the model's own")] = None,
-    output: Annotated[Path, typer.Option("--output", "-o", help="A folder for the figures and scores")] = Path(
-        "report"
-    ),
+    model: Annotated[str, typer.Argument(help="A model's name such as o3, or a sum of runs such as o3+o4a")],
+    beside: Annotated[
+        list[str] | None,
+        typer.Option(help="Also score this model, and draw it in the same figures. Repeat the flag for more"),
+    ] = None,
+    recipe: Annotated[
+        str | None, typer.Option(help="Score against this recipe's data. By default it is the model's own recipe")
+    ] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The folder to write the figures and scores in")
+    ] = DEFAULT_REPORT,
     store: Store = None,
     data: Data = DEFAULT_DATA,
     cache: Cache = DEFAULT_CACHE,
 ) -> None:
-    """Score a model against its own run's real injections, or a forecast against fresh simulation."""
+    """Score a model's accuracy, and draw figures of it.
+
+    A real run is compared with its real injections, and a forecast with a fresh simulation.
+    """
     from gwpdet_training.report.write import write_report
 
     models = ModelStore(store)
