@@ -1,156 +1,244 @@
-"""A catalogue's detections in cells. A row has fixed masses, so its VT is shared out exactly, with no sampling."""
+"""A catalogue's detections in the cells of a grid. Each row's VT is shared out exactly, with no sampling.
+
+A row has fixed masses, so it lies in one bin of each axis of mass. Its VT is spread over the bins of redshift. It is
+spread over those of χ_eff too if one of its tilts is missing.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gwpdet.arrays import TINY, Array
-from gwpdet.binaries.table import TILTS, Binaries
+from gwpdet.binaries.table import Binaries
 from gwpdet.bins import Bins
-from gwpdet.catalogues.history import Births, History
-from gwpdet.catalogues.partial_sums import Terms, terms_of
-from gwpdet.catalogues.shells import ByShell, by_shell
-from gwpdet.catalogues.volume_draws import SHELLS_A_LAYER, RunDraws, changes_by_redshift
-from gwpdet.cosmology import Cosmology
+from gwpdet.catalogues.blocks import Block, BlockVolumes
+from gwpdet.catalogues.partial_sums import CellSums, rate_sums, volume_sums
+from gwpdet.catalogues.shells import ByShell, with_missing_tilts_at
+from gwpdet.catalogues.volume_draws import changes_by_redshift
 from gwpdet.network.card import DRAWS
-from gwpdet.network.observation import Observation
 
-_COSINES = np.array([-0.7, 0.0, 0.7])  # of the missing tilts, at which the dependence of VT on χ_eff is found
-_SLICES = 32  # of the range of χ_eff that those tilts allow
-
-
-class Block(NamedTuple):
-    """Some rows, and what has been found of them."""
-
-    model: Observation
-    binaries: Binaries
-    births: Births
-    history: History
-    cosmology: Cosmology
-    families: list[ByShell]
-    draws: list[list[RunDraws]]  # by family and run
-    terms: Array  # weight × VT
-    ratios: Array  # VT_k / VT, by draw and row
-    unsearched: Array  # the share of VT that lies below the template bank
-    groups: Array
+TRIAL_COSINES = np.array([-0.7, 0.0, 0.7])  # of the missing tilts, at which the dependence of VT on χ_eff is found
+_SLICES = 32  # of the range of χ_eff that a row's missing tilts allow
+_NEGLIGIBLE_SPREAD = 1e-9  # in χ_eff
 
 
-def cells_per_row(grid: Bins) -> int:
-    """How many numbers one row may need."""
-    return (len(grid.edges("redshift")) - 1) * (len(grid.edges("chi_eff")) + DRAWS + _SLICES * bool(grid.chi_eff))
+class _ChiEffRange(NamedTuple):
+    """The values of χ_eff that each binary's missing tilts allow."""
+
+    centre: Array  # the part of χ_eff that comes from the tilts that are given
+    half_widths: Array  # how far each body's missing tilt can move it either way, by body and binary
 
 
-def in_cells(block: Block, grid: Bins) -> Terms:
-    binaries, rows = block.binaries, len(block.binaries)
-    cell, is_inside = block.groups.astype(int), np.ones(rows, bool)
-    for axis in (axis for axis in grid.axes if axis not in ("redshift", "chi_eff")):
-        values = binaries.chirp_mass_detector / (1 + binaries.redshift) if "chirp" in axis else getattr(binaries, axis)
+def numbers_per_row(grid: Bins) -> int:
+    """Return how many numbers one row may need in memory, to be shared among the cells of a `grid`."""
+    per_redshift_bin = len(grid.edges("chi_eff")) + DRAWS
+    if grid.chi_eff:
+        per_redshift_bin += _SLICES
+    return _bin_count(grid, "redshift") * per_redshift_bin
+
+
+def sums_in_cells(block: Block, volumes: BlockVolumes, grid: Bins) -> CellSums:
+    """Return what a block adds to the sums of weight × VT in each cell of a grid.
+
+    Args:
+        block: The rows.
+        volumes: Their VT. If the grid has bins of redshift, the draws must have their trends.
+        grid: The cells. They are numbered by group, then by the axes of mass, by redshift and by χ_eff.
+    """
+    summed = volumes.summed
+    mass_cell, is_inside = _mass_cells(block, grid)
+    if grid.redshift:
+        redshift_shares = _redshift_shares(block, volumes, grid.edges("redshift"))
+        draw_ratios = _draw_ratios_by_redshift(volumes, grid.edges("redshift"))
+    else:
+        redshift_shares = np.ones((len(block.binaries), 1))
+        draw_ratios = summed.draw_ratios.T
+    redshift_bins = _bin_count(grid, "redshift")
+    unsearched_shares = np.repeat(summed.unsearched_shares, redshift_bins)
+
+    # A piece is one row in one bin of redshift. Most are empty, and only the others go on.
+    terms_by_piece = (block.weights * summed.vt * is_inside)[:, None] * redshift_shares
+    row, redshift_bin = np.nonzero(terms_by_piece)
+    terms = terms_by_piece[row, redshift_bin]
+    pieces = row * redshift_bins + redshift_bin
+    cells = mass_cell[row] * redshift_bins + redshift_bin
+
+    if grid.chi_eff:
+        chi_eff_shares = _chi_eff_shares(block, grid)[row, redshift_bin]
+        entry, chi_eff_bin = np.nonzero(chi_eff_shares)
+        terms = terms[entry] * chi_eff_shares[entry, chi_eff_bin]
+        pieces = pieces[entry]
+        cells = cells[entry] * _bin_count(grid, "chi_eff") + chi_eff_bin
+    return volume_sums(cells, terms, pieces, draw_ratios, unsearched_shares)
+
+
+def merger_rate_sums(block: Block, redshifts: list[float]) -> CellSums:
+    """Return what a block adds to the sums of weight × ψ(z), whose cells are numbered by group and then by redshift.
+
+    Args:
+        block: The rows.
+        redshifts: Where the merger rate is wanted.
+    """
+    rates = block.weights[:, None] * block.history.rate(block.births, np.array([redshifts]))
+    cells = block.groups[:, None].astype(int) * len(redshifts) + np.arange(len(redshifts))
+    return rate_sums(cells.ravel(), rates.ravel())
+
+
+def _bin_count(grid: Bins, axis: str) -> int:
+    """Return the number of bins along an axis, which is 1 if the grid leaves it out."""
+    return len(grid.edges(axis)) - 1
+
+
+def _mass_cells(block: Block, grid: Bins) -> tuple[Array, Array]:
+    """Return each row's cell among the groups and the axes of mass, and whether it is inside the grid at all."""
+    binaries = block.binaries
+    cell = block.groups.astype(int)
+    is_inside = np.ones(len(binaries), bool)
+    for axis in grid.axes:
+        if axis in ("redshift", "chi_eff"):
+            continue
+        if axis == "chirp_mass_source":
+            values = binaries.chirp_mass_detector / (1 + binaries.redshift)
+        else:
+            values = getattr(binaries, axis)
         edges = grid.edges(axis)
-        cell = cell * (len(edges) - 1) + np.searchsorted(edges, values, side="right") - 1
+        bin_on_axis = np.searchsorted(edges, values, side="right") - 1
+        cell = cell * _bin_count(grid, axis) + bin_on_axis
         is_inside &= (values >= edges[0]) & (values < edges[-1])
-
-    shares, ratios = _by_redshift(block, grid) if grid.redshift else (np.ones((rows, 1)), block.ratios.T)
-    values, layers = (block.terms * is_inside)[:, None] * shares, len(grid.edges("chi_eff")) - 1
-    row, depth = np.nonzero(values)
-    values, cell, source = (
-        values[row, depth],
-        (cell[row] * shares.shape[1] + depth) * layers,
-        row * shares.shape[1] + depth,
-    )
-    unsearched = np.repeat(block.unsearched, shares.shape[1])
-    if not grid.chi_eff:
-        return terms_of(cell, values, source, ratios, unsearched)
-    by_layer = _by_chi_eff(block, grid)[row, depth]
-    entry, layer = np.nonzero(by_layer)
-    return terms_of(cell[entry] + layer, values[entry] * by_layer[entry, layer], source[entry], ratios, unsearched)
+    return cell, is_inside
 
 
-def _between(edges: Array, own: ByShell) -> Array:
-    """A family's detections, by binary and bin of redshift."""
-    below = np.zeros((len(own.steps), own.mergers.shape[1] + 1))
-    np.cumsum(sum(own.detections), axis=1, out=below[:, 1:])
-    shell, part = own.shells.places_of(own.steps, edges)
-    before, after = (np.take_along_axis(below, shell + step, axis=1) for step in (0, 1))
-    return np.diff(before + part * (after - before))
+def _detections_between(edges: Array, shells_by_family: list[ByShell]) -> Array:
+    """Return the detections of all runs in Gpc³ yr, by binary and bin of redshift."""
+    in_bins: Array = 0
+    for shells in shells_by_family:
+        binary_count, shell_count = shells.mergers.shape
+        cumulative = np.zeros((binary_count, shell_count + 1))
+        np.cumsum(sum(shells.detections), axis=1, out=cumulative[:, 1:])
+        shell, fraction = shells.grid.locate(shells.rungs, edges)
+        in_bins = in_bins + np.diff(_interpolate(cumulative, shell, fraction))
+    return in_bins
 
 
-def _by_redshift(block: Block, grid: Bins) -> tuple[Array, Array]:
-    """Each row's shares of its VT; and V_k / V in each, by row and bin together, and by draw."""
-    edges = grid.edges("redshift")
-    all_edges = np.concatenate([[0], edges, [1e30]])
-    with_the_rest: Array = sum(_between(all_edges, own) for own in block.families)
-    if (rows := np.flatnonzero(spreads_in_chi_eff(block.binaries))).size:  # a far bin may hold only the tail of P
-        given = block.binaries[rows], block.births.of_rows(rows), block.history, block.cosmology
-        families = (by_shell(np, family, *given, in_the_tail=True) for family in block.model.families)
-        with_the_rest[rows] = sum(_between(all_edges, own) for own in families)
-    shares = with_the_rest[:, 1:-1] / (with_the_rest.sum(axis=1, keepdims=True) + 1e-300)
-    parts = []
-    for own, runs in zip(block.families, block.draws, strict=True):
-        places: Array = np.float32(sum(own.shells.places_of(own.steps, edges)) / SHELLS_A_LAYER)
-        below = np.clip(places[:, :, None] - np.arange(len(runs[0].layers.depths), dtype=np.float32), 0, 1)
-        parts.append(changes_by_redshift(runs, np.diff(below, axis=1)))
-    detections, changes = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
+def _interpolate(table: Array, index: Array, fraction: Array) -> Array:
+    """Read a table along its last axis, at a fraction of the way from each index to the next."""
+    before = np.take_along_axis(table, index, axis=-1)
+    after = np.take_along_axis(table, index + 1, axis=-1)
+    return before + fraction * (after - before)
+
+
+def _redshift_shares(block: Block, volumes: BlockVolumes, edges: Array) -> Array:
+    """Return the share of each row's VT that lies in each bin of redshift."""
+    # One more bin at each end holds the detections outside the grid.
+    padded_edges = np.concatenate([[0], edges, [1e30]])
+    detections = _detections_between(padded_edges, volumes.shells)
+
+    # A far bin may hold only the tail of P, where the usual average over missing tilts is not precise.
+    rows = np.flatnonzero(spreads_in_chi_eff(block.binaries))
+    if rows.size:
+        precise_shells = block.of_rows(rows).shells_by_family(in_the_tail=True)
+        detections[rows] = _detections_between(padded_edges, precise_shells)
+    return detections[:, 1:-1] / (detections.sum(axis=1, keepdims=True) + 1e-300)
+
+
+def _draw_ratios_by_redshift(volumes: BlockVolumes, edges: Array) -> Array:
+    """Return V_k / V for each row in each bin of redshift, in shape (rows × bins, draws)."""
+    detections: Array = 0
+    changes: Array = 0
+    for shells, draws in zip(volumes.shells, volumes.draws, strict=True):
+        family_detections, family_changes = changes_by_redshift(shells, draws, edges)
+        detections = detections + family_detections
+        changes = changes + family_changes
     ratios = changes / (detections[..., None] + np.float32(TINY))
-    ratios += (1 + 0 * block.ratios[0, :, None, None]).astype(np.float32)  # NaN where the row has no error
-    return shares, ratios.reshape(-1, DRAWS)
+    ratios += 1  # in place, because this is the largest array here
+    has_no_model_error = ~np.isfinite(volumes.summed.draw_ratios[0])
+    ratios[has_no_model_error] = np.nan
+    return ratios.reshape(-1, DRAWS)
 
 
-def _chi_eff_parts(binaries: Binaries) -> tuple[Array, Array]:
-    """The part of χ_eff that is known; and by body, how far a missing tilt can move it."""
-    q, known, widths = binaries.mass_ratio, 0.0, []
-    for largest, tilt in (
-        (binaries.a_1 / (1 + q), binaries.cos_tilt_1),
-        (binaries.a_2 * q / (1 + q), binaries.cos_tilt_2),
-    ):
+def _chi_eff_range(binaries: Binaries) -> _ChiEffRange:
+    """Split χ_eff into the part that is known, and the parts that depend on a missing tilt."""
+    q = binaries.mass_ratio
+    # Each body adds this much to χ_eff, times the cosine of its tilt.
+    largest_parts = (binaries.a_1 / (1 + q), binaries.a_2 * q / (1 + q))
+    tilts = (binaries.cos_tilt_1, binaries.cos_tilt_2)
+    centre = np.zeros(len(q))
+    half_widths = []
+    for largest_part, tilt in zip(largest_parts, tilts, strict=True):
         cosine = np.full(len(q), np.nan) if tilt is None else tilt
-        known = known + largest * np.nan_to_num(cosine)
-        widths.append(largest * np.isnan(cosine))
-    return known, np.array(widths)
+        centre += largest_part * np.nan_to_num(cosine)
+        half_widths.append(largest_part * np.isnan(cosine))
+    return _ChiEffRange(centre, np.array(half_widths))
 
 
 def spreads_in_chi_eff(binaries: Binaries) -> Array:
-    """Whether a tilt that matters is missing."""
-    return _chi_eff_parts(binaries)[1].sum(axis=0) > 1e-9
+    """Return which of the `binaries` have no one χ_eff, because the tilt of a spinning body is missing."""
+    return _chi_eff_range(binaries).half_widths.sum(axis=0) > _NEGLIGIBLE_SPREAD
 
 
-def _by_chi_eff(block: Block, grid: Bins) -> Array:
-    """Shares by row, bin of redshift and bin of χ_eff."""
-    edges, redshifts = grid.edges("chi_eff"), grid.edges("redshift")
-    known, widths = _chi_eff_parts(block.binaries)
-    below = np.repeat((known[:, None] < edges)[:, None], len(redshifts) - 1, axis=1).astype(np.float32)
-    if (spread := np.flatnonzero(spreads_in_chi_eff(block.binaries))).size:
-        widths = widths[:, spread]
-        weights = _isotropic_slices(widths)[:, None] * _favoured(block, spread, redshifts)
-        cumulative = np.concatenate([0 * weights[..., :1], np.cumsum(weights, axis=-1)], axis=-1)
-        position = (np.clip((edges - known[spread, None]) / widths.sum(axis=0)[:, None], -1, 1) + 1) / 2 * _SLICES
-        place = np.minimum(position.astype(int), _SLICES - 1)[:, None]
-        before, after = (np.take_along_axis(cumulative, place + step, axis=-1) for step in (0, 1))
-        below = below.astype(float)
-        below[spread] = (before + (position[:, None] - place) * (after - before)) / cumulative[..., -1:]
-    return np.diff(below)
+def _chi_eff_shares(block: Block, grid: Bins) -> Array:
+    """Return the share in each bin of χ_eff, of each row's detections in each bin of redshift."""
+    edges = grid.edges("chi_eff")
+    centre, half_widths = _chi_eff_range(block.binaries)
+
+    # Where χ_eff is known, the share below an edge is all or nothing. Shares are by row, bin of redshift and edge.
+    is_below = centre[:, None] < edges
+    share_below = np.repeat(is_below[:, None], _bin_count(grid, "redshift"), axis=1).astype(np.float32)
+
+    rows = np.flatnonzero(spreads_in_chi_eff(block.binaries))
+    if rows.size:
+        spread = _ChiEffRange(centre[rows], half_widths[:, rows])
+        share_below = share_below.astype(float)
+        share_below[rows] = _share_below_edges(block.of_rows(rows), spread, grid)
+    return np.diff(share_below)
 
 
-def _isotropic_slices(widths: Array) -> Array:
-    """The share of isotropic tilts in each slice. The sum of two uniform numbers has a trapezium for its density."""
-    narrow = np.maximum(widths.min(axis=0) / widths.sum(axis=0), 1e-6)[:, None]
-    x = np.linspace(-1, 1, _SLICES + 1)
-    corners = ((1, 1), (1 - 2 * narrow, -1), (2 * narrow - 1, -1))
-    return np.maximum(np.diff(sum(sign * np.maximum(x + at, 0) ** 2 for at, sign in corners)), 0) / narrow
+def _share_below_edges(block: Block, spread: _ChiEffRange, grid: Bins) -> Array:
+    """Return the share of the detections below each edge of χ_eff, by row, bin of redshift and edge.
+
+    Every row of this block lacks a tilt. Its range of χ_eff is cut into slices, whose detections are in proportion to
+    their share of isotropic tilts and to how well they are detected.
+    """
+    isotropic_weights = _isotropic_weights(spread.half_widths)
+    weights = isotropic_weights[:, None] * _relative_detections(block, grid.edges("redshift"))
+    cumulative = np.concatenate([np.zeros_like(weights[..., :1]), np.cumsum(weights, axis=-1)], axis=-1)
+
+    scaled_edges = (grid.edges("chi_eff") - spread.centre[:, None]) / spread.half_widths.sum(axis=0)[:, None]
+    edges_in_slices = ((np.clip(scaled_edges, -1, 1) + 1) / 2 * _SLICES)[:, None]
+    edge_slice = np.minimum(edges_in_slices.astype(int), _SLICES - 1)
+    return _interpolate(cumulative, edge_slice, edges_in_slices - edge_slice) / cumulative[..., -1:]
 
 
-def _favoured(block: Block, rows: Array, redshifts: Array) -> Array:
-    """In proportion to the detections, by row, bin of redshift and slice. Their logarithm is quadratic in χ_eff."""
-    binaries, births, logs = block.binaries[rows], block.births.of_rows(rows), []
-    for cosine in _COSINES:
-        given = {
-            name: np.full(len(rows), np.nan) if (tilt := getattr(binaries, name)) is None else tilt for name in TILTS
-        }
-        tilted = binaries.replace(**{name: np.nan_to_num(tilt, nan=cosine) for name, tilt in given.items()})
-        families = (
-            by_shell(np, family, tilted, births, block.history, block.cosmology) for family in block.model.families
-        )
-        logs.append(sum(_between(redshifts, own) for own in families))
-    logs = np.log(np.array(logs) + 1e-6 * np.max(logs, axis=0) + 1e-300)
-    middles = (np.arange(_SLICES) + 0.5) / _SLICES * 2 - 1
-    quadratic = np.vander(middles, 3) @ np.linalg.inv(np.vander(_COSINES))
-    return np.exp(np.einsum("sc,crz->rzs", quadratic, logs - logs[1]))
+def _isotropic_weights(half_widths: Array) -> Array:
+    """Return weights in proportion to the share of isotropic tilts in each slice, by binary and slice.
+
+    With the range of χ_eff scaled to run from −1 to 1, it is the sum of two uniform numbers. Its density is then a
+    trapezium, and its cumulative distribution is a sum of parabolas that start at the trapezium's corners.
+    """
+    narrower = np.maximum(half_widths.min(axis=0) / half_widths.sum(axis=0), 1e-6)[:, None]
+    flat_top = 1 - 2 * narrower  # the density is constant from minus this to plus this
+    slice_edges = np.linspace(-1, 1, _SLICES + 1)
+
+    def parabola_from(corner: Array) -> Array:
+        return np.maximum(slice_edges - corner, 0) ** 2
+
+    cumulative = parabola_from(-1) - parabola_from(-flat_top) - parabola_from(flat_top)
+    return np.maximum(np.diff(cumulative), 0) / narrower
+
+
+def _relative_detections(block: Block, redshift_edges: Array) -> Array:
+    """Return the detections relative to those at the centre of the range, by row, bin of redshift and slice.
+
+    They are found at three tilts, and their logarithm is taken to be quadratic in χ_eff.
+    """
+    detections = []
+    for cosine in TRIAL_COSINES:
+        tilted = block._replace(binaries=with_missing_tilts_at(block.binaries, cosine))
+        detections.append(_detections_between(redshift_edges, tilted.shells_by_family()))
+    # The floor keeps the parabola tame in a bin that is seen at some of the tilts only.
+    log_detections = np.log(np.array(detections) + 1e-6 * np.max(detections, axis=0) + 1e-300)
+    log_ratios = log_detections - log_detections[1]
+
+    slice_middles = (np.arange(_SLICES) + 0.5) / _SLICES * 2 - 1
+    parabola_weights = np.vander(slice_middles, 3) @ np.linalg.inv(np.vander(TRIAL_COSINES))  # by slice and cosine
+    return np.exp(np.einsum("sc,crz->rzs", parabola_weights, log_ratios))

@@ -12,52 +12,95 @@ from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError
 from gwpdet.populations.metallicity import ROUNDING, Grid, nearest_in
 
-_BINS, _MOST_FIXED_VALUES = 2048, 200
-_ENOUGH_FOR_FIXED_VALUES, _ENOUGH_ROWS = 10, 50
+_BINS = 2048  # in ln Z, between the sampled limits
+_MOST_FIXED_VALUES = 200  # as many as a grid may have
+_FEW_VALUES = 10  # so few distinct values get a note, even in a table that is not refused
+_FEWEST_ROWS_TO_REFUSE = 10
+_FEWEST_ROWS_TO_JUDGE_SHAPE = 50
+_LARGEST_SHARE_IN_UPPER_HALF = 0.85
 
 
 def metallicity_counts(sampled: list[float] | Grid, log_metallicity: Array) -> Array:
-    """The rows at each value of a grid, or in fine bins between the limits. The counts of a table's parts add up."""
+    """Return a histogram of the rows' metallicities. The histograms of a table's parts add up.
+
+    Args:
+        sampled: The simulation's metallicities. A grid has a bin for each value, and two limits have fine bins in ln Z.
+        log_metallicity: Each row's ln Z.
+    """
     if isinstance(sampled, Grid):
         return np.bincount(nearest_in(sampled, log_metallicity), minlength=len(sampled.grid))
     low, high = np.log(sampled)
-    places = np.clip((log_metallicity - low) / (high - low) * _BINS, 0, _BINS - 1).astype(int)
-    return np.bincount(places, minlength=_BINS)
+    bins = np.clip((log_metallicity - low) / (high - low) * _BINS, 0, _BINS - 1).astype(int)
+    return np.bincount(bins, minlength=_BINS)
 
 
 def sampling_notes(sampled: list[float] | Grid, counts: Array) -> list[Note]:
+    """Return a note if the metallicities look unlike what was said to be sampled. Refuse a plain contradiction.
+
+    Args:
+        sampled: The simulation's metallicities: a grid of fixed values, or the limits of a log-uniform draw.
+        counts: The whole table's `metallicity_counts`.
+    """
     if not counts.any():
         return []
     if isinstance(sampled, Grid):
-        empty = ", ".join(f"{value:g}" for value, count in zip(sampled.grid, counts, strict=True) if not count)
-        message = f"No merger has the grid's metallicity {empty}, so the stars that it stands for give none."
-        return [note("metallicity_sampling", message)] if empty else []
-    occupied = np.flatnonzero(counts)
-    rows, values = counts.sum(), len(occupied)
-    has_gaps = values <= 1 or values < np.ptp(occupied) / 4  # a narrow range fills few bins too, but side by side
-    if rows >= _ENOUGH_FOR_FIXED_VALUES and has_gaps and values <= min(rows / 2, _MOST_FIXED_VALUES):
-        message = (
-            f"says that the metallicities are log-uniform between two limits, but {rows:,} rows have only {values} "
-            'of them. For a simulation that was run at fixed values, give {"grid": [...]}'
-        )
-        raise InvalidInputError(message, field="metallicity.sampled")
-    if not (sign := _sign_against_log_uniform(counts, ROUNDING / np.log(sampled[1] / sampled[0]))):
+        return _empty_grid_value_notes(sampled, counts)
+
+    _refuse_fixed_values(counts)
+    evidence = _evidence_against_log_uniform(sampled, counts)
+    if evidence is None:
         return []
     message = (
-        f"The metallicities are taken to be log-uniform between the sampled limits, but {sign}. The totals may be far "
-        'off. For a simulation that was run at fixed values, give sampled as {"grid": [...]}.'
+        f"The metallicities are taken to be log-uniform between the sampled limits, but {evidence}. The totals may be "
+        'far off. For a simulation that was run at fixed values, give sampled as {"grid": [...]}.'
     )
     return [note("metallicity_sampling", message)]
 
 
-def _sign_against_log_uniform(counts: Array, rounding: float) -> str | None:
-    rows, occupied, near = counts.sum(), np.flatnonzero(counts), max(int(rounding * _BINS), 1)
-    if len(occupied) <= min(rows / 2, _ENOUGH_FOR_FIXED_VALUES):
-        return f"{rows:,} rows have only {len(occupied)} different value{'s' * (len(occupied) > 1)}"
-    if rows < _ENOUGH_ROWS:
-        return (
-            "the few rows lie exactly on both limits" if occupied[0] < near and occupied[-1] >= _BINS - near else None
+def _empty_grid_value_notes(sampled: Grid, counts: Array) -> list[Note]:
+    """Return a note if some of the grid's metallicities have no row."""
+    empty = [f"{value:g}" for value, count in zip(sampled.grid, counts, strict=True) if count == 0]
+    if not empty:
+        return []
+    message = f"No merger has the grid's metallicity {', '.join(empty)}, so the stars that it stands for give none."
+    return [note("metallicity_sampling", message)]
+
+
+def _refuse_fixed_values(counts: Array) -> None:
+    """Refuse metallicities that are said to be log-uniform, if they repeat a few separate values."""
+    occupied_bins = np.flatnonzero(counts)
+    row_count = counts.sum()
+    value_count = len(occupied_bins)
+    # A narrow range fills few bins too, but they lie side by side.
+    has_gaps = value_count <= 1 or value_count < np.ptp(occupied_bins) / 4
+    values_repeat = value_count <= min(row_count / 2, _MOST_FIXED_VALUES)
+    if row_count >= _FEWEST_ROWS_TO_REFUSE and has_gaps and values_repeat:
+        message = (
+            f"says that the metallicities are log-uniform between two limits, but {row_count:,} rows have only "
+            f'{value_count} of them. For a simulation that was run at fixed values, give {{"grid": [...]}}'
         )
-    if occupied[-1] - occupied[0] < _BINS / 3:
+        raise InvalidInputError(message, field="metallicity.sampled")
+
+
+def _evidence_against_log_uniform(limits: list[float], counts: Array) -> str | None:
+    """Return a clause that says why the metallicities do not look log-uniform, or None if they may be."""
+    occupied_bins = np.flatnonzero(counts)
+    row_count = counts.sum()
+    value_count = len(occupied_bins)
+    if value_count <= min(row_count / 2, _FEW_VALUES):
+        noun = "values" if value_count > 1 else "value"
+        return f"{row_count:,} rows have only {value_count} different {noun}"
+
+    lowest_bin = occupied_bins[0]
+    highest_bin = occupied_bins[-1]
+    if row_count < _FEWEST_ROWS_TO_JUDGE_SHAPE:
+        bins_of_rounding = max(int(ROUNDING / np.log(limits[1] / limits[0]) * _BINS), 1)
+        if lowest_bin < bins_of_rounding and highest_bin >= _BINS - bins_of_rounding:
+            return "the few rows lie exactly on both limits"
+        return None
+
+    if highest_bin - lowest_bin < _BINS / 3:
         return "they span under a third of that range"
-    return "nearly all lie in its upper half" if counts[_BINS // 2 :].sum() > 0.85 * rows else None
+    if counts[_BINS // 2 :].sum() > _LARGEST_SHARE_IN_UPPER_HALF * row_count:
+        return "nearly all lie in its upper half"
+    return None

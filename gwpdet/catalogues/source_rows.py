@@ -20,12 +20,22 @@ from gwpdet.populations.metallicity import ROUNDING, Grid, nearest_in
 from gwpdet.requests import VtOptions
 from gwpdet.selection.probability import CheckedRows
 
-ANY_REDSHIFT = 1e-3
 LARGEST_WEIGHT = 1e100  # the square of weight × VT must be finite
-_FIRST_ROWS = 1000
+_PLACEHOLDER_REDSHIFT = 1e-3  # a table of binaries needs some redshift, and VT does not depend on it
+_ROWS_TO_CHECK_CONVENTION = 1000
+_IMPOSSIBLE_METALLICITY = 10  # has a finite logarithm, and is outside anything that can have been sampled
 
 
 class SourceRows(NamedTuple):
+    """A simulation's table, validated.
+
+    Args:
+        checked: The binaries at a placeholder redshift, with their faults and which of them count.
+        births: Each row's delay time and metallicity, if the history uses them.
+        weights: How many binaries each row stands for.
+        notes: What an answer must say about how the columns were read.
+    """
+
     checked: CheckedRows
     births: Births
     weights: Array
@@ -33,76 +43,125 @@ class SourceRows(NamedTuple):
 
 
 def source_rows(model: Observation, columns: Columns, options: VtOptions, history: History) -> SourceRows:
-    """From NumPy's columns or JAX's."""
-    cosmology = cosmology_for(options.cosmology)  # it only places them at a redshift that stands for all
-    rows = CheckedRows(model, _without_distance(columns.with_repeats_marked(), options), options, 0, cosmology)
+    """Validate a simulation's table. Faults in single rows are kept in `checked`, for the caller to raise.
+
+    Args:
+        model: The run or sum of runs that will observe the binaries.
+        columns: The user's table, in NumPy's arrays or JAX's.
+        options: The request, which says how to read the columns.
+        history: Says whether the rows need delay times and metallicities.
+    """
+    # This cosmology only places the binaries at the placeholder redshift, so it need not be the traced one.
+    cosmology = cosmology_for(options.cosmology)
+    source_columns = _at_placeholder_redshift(columns.with_repeats_marked(), options)
+    checked = CheckedRows(model, source_columns, options, 0, cosmology)
+
     notes = []
-    if unused := [excerpt(name) for name in columns.values if is_distance(name)]:
-        message = f"VT is an integral over redshift, so it does not use {', '.join(unused)}."
+    distance_names = [excerpt(name) for name in columns.values if is_distance(name)]
+    if distance_names:
+        message = f"VT is an integral over redshift, so it does not use {', '.join(distance_names)}."
         notes.append(note("distance_ignored", message))
-    births, weights = _births(rows, history, notes), np.broadcast_to(1.0, columns.rows)
-    if rows.histories and (weight := rows.histories.weight()):
-        rows.require(abs(weight.values) <= LARGEST_WEIGHT, weight, "must be a finite number, of at most 1e100")
-        weights = weight.values
-    return SourceRows(rows, births, weights, notes)
+
+    births, birth_notes = _read_births(checked, history)
+    weights = _read_weights(checked, columns.rows)
+    return SourceRows(checked, births, weights, notes + birth_notes)
 
 
-def _births(rows: CheckedRows, history: History, notes: list[Note]) -> Births:
-    delay = rows.histories and rows.histories.delay_gyr(rows.binaries.mass_1_source, rows.binaries.mass_2_source)
-    if not history.is_of_births:
-        message = "The delay times do not shape the merger rate. Give formation to use them."
-        notes += [note("delay_times_ignored", message)] if delay else []
-        return Births()
-    if not delay:
+def _read_weights(checked: CheckedRows, row_count: int) -> Array:
+    """Return each row's weight, which is 1 if the table has no such column."""
+    weight = checked.histories.weight() if checked.histories else None
+    if weight is None:
+        return np.broadcast_to(1.0, row_count)
+    checked.require(abs(weight.values) <= LARGEST_WEIGHT, weight, "must be a finite number, of at most 1e100")
+    return weight.values
+
+
+def _read_births(checked: CheckedRows, history: History) -> tuple[Births, list[Note]]:
+    """Return the delay times and metallicities that the history needs, and any notes on them."""
+    delay = None
+    if checked.histories:
+        delay = checked.histories.delay_gyr(checked.binaries.mass_1_source, checked.binaries.mass_2_source)
+
+    notes = []
+    if not history.uses_delay_times:
+        if delay is not None:
+            message = "The delay times do not shape the merger rate. Give formation to use them."
+            notes.append(note("delay_times_ignored", message))
+        return Births(), notes
+
+    if delay is None:
         message = (
             "missing; formation needs it, or delay_time_gyr, or a code's own times, such as Time and Coalescence_Time"
         )
         raise InvalidInputError(message, field="delay_time_myr", fault="missing")
-    rows.require(delay.values >= 0, delay, "must be given as numbers, for a delay of 0 or more")
-    if delay.names[0].lower()[:5] != "delay":
+    checked.require(delay.values >= 0, delay, "must be given as numbers, for a delay of 0 or more")
+    if not delay.names[0].lower().startswith("delay"):
         notes.append(note("delay_from_code", f"The delay times are from {' and '.join(delay.names)}."))
-    return Births(delay.values, history.stars and _log_metallicity(rows, history.stars.sampled))
+    log_metallicity = _read_log_metallicity(checked, history.stars.sampled) if history.stars else None
+    return Births(delay.values, log_metallicity), notes
 
 
-def _log_metallicity(rows: CheckedRows, sampled: list[float] | Grid) -> Array:
-    values = sampled.grid if isinstance(sampled, Grid) else sampled
-    if not (rows.histories and (metallicity := rows.histories.metallicity())):
-        if len(values) == 1:
-            return np.full(len(rows.binaries), np.log(values[0]))
+def _read_log_metallicity(checked: CheckedRows, sampled: list[float] | Grid) -> Array:
+    """Return each row's ln Z. A row whose metallicity the simulation cannot have sampled is a fault."""
+    sampled_values = sampled.grid if isinstance(sampled, Grid) else sampled
+    metallicity = checked.histories.metallicity() if checked.histories else None
+    if metallicity is None:
+        if len(sampled_values) == 1:
+            return np.full(len(checked.binaries), np.log(sampled_values[0]))
         message = "missing; the option metallicity needs this column"
         raise InvalidInputError(message, field="metallicity", fault="missing")
-    xp, known = namespace_of(metallicity.values), np.log(values)
-    logs = xp.log(xp.where(metallicity.values > 0, xp.minimum(metallicity.values, 10), 10))
+
+    xp = namespace_of(metallicity.values)
+    capped = xp.minimum(metallicity.values, _IMPOSSIBLE_METALLICITY)
+    log_metallicity = xp.log(xp.where(metallicity.values > 0, capped, _IMPOSSIBLE_METALLICITY))
+    log_sampled = np.log(sampled_values)
     if isinstance(sampled, Grid):
-        is_sampled = abs(logs - xp.asarray(known)[nearest_in(sampled, logs)]) <= ROUNDING
-        wanted = f"in the sampled grid, {excerpt(values)}"
+        nearest = xp.asarray(log_sampled)[nearest_in(sampled, log_metallicity)]
+        is_sampled = abs(log_metallicity - nearest) <= ROUNDING
+        allowed = f"in the sampled grid, {excerpt(sampled_values)}"
     else:
-        is_sampled = (logs >= known[0] - ROUNDING) & (logs <= known[1] + ROUNDING)
-        wanted = f"within the sampled limits, {values[0]:g} to {values[1]:g}"
-    rows.require(is_sampled, metallicity, f"must be a mass fraction {wanted}")
-    return xp.where(is_sampled, logs, known[0])
+        is_sampled = (log_metallicity >= log_sampled[0] - ROUNDING) & (log_metallicity <= log_sampled[1] + ROUNDING)
+        allowed = f"within the sampled limits, {sampled_values[0]:g} to {sampled_values[1]:g}"
+    checked.require(is_sampled, metallicity, f"must be a mass fraction {allowed}")
+    # Under JAX a faulty row is still worked out, and masked afterwards, so it needs a harmless value.
+    return xp.where(is_sampled, log_metallicity, log_sampled[0])
 
 
-def _without_distance(columns: Columns, options: VtOptions) -> Columns:
-    """The columns that tie a binary to one distance give way to a redshift that stands for all."""
-    values = {name: column for name, column in columns.values.items() if not is_distance(name)}
-    # A distance in Mpc shows that bare masses are not in the convention pdet.
-    if distances := [name for name in columns.distance_names() if namespace_of(columns.values[name]) is np]:
-        first = columns.part(0, _FIRST_ROWS)
-        if any(
-            normalise(name).endswith("distance") and np.any(first.values[name] > LARGEST_BARE_DISTANCE)
-            for name in distances
-        ):
-            validate(first, resolve(tuple(first.values), options.convention), cosmology_for(options.cosmology))
-    redshifted = _require_source_frame(tuple(values), options.convention)
-    kept = {name: column for name, column in values.items() if name not in redshifted}
-    return replace(columns, values=kept | {"redshift": np.full(columns.rows, ANY_REDSHIFT)})
+def _at_placeholder_redshift(columns: Columns, options: VtOptions) -> Columns:
+    """Return the table with the placeholder redshift, and without the columns that tie a binary to one distance."""
+    _check_distances_fit_convention(columns, options)
+    without_distances = {name: column for name, column in columns.values.items() if not is_distance(name)}
+    redshifted_masses = _redundant_detector_masses(tuple(without_distances), options.convention)
+    values = {name: column for name, column in without_distances.items() if name not in redshifted_masses}
+    values["redshift"] = np.full(columns.rows, _PLACEHOLDER_REDSHIFT)
+    return replace(columns, values=values)
 
 
-def _require_source_frame(names: tuple[str, ...], convention: Convention | None) -> list[str]:
-    """Returns the columns that repeat the masses in the detector frame."""
-    sources = resolve((*names, "redshift"), convention).sources
-    redshifted = [s.column for quantity, group in sources.items() if quantity.endswith("_detector") for s in group]
-    if redshifted and not any(quantity.endswith("_source") for quantity in sources):
-        raise InvalidInputError("is in the detector frame, and VT needs source-frame masses", field=redshifted[0])
-    return redshifted
+def _check_distances_fit_convention(columns: Columns, options: VtOptions) -> None:
+    """Validate the first rows with their distances, if those look like Mpc.
+
+    A distance in Mpc shows that bare masses are not in the convention pdet. That evidence is lost once the distances
+    are dropped.
+    """
+    untraced_names = [name for name in columns.distance_names() if namespace_of(columns.values[name]) is np]
+    if not untraced_names:
+        return
+    first_rows = columns.part(0, _ROWS_TO_CHECK_CONVENTION)
+    bare_names = [name for name in untraced_names if normalise(name).endswith("distance")]
+    if any(np.any(first_rows.values[name] > LARGEST_BARE_DISTANCE) for name in bare_names):
+        layout = resolve(tuple(first_rows.values), options.convention)
+        validate(first_rows, layout, cosmology_for(options.cosmology))
+
+
+def _redundant_detector_masses(names: tuple[str, ...], convention: Convention | None) -> list[str]:
+    """Return the columns that repeat the masses in the detector frame. Refuse a table that has only those."""
+    sources_by_quantity = resolve((*names, "redshift"), convention).sources
+    detector_columns = []
+    for quantity, sources in sources_by_quantity.items():
+        if quantity.endswith("_detector"):
+            detector_columns += [source.column for source in sources]
+    has_source_frame = any(quantity.endswith("_source") for quantity in sources_by_quantity)
+    if detector_columns and not has_source_frame:
+        message = "is in the detector frame, and VT needs source-frame masses"
+        raise InvalidInputError(message, field=detector_columns[0])
+    return detector_columns

@@ -12,8 +12,8 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.groups import similar_labels
 from gwpdet.bins import Bins, as_asked, binned_answer, grids_of
 from gwpdet.catalogues.partial_sums import (
+    ABSOLUTE,
     FIRST_DRAW,
-    SIZE,
     SQUARES,
     TOTAL,
     UNKNOWN,
@@ -30,101 +30,121 @@ from gwpdet.selection.model_error import NEGLIGIBLE, scatter_above
 from gwpdet.selection.rate_estimate import rate_estimate
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE, require_searched
 
-_FEW_ROWS = 100
-_LeastErrors = dict[str, float | None]  # by run; None for a run that has no draws
+_FEW_EFFECTIVE_ROWS = 100  # with fewer, the total's sampling error is over 10%
 
 
 def with_totals(answer: VtAnswer, sums: PartialSums, options: VtOptions) -> VtAnswer:
-    """Return the `answer` for a table's rows, with its totals, or with its `sums` if the `options` ask for those."""
+    """Return the answer for a table's rows, with the table's totals added.
+
+    Args:
+        answer: Each row's VT, and the notes so far.
+        sums: The sums over those rows.
+        options: The request. If it asks for `partial_sums`, the sums are added in place of the totals.
+    """
     if options.partial_sums:
         return VtAnswer(answer, partial_sums=sums.as_answer_field())
-    figures, notes = summarised(sums, options)
-    return VtAnswer(answer, **figures, notes=distinct([*answer.notes, *notes]))
+    totals, notes = summarised(sums, options)
+    return VtAnswer(answer, **totals, notes=distinct([*answer.notes, *notes]))
 
 
 def summarised(sums: PartialSums, options: VtOptions) -> tuple[dict[str, Any], list[Note]]:
-    """Return a whole table's totals from its `sums` and `options`, and the notes that only the whole table can give."""
-    least_errors = sums.least_model_error
-    by_group = dict(sorted(sums.by_group.items()))
-    whole = empty_sums(len(least_errors), options)
-    for label, group in by_group.items():
-        whose = "" if options.group_by is None else f"of the group {excerpt(label)} "
-        _require_searched(group, list(least_errors), whose)
-        whole = whole.map(np.add, group)
+    """Return a whole table's totals, as fields of a `VtAnswer`, and the notes that only the whole table can give.
 
-    figures = dict(_totals_of_a_group(whole, least_errors, options))
-    has_draws = None not in least_errors.values()
-    figures["total_by_draw"] = whole.total[0, FIRST_DRAW:].tolist() if has_draws else []
+    Args:
+        sums: The sums over all the table's rows.
+        options: The request, which says what totals are wanted.
+    """
+    # A floor of NaN gives no model_error, which is right for a run that has no draws.
+    error_floors = {run: np.nan if least is None else least for run, least in sums.least_model_error.items()}
+    by_group = dict(sorted(sums.by_group.items()))
+    whole_table = empty_sums(len(error_floors), options)
+    for label, group in by_group.items():
+        _require_searched(group, list(error_floors), None if options.group_by is None else label)
+        whole_table = whole_table.map(np.add, group)
+
+    totals = dict(_catalogue_totals(whole_table, error_floors, options))
+    has_draws = None not in sums.least_model_error.values()
+    totals["total_by_draw"] = whole_table.total[0, FIRST_DRAW:].tolist() if has_draws else []
     if options.group_by is not None:
-        totals = {label: _totals_of_a_group(group, least_errors, options) for label, group in by_group.items()}
-        figures["by_group"] = Answer(totals)
+        totals["by_group"] = Answer()
+        for label, group in by_group.items():
+            totals["by_group"][label] = _catalogue_totals(group, error_floors, options)
     if options.n_observed is not None:
-        volume = figures["total"] / sums.local_rate if sums.local_rate > 0 else None
-        figures["rate_estimate"] = rate_estimate(options, volume, figures["total_model_error"])
+        vt_per_local_rate = totals["total"] / sums.local_rate if sums.local_rate > 0 else None
+        totals["rate_estimate"] = rate_estimate(options, vt_per_local_rate, totals["total_model_error"])
 
     notes = similar_labels(by_group)
     if options.stars and sums.metallicity_counts is not None:
         notes += sampling_notes(options.stars.sampled, np.asarray(sums.metallicity_counts))
-    count = figures["n_effective"]
-    if sums.rows > 1 and 0 < count < _FEW_ROWS:
-        message = f"The total is as uncertain as {count:.3g} equal rows would make it: {count**-0.5:.0%}."
+    n_effective = totals["n_effective"]
+    if sums.rows > 1 and 0 < n_effective < _FEW_EFFECTIVE_ROWS:
+        message = f"The total is as uncertain as {n_effective:.3g} equal rows would make it: {n_effective**-0.5:.0%}."
         notes.append(note("few_effective_samples", f"{message} See total_error."))
-    return figures, notes
+    return totals, notes
 
 
-def _require_searched(group: ByFigure[Array], runs: list[str], whose: str) -> None:
+def _require_searched(group: ByFigure[Array], run_names: list[str], label: str | None) -> None:
     """Refuse one group's totals if, in any run, too many of its detections lie below the template bank."""
-    for run, (sums,) in zip(runs, group.by_run or [group.total], strict=True):
-        require_searched(sums[UNSEARCHED] / (sums[SIZE] or 1), f"{whose}in {run}", "binaries")
+    of_the_group = "" if label is None else f"of the group {excerpt(label)} "
+    sums_by_run = group.by_run or [group.total]
+    for run_name, (sums,) in zip(run_names, sums_by_run, strict=True):
+        unsearched_share = sums[UNSEARCHED] / (sums[ABSOLUTE] or 1)
+        require_searched(unsearched_share, f"{of_the_group}in {run_name}", "binaries")
 
 
-def _totals_of_a_group(group: ByFigure[Array], least_errors: _LeastErrors, options: VtOptions) -> CatalogueTotals:
-    floors = [np.nan if least is None else least for least in least_errors.values()]
-    floor = float(np.min(floors))  # NaN, and so no model_error, if any run has no draws
-    scale = options.mergers_per_weight
-    totals = CatalogueTotals(_total(group.total[0], floor, scale))
-    if group.by_run:
-        runs = zip(least_errors, group.by_run, floors, strict=True)
-        totals["by_run"] = Answer({name: _total(sums[0], least, scale) for name, sums, least in runs})
-    if group.merger_rates is not None:
-        unit = 1 if scale is None else scale
-        totals["merger_rate"] = (unit * group.merger_rates[:, TOTAL]).tolist()
-        totals["merger_rate_error"] = (unit * np.sqrt(group.merger_rates[:, SQUARES])).tolist()
+def _catalogue_totals(sums: ByFigure[Array], error_floors: dict[str, float], options: VtOptions) -> CatalogueTotals:
+    """Return every total of one group, or of the whole table."""
+    error_floor = float(np.min(list(error_floors.values())))  # NaN if any run has no draws
+    mergers_per_weight = options.mergers_per_weight
+    totals = CatalogueTotals(_run_totals(sums.total[0], error_floor, mergers_per_weight))
+    if sums.by_run:
+        totals["by_run"] = Answer()
+        for run_name, (run_sums,) in zip(error_floors, sums.by_run, strict=True):
+            totals["by_run"][run_name] = _run_totals(run_sums, error_floors[run_name], mergers_per_weight)
+    if sums.merger_rates is not None:
+        rate_unit = 1 if mergers_per_weight is None else mergers_per_weight
+        totals["merger_rate"] = (rate_unit * sums.merger_rates[:, TOTAL]).tolist()
+        totals["merger_rate_error"] = (rate_unit * np.sqrt(sums.merger_rates[:, SQUARES])).tolist()
     if options.bins:
-        grids = zip(grids_of(options.bins), group.by_grid, strict=True)
-        totals["binned"] = as_asked(options.bins, [_binned(grid, sums, floor, scale) for grid, sums in grids])
+        by_grid = []
+        for grid, grid_sums in zip(grids_of(options.bins), sums.by_grid, strict=True):
+            by_grid.append(_binned_totals(grid, grid_sums, error_floor, mergers_per_weight))
+        totals["binned"] = as_asked(options.bins, by_grid)
     return totals
 
 
-def _model_errors(sums: Array, floor: float) -> Array:
+def _model_errors(sums: Array, error_floor: float) -> Array:
+    """Return each total's model_error. It is NaN for a total of zero, or one whose rows too often have none."""
     total = sums[..., TOTAL]
-    is_known = (total != 0) & (sums[..., UNKNOWN] <= NEGLIGIBLE * sums[..., SIZE])
-    ratios = np.moveaxis(sums[..., FIRST_DRAW:], -1, 0) / np.where(is_known, total, np.nan)
-    return scatter_above(ratios, floor)
+    is_known = (total != 0) & (sums[..., UNKNOWN] <= NEGLIGIBLE * sums[..., ABSOLUTE])
+    totals_by_draw = np.moveaxis(sums[..., FIRST_DRAW:], -1, 0)
+    return scatter_above(totals_by_draw / np.where(is_known, total, np.nan), error_floor)
 
 
-def _total(sums: Array, floor: float, scale: float | None) -> RunTotals:
+def _run_totals(sums: Array, error_floor: float, mergers_per_weight: float | None) -> RunTotals:
+    """Return the total VT and its errors, in one run or in their sum."""
     total = float(sums[TOTAL])
     error = float(np.sqrt(sums[SQUARES]))
-    model_error = float(_model_errors(sums, floor))
-    figures = RunTotals(
+    model_error = float(_model_errors(sums, error_floor))
+    totals = RunTotals(
         total=total,
         total_error=error,
         n_effective=(total / error) ** 2 if error else 0.0,
         total_model_error=None if np.isnan(model_error) else model_error,
     )
-    if scale is not None:
-        figures["expected_detections"] = scale * total
-        figures["expected_detections_error"] = scale * error
-    return figures
+    if mergers_per_weight is not None:
+        totals["expected_detections"] = mergers_per_weight * total
+        totals["expected_detections_error"] = mergers_per_weight * error
+    return totals
 
 
-def _binned(grid: Bins, sums: Array, floor: float, scale: float | None) -> Binned:
-    volume = sums[:, TOTAL]
+def _binned_totals(grid: Bins, sums: Array, error_floor: float, mergers_per_weight: float | None) -> Binned:
+    """Return the VT and its errors in each cell of one grid."""
+    vt = sums[:, TOTAL]
     error = np.sqrt(sums[:, SQUARES])
-    figures = {"sensitive_vt": volume, "error": error, "model_error": _model_errors(sums, floor)}
-    if scale is not None:
-        figures["expected_detections"] = scale * volume
-        figures["expected_detections_error"] = scale * error
-    is_unsearched = sums[:, UNSEARCHED] > LARGEST_UNSEARCHED_SHARE * sums[:, SIZE]
-    return binned_answer(grid, figures, is_unsearched)
+    by_cell = {"sensitive_vt": vt, "error": error, "model_error": _model_errors(sums, error_floor)}
+    if mergers_per_weight is not None:
+        by_cell["expected_detections"] = mergers_per_weight * vt
+        by_cell["expected_detections_error"] = mergers_per_weight * error
+    is_unsearched = sums[:, UNSEARCHED] > LARGEST_UNSEARCHED_SHARE * sums[:, ABSOLUTE]
+    return binned_answer(grid, by_cell, is_unsearched)
