@@ -1,13 +1,12 @@
 """Mock catalogues: independent draws from p(θ | Λ) P(det | θ) / ξ, by rejection from the importance sampler."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gwpdet.answers import Answer, distinct
+from gwpdet.answers import Answer, Note, distinct
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.table import Binaries
@@ -17,169 +16,273 @@ from gwpdet.catalogues.source_rows import source_rows
 from gwpdet.catalogues.volumes import sensitive_vt, volumes_cost
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
-from gwpdet.mocks.observing import MockOptions, check_observing, observations
+from gwpdet.mocks.observing import MockOptions, check_observing, observe
 from gwpdet.network.card import checksum
 from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.points import BLOCK, random_points
 from gwpdet.populations.protocol import Distribution
-from gwpdet.requests import CatalogueDetectionsOptions, CommonOptions, DetectionsRequest, EfficiencyRequest
+from gwpdet.requests import CatalogueDetectionsOptions, DetectionsRequest, EfficiencyRequest
 from gwpdet.results import (
     AnyDetections,
     DetectionsAnswer,
     DetectionsAnswers,
+    EfficiencyAnswer,
     EfficiencyAnswers,
+    ModelIdentity,
 )
 from gwpdet.schema import plain
 from gwpdet.selection.costs import Limits, cost_of_draws
 from gwpdet.selection.efficiency import efficiency, for_each_row, mergers_at_rate
 from gwpdet.selection.sampling import Sampler
 
-_HEADROOM = 1.2
-_SMALLEST_BLOCK = 8192  # enough to find the bound
-_UNDETECTABLE = 1e-15
+_HEADROOM = 1.2  # the bound for rejection is this factor above the largest score, so that it seldom has to be raised
+_CANDIDATES_PER_DETECTION = 16  # in one round
+_FEWEST_CANDIDATES = 8192  # in one round, which is enough to find the bound
+_UNDETECTABLE_EFFICIENCY = 1e-15  # this is the network's floor
+
+_DrawnColumns = dict[str, Array]
+
+
+class _Selection(NamedTuple):
+    """What is known of a whole population before any detection is drawn. A mock's answer repeats it."""
+
+    efficiency: float
+    model_error: float | None
+    expected_detections: float | None
+    notes: list[Note]
+    model: ModelIdentity
 
 
 def detections(model: Observation, request: DetectionsRequest, limits: Limits) -> AnyDetections:
-    """The answer of /detections, for a `request` about the run or sum `model`, within `limits`."""
-    rows = request.rows
-    limits.check("detections", len(rows) * (request.n_detections or 0), "n_detections")
-    check_observing(model, request, len(rows) * (request.n_detections or 0), limits)
-    shared = {name: value for name, value in request if name not in ("n_detections", "seed")}
-    summary = efficiency(model, EfficiencyRequest.model_construct(**shared), limits)
-    summaries = summary.results if isinstance(summary, EfficiencyAnswers) else [summary]
-    limits.check("detections", expected := sum(one.expected_detections or 0 for one in summaries), "rate")
-    check_observing(model, request, expected, limits)
+    """Return the answer of /detections for a population: one mock catalogue, or one for each of a list.
+
+    Args:
+        model: The run or sum of runs that detects the binaries.
+        request: The populations, and how many detections to draw.
+        limits: How much work one call may ask for.
+    """
+    populations_and_rates = request.rows
+    catalogue_count = len(populations_and_rates)
+    _check_count(model, request, catalogue_count * (request.n_detections or 0), "n_detections", limits)
+    efficiencies = _efficiencies(model, request, limits)
+    expected_count = sum(answer.expected_detections or 0 for answer in efficiencies)
+    _check_count(model, request, expected_count, "rate", limits)
+
     sampler = Sampler.for_model(model, cosmology_for(request.cosmology), "importance", angles=True)
 
-    def catalogue(row: int) -> DetectionsAnswer:
-        population = rows[row][0].build(np, sampler.cosmology)
-        stated = json.loads(json.dumps(plain(rows[row]), default=repr))  # a Density has no JSON
-        rng = _generator(model, request, row, stated)
-        own_limits = replace(limits, evaluations=limits.evaluations // len(rows))
-        adapted = sampler.adapted_to(population, model, request.seed)
-        return _mock(model, adapted, population, summaries[row], request, rng, own_limits)
+    def mock_catalogue(row: int) -> DetectionsAnswer:
+        stated_population, _ = populations_and_rates[row]
+        population = stated_population.build(np, sampler.cosmology)
+        # A Density has no JSON, so its repr stands in for it.
+        description = json.loads(json.dumps(plain(populations_and_rates[row]), default=repr))
+        rng = _seeded_generator(model, request, row, description)
+        adapted_sampler = sampler.adapted_to(population, model, request.seed)
+        selection = _Selection(*(efficiencies[row][name] for name in _Selection._fields))
+        share_of_limits = replace(limits, evaluations=limits.evaluations // catalogue_count)
+        return _mock_catalogue(model, adapted_sampler, population, selection, request, rng, share_of_limits)
 
     if not request.is_list:
-        return catalogue(0)
-    answers = for_each_row(request, catalogue)
-    return DetectionsAnswers(results=answers, model=summary.model)
+        return mock_catalogue(0)
+    catalogues = for_each_row(request, mock_catalogue)
+    return DetectionsAnswers(results=catalogues, model=ModelIdentity.in_this_release(model.identity))
+
+
+def _efficiencies(model: Observation, request: DetectionsRequest, limits: Limits) -> list[EfficiencyAnswer]:
+    """Return the answer of /efficiency for each of the request's populations."""
+    # The seed is left out, so that ξ is the same whichever catalogue is drawn.
+    shared_fields = {name: value for name, value in request if name not in ("n_detections", "seed")}
+    answer = efficiency(model, EfficiencyRequest.model_construct(**shared_fields), limits)
+    return answer.results if isinstance(answer, EfficiencyAnswers) else [answer]
 
 
 def catalogue_detections(
     model: Observation, columns: Columns, options: CatalogueDetectionsOptions, limits: Limits
 ) -> DetectionsAnswer:
-    """The same for a table of simulated binaries."""
-    limits.check("detections", options.n_detections or 0, "n_detections")
-    check_observing(model, options, options.n_detections or 0, limits)
+    """Return the answer of /detections for a table of simulated binaries.
+
+    Args:
+        model: The run or sum of runs that detects the binaries.
+        columns: The user's table.
+        options: The table's history, and how many detections to draw.
+        limits: How much work one call may ask for.
+    """
+    _check_count(model, options, options.n_detections or 0, "n_detections", limits)
     totals = sensitive_vt(model, columns, options, limits)
     if not totals.total_error:
         raise InvalidInputError("no binary of this table merges where it could be detected", field="binaries")
-    history = History(model, options, cosmology := cosmology_for(options.cosmology))
-    table = source_rows(model, columns, options, history)
-    checked, births, weights, _ = table
-    if (negative := np.flatnonzero(checked.wanted & (weights < 0))).size:
-        raise InvalidInputError("must be 0 or more, to draw detections", field="weight", row=int(negative[0]))
-    rows = np.flatnonzero(checked.wanted & ~np.isnan(totals.sensitive_vt))
-    own = checked.binaries[rows], births.of_rows(rows), weights[rows], totals.sensitive_vt[rows]
-    cost_of_a_row = volumes_cost(model, table, options) / len(rows)
-    population, expected = (
-        Catalogue(model, cosmology, history, rows, *own, cost_of_a_row),
-        totals.get("expected_detections"),
-    )
-    share = totals.total / model.observing_time_yr / (population.mergers_a_year or 1)
+    population = _table_as_population(model, columns, options, totals.sensitive_vt)
+
+    detected_share = totals.total / model.observing_time_yr / (population.merger_volume or 1)
+    expected_count = totals.get("expected_detections")  # it is there with mass_evolved
     if options.rate:
-        expected = share * model.observing_time_yr * mergers_at_rate(population, options.rate)
+        expected_count = detected_share * model.observing_time_yr * mergers_at_rate(population, options.rate)
     if options.n_detections is None:
-        limits.check("detections", expected or 0, "rate" if options.rate else "mass_evolved")
-        check_observing(model, options, expected or 0, limits)
-    summary: dict[str, Any] = {"efficiency": min(share, model.ceiling), "model_error": totals.total_model_error}
-    summary |= {"expected_detections": expected, "notes": totals.notes, "model": totals.model}
-    rng = _generator(model, options, 0, f"{totals.total:.5g}")
-    sampler = Sampler(cosmology, "importance", "full")
-    answer = _mock(model, sampler, population, summary, options, rng, limits)
+        _check_count(model, options, expected_count or 0, "rate" if options.rate else "mass_evolved", limits)
+    selection = _Selection(
+        efficiency=min(detected_share, model.ceiling),
+        model_error=totals.total_model_error,
+        expected_detections=expected_count,
+        notes=totals.notes,
+        model=totals.model,
+    )
+
+    # The total stands for the table in the seed. It is rounded, so that rounding errors do not change the catalogue.
+    rng = _seeded_generator(model, options, 0, f"{totals.total:.5g}")
+    sampler = Sampler(population.cosmology, "importance", "full")
+    answer = _mock_catalogue(model, sampler, population, selection, options, rng, limits)
     if columns.groups:
-        answer["group"] = [columns.groups.labels[place] for place in columns.groups.places[answer.row]]
+        group_numbers = columns.groups.places[answer.row]
+        answer["group"] = [columns.groups.labels[number] for number in group_numbers]
     return answer
 
 
-def _mock(
+def _table_as_population(
+    model: Observation, columns: Columns, options: CatalogueDetectionsOptions, vt: Array
+) -> Catalogue:
+    """Return the population of the table's rows that count and have a VT."""
+    cosmology = cosmology_for(options.cosmology)
+    history = History(model, options, cosmology)
+    table = source_rows(model, columns, options, history)
+    negative_rows = np.flatnonzero(table.checked.wanted & (table.weights < 0))
+    if negative_rows.size:
+        raise InvalidInputError("must be 0 or more, to draw detections", field="weight", row=int(negative_rows[0]))
+    rows = np.flatnonzero(table.checked.wanted & ~np.isnan(vt))
+    return Catalogue(
+        model=model,
+        cosmology=cosmology,
+        history=history,
+        row_numbers=rows,
+        binaries=table.checked.binaries[rows],
+        births=table.births.of_rows(rows),
+        weights=table.weights[rows],
+        sensitive_vt=vt[rows],
+        evaluations_per_row=volumes_cost(model, table, options) / len(rows),
+    )
+
+
+def _check_count(model: Observation, options: MockOptions, count: float, field: str, limits: Limits) -> None:
+    """Refuse more detections than the limits allow to be drawn and observed. `field` is the option that asks."""
+    limits.check("detections", count, field)
+    check_observing(model, options, count, limits)
+
+
+def _seeded_generator(model: Observation, options: MockOptions, row: int, description: Any) -> np.random.Generator:
+    """Return a generator that the request seeds too, so that a loop over populations gets independent catalogues."""
+    request_checksum = checksum([description, model.identity, repr(options.cosmology)])
+    return np.random.default_rng([options.seed, row, int(request_checksum, 16)])
+
+
+def _mock_catalogue(
     model: Observation,
     sampler: Sampler,
     population: Distribution,
-    summary: Mapping[str, Any],
+    selection: _Selection,
     options: MockOptions,
     rng: np.random.Generator,
     limits: Limits,
 ) -> DetectionsAnswer:
-    """With no `n_detections`, the count is Poisson about the summary's expected detections."""
+    """Return one mock catalogue. With no `n_detections`, its count is Poisson about the expected detections."""
     count = options.n_detections
-    count = int(rng.poisson(summary["expected_detections"] or 0)) if count is None else count
-    if count and summary["efficiency"] <= _UNDETECTABLE * (population.log_mergers_per_unit_rate() is not None):
-        raise InvalidInputError("nothing in this population can be detected", field="population")
-    columns = _draw(model, sampler, population, count, rng, limits)
+    if count is None:
+        count = int(rng.poisson(selection.expected_detections or 0))
+    if count:
+        _require_detectable(population, selection.efficiency)
+
+    columns = _draw_detections(model, sampler, population, count, rng, limits)
     run_numbers = columns.pop("run")
-    runs = np.array([run.name for run in model.runs], dtype=object)[run_numbers]
-    labels = {name: columns.pop(name).tolist() for name in ("component", "row") if name in columns}
-    observed: dict[str, Any] = {}
-    notes = summary["notes"]
+    labels: dict[str, list[int]] = {
+        name: columns.pop(name).tolist() for name in ("component", "row") if name in columns
+    }
+    answer = DetectionsAnswer(binaries=Answer(columns))
+    notes = selection.notes
     if options.is_observed:
-        true = Binaries.from_source_frame(np, sampler.cosmology, **columns)
-        observed, said = observations(model, true, run_numbers, options, rng)
-        notes = distinct([*notes, *said])
-    return DetectionsAnswer(
-        binaries=Answer(columns),
-        **observed,
-        **({"run": runs.tolist()} if model.is_sum else {}),
-        **labels,
+        true_binaries = Binaries.from_source_frame(np, sampler.cosmology, **columns)
+        observed_fields, observing_notes = observe(model, true_binaries, run_numbers, options, rng)
+        answer.update(observed_fields)
+        notes = distinct([*notes, *observing_notes])
+    if model.is_sum:
+        run_names = np.array([run.name for run in model.runs], dtype=object)
+        answer["run"] = run_names[run_numbers].tolist()
+    answer.update(
+        labels,
         n_detections=count,
-        **{name: summary[name] for name in ("efficiency", "model_error", "expected_detections")},
+        efficiency=selection.efficiency,
+        model_error=selection.model_error,
+        expected_detections=selection.expected_detections,
         notes=notes,
-        model=summary["model"],
+        model=selection.model,
     )
+    return answer
 
 
-def _generator(model: Observation, request: CommonOptions, row: int, stated: Any) -> np.random.Generator:
-    """Seeded by what is asked too, so that a loop over populations gets independent catalogues."""
-    asked = checksum([stated, model.identity, repr(request.cosmology)])
-    return np.random.default_rng([request.seed, row, int(asked, 16)])
+def _require_detectable(population: Distribution, xi: float) -> None:
+    """Refuse a population whose efficiency ξ is nothing, or only the network's floor."""
+    # A density that is not normalised has an efficiency of any scale, so only zero shows that nothing is seen.
+    is_normalised = population.log_mergers_per_unit_rate() is not None
+    least_efficiency = _UNDETECTABLE_EFFICIENCY if is_normalised else 0
+    if xi <= least_efficiency:
+        raise InvalidInputError("nothing in this population can be detected", field="population")
 
 
-def _draw(
+def _draw_detections(
     model: Observation,
     sampler: Sampler,
     population: Distribution,
     count: int,
     rng: np.random.Generator,
     limits: Limits,
-) -> dict[str, Array]:
-    """The columns, and each detection's place among the runs, and its labels."""
-    parts: list[dict[str, Array]] = []
-    bound, kept, spent = 0.0, 0, 0
-    each = max(min(BLOCK, 16 * count), _SMALLEST_BLOCK) // len(population.parts) + 1
-    round_cost = cost_of_draws(model, population, each)
+) -> _DrawnColumns:
+    """Return `count` detections: their source-frame columns, the number of each one's `run`, and any labels.
+
+    Candidates are drawn in rounds. Each has a score, which is its importance weight times P, and is kept with the
+    probability score / bound. The bound is raised whenever a score exceeds it.
+    """
+    candidates_per_round = max(min(BLOCK, _CANDIDATES_PER_DETECTION * count), _FEWEST_CANDIDATES)
+    points_per_round = candidates_per_round // len(population.parts) + 1  # each point draws once from every part
+    cost_of_round = cost_of_draws(model, population, points_per_round)
     if isinstance(population, Catalogue):
-        round_cost += population.cost_of_rows(each)
-    while not parts or kept < count:
-        binaries, weight = sampler.draw(population, u := random_points(rng, each))
-        up_to_run = weight * np.cumsum(
-            np.array(model.time_shares)[:, None] * model.by_run("full", binaries)[:, 0], axis=0
-        )
-        score = up_to_run[-1]
-        spent += len(score)
-        if score.max() > bound:
+        cost_of_round += population.cost_of_rows(points_per_round)
+    time_shares = np.array(model.time_shares)[:, None]
+
+    kept_by_round: list[_DrawnColumns] = []
+    kept_count = 0
+    candidate_count = 0
+    bound = 0.0
+    # Even a catalogue of no detections takes one round, which gives it the names of its columns.
+    while not kept_by_round or kept_count < count:
+        u = random_points(rng, points_per_round)
+        candidates, weights = sampler.draw(population, u)
+        probability_by_run = model.by_run("full", candidates)[:, 0]
+        scores_up_to_run = weights * np.cumsum(time_shares * probability_by_run, axis=0)
+        scores = scores_up_to_run[-1]
+        candidate_count += len(scores)
+
+        if scores.max() > bound:
             # Thinning what was kept under the old bound makes it a fair sample under the new one.
-            survival, bound = bound / (_HEADROOM * score.max()), _HEADROOM * score.max()
-            parts = [_rows(part, rng.random(len(part["run"])) < survival) for part in parts]
-            kept = sum(len(part["run"]) for part in parts)
-            needed = spent + (count - kept) * bound / score.mean()
-            limits.check("evaluations", round_cost * needed / len(score), "n_detections")
-        level = rng.random(len(score)) * bound
-        labels = {"run": (level >= up_to_run).sum(axis=0)} | population.labels(u)
-        # Shuffled, or the last block would favour a mixture's first parts.
-        parts.append(_rows(binaries.source_frame_columns() | labels, rng.permutation(np.flatnonzero(level < score))))
-        kept += len(parts[-1]["run"])
-    return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+            new_bound = _HEADROOM * scores.max()
+            kept_by_round = [_thin(kept, bound / new_bound, rng) for kept in kept_by_round]
+            kept_count = sum(len(kept["run"]) for kept in kept_by_round)
+            bound = new_bound
+            candidates_needed = candidate_count + (count - kept_count) * bound / scores.mean()
+            limits.check("evaluations", cost_of_round * candidates_needed / len(scores), "n_detections")
+
+        # One random level decides both whether a candidate is detected, and in which run.
+        levels = rng.random(len(scores)) * bound
+        columns = candidates.source_frame_columns() | {"run": (levels >= scores_up_to_run).sum(axis=0)}
+        columns |= population.labels(u)
+        # They are shuffled, or cutting the last round short would favour a mixture's first parts.
+        detected = rng.permutation(np.flatnonzero(levels < scores))
+        kept_by_round.append(_take_rows(columns, detected))
+        kept_count += len(detected)
+
+    return {name: np.concatenate([kept[name] for kept in kept_by_round])[:count] for name in kept_by_round[0]}
 
 
-def _rows(columns: dict[str, Array], chosen: Array) -> dict[str, Array]:
-    return {name: column[chosen] for name, column in columns.items()}
+def _thin(columns: _DrawnColumns, survival: float, rng: np.random.Generator) -> _DrawnColumns:
+    """Keep each row with the probability `survival`."""
+    return _take_rows(columns, rng.random(len(columns["run"])) < survival)
+
+
+def _take_rows(columns: _DrawnColumns, rows: Array) -> _DrawnColumns:
+    """Return the same rows of every column."""
+    return {name: column[rows] for name, column in columns.items()}

@@ -1,6 +1,6 @@
 """What `observe` and `posterior_samples` add to a mock catalogue. Each detection is observed in its own run."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from gwpdet.answers import Answer, Note, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
 from gwpdet.mocks import noise
-from gwpdet.mocks.loudness import BISECTIONS, draw_loudness
+from gwpdet.mocks.loudness import EVALUATIONS_PER_LOUDNESS, draw_loudness
 from gwpdet.mocks.posterior import Event, most_evaluations, posterior_samples
 from gwpdet.network.observation import Observation, Variant
 from gwpdet.network.variants import lowest_snr, require_in_card
@@ -17,74 +17,112 @@ from gwpdet.selection.costs import Limits
 from gwpdet.threads import parallel_map
 
 MockOptions = DetectionsRequest | CatalogueDetectionsOptions
-_ENOUGH_DISTINCT = 0.9
+_LEAST_DISTINCT_SHARE = 0.9  # a posterior with fewer distinct samples gets a note
 
 
-def check_observing(model: Observation, options: MockOptions, events: float, limits: Limits) -> None:
-    """Refuse `options` that the `model` has no data for, or that are past the `limits` for so many `events`."""
+class _Data(NamedTuple):
+    """What is observed of every detection. The last axis of each array is by detection."""
+
+    loudness: Array
+    snr: Array
+    coordinates: Array  # the four of noise.py
+    widths: Array  # of the coordinates' noise
+    parameters: Array  # the four measured parameters that the coordinates stand for
+
+
+def check_observing(model: Observation, options: MockOptions, event_count: float, limits: Limits) -> None:
+    """Refuse to observe detections if a run's card lacks the data for it, or if the work is past the limits.
+
+    Args:
+        model: The run or sum of runs.
+        options: The request. Nothing is checked unless it asks for `observe` or `posterior_samples`.
+        event_count: The number of detections, or the number that is expected.
+        limits: How much work one call may ask for.
+    """
     if not options.is_observed:
         return
     field = "posterior_samples" if options.posterior_samples else "observe"
     for run in model.runs:
         for entry in ("snr_scale", "measurement_errors"):
             require_in_card(run.card, entry, field)
-    each = 2 * BISECTIONS + 1
+    evaluations_per_event = EVALUATIONS_PER_LOUDNESS
     if options.posterior_samples:
-        limits.check("detections", events * options.posterior_samples, field, "samples")
-        each += most_evaluations(options.posterior_samples)
-    limits.check("evaluations", events * each, field)
+        limits.check("detections", event_count * options.posterior_samples, field, "samples")
+        evaluations_per_event += most_evaluations(options.posterior_samples)
+    limits.check("evaluations", event_count * evaluations_per_event, field)
 
 
-def observations(
+def observe(
     model: Observation, binaries: Binaries, run_numbers: Array, options: MockOptions, rng: np.random.Generator
 ) -> tuple[dict[str, Any], list[Note]]:
-    """The fields `snr`, `observed` and perhaps `posteriors` of an answer, and any notes on them.
+    """Return the fields `snr`, `observed` and perhaps `posteriors` of an answer, and any notes on them.
 
     Args:
-        model: The run or sum that detected the binaries.
+        model: The run or sum of runs that detected the binaries.
         binaries: Their true parameters.
-        run_numbers: Each one's place among the model's runs.
+        run_numbers: The place among the model's runs of the one that detected each binary.
         options: The request.
         rng: Draws the noise and the samples.
     """
-    count, binaries = len(binaries), binaries.replace(**dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12")))
-    (loudness, snr), (coordinates, widths, observed) = np.empty((2, count)), np.empty((3, 4, count))
-    for number, run in enumerate(model.runs):
-        if not (rows := np.flatnonzero(run_numbers == number)).size:
-            continue
-        errors, at_own_threshold = (
-            run.card.measurement_errors,
-            run.stored.variant(Variant(model_draw=options.model_draw)),
-        )
-        assert errors is not None
-        loudness[rows], snr[rows] = draw_loudness(run, at_own_threshold, binaries[rows], rng.random(len(rows)))
-        # Not `snr` itself, whose scale depends on the true mass.
-        snr_from_data = loudness[rows] * lowest_snr(run.card, options.variant)
-        measured = noise.measure(binaries[rows], errors, snr_from_data / options.error_scale, rng)
-        coordinates[:, rows], widths[:, rows] = measured
-        observed[:, rows] = noise.parameters_at(coordinates[:, rows], errors)
-    values = noise.Parameters(*observed)._asdict()
-    values["luminosity_distance_mpc"] = 1000 * values.pop("luminosity_distance_gpc")
-    fields = {"snr": snr, "observed": Answer(values)}
-    if (samples := options.posterior_samples) is None:
+    data = _draw_data(model, binaries, run_numbers, options, rng)
+    observed = Answer(noise.MeasuredParameters(*data.parameters)._asdict())
+    observed["luminosity_distance_mpc"] = 1000 * observed.pop("luminosity_distance_gpc")
+    fields = {"snr": data.snr, "observed": observed}
+    sample_count = options.posterior_samples
+    if sample_count is None:
         return fields, []
 
-    generators = rng.spawn(count)  # one each, so that the order of the threads changes nothing
+    generators = rng.spawn(len(binaries))  # one for each event, so that the order of the threads changes nothing
 
     def posterior(row: int) -> Answer:
-        event = Event(model.runs[run_numbers[row]], loudness[row], coordinates[:, row], widths[:, row])
-        return posterior_samples(event, samples, generators[row])
+        run = model.runs[run_numbers[row]]
+        event = Event(run, data.loudness[row], data.coordinates[:, row], data.widths[:, row])
+        return posterior_samples(event, sample_count, generators[row])
 
-    posteriors = parallel_map(posterior, range(count))
-    return fields | {"posteriors": posteriors}, _on_repeats(posteriors, samples)
+    posteriors = parallel_map(posterior, range(len(binaries)))
+    fields["posteriors"] = posteriors
+    return fields, _repeated_sample_notes(posteriors, sample_count)
 
 
-def _on_repeats(posteriors: list[Answer], samples: int) -> list[Note]:
-    shares = np.array([len(np.unique(event.a_1)) / samples for event in posteriors])
-    if not (poor := np.flatnonzero(shares < _ENOUGH_DISTINCT)).size:
+def _draw_data(
+    model: Observation, binaries: Binaries, run_numbers: Array, options: MockOptions, rng: np.random.Generator
+) -> _Data:
+    """Draw each detection's loudness and noise, run by run."""
+    # The likelihood is averaged over every angle but the tilts, so the data must be drawn with that average too.
+    binaries = binaries.replace(**dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12")))
+    count = len(binaries)
+    loudness = np.empty(count)
+    snr = np.empty(count)
+    coordinates = np.empty((noise.COORDINATE_COUNT, count))
+    widths = np.empty_like(coordinates)
+    parameters = np.empty_like(coordinates)
+    for number, run in enumerate(model.runs):
+        rows = np.flatnonzero(run_numbers == number)
+        if rows.size == 0:
+            continue
+        detected = binaries[rows]
+        at_own_threshold = run.stored.variant(Variant(model_draw=options.model_draw))
+        loudness[rows], snr[rows] = draw_loudness(run, at_own_threshold, detected, rng.random(len(rows)))
+
+        # The widths must depend on the data alone. So they cannot use `snr`, whose scale depends on the true mass.
+        snr_from_data = loudness[rows] * lowest_snr(run.card, options.variant)
+        errors = run.card.measurement_errors
+        assert errors is not None
+        measurement = noise.measure(detected, errors, snr_from_data / options.error_scale, rng)
+        coordinates[:, rows] = measurement.coordinates
+        widths[:, rows] = measurement.widths
+        parameters[:, rows] = noise.parameters_at(measurement.coordinates, errors)
+    return _Data(loudness, snr, coordinates, widths, parameters)
+
+
+def _repeated_sample_notes(posteriors: list[Answer], sample_count: int) -> list[Note]:
+    """Return a note if resampling has left any posterior with many repeated samples."""
+    distinct_shares = np.array([len(np.unique(samples.a_1)) / sample_count for samples in posteriors])
+    poor_count = np.count_nonzero(distinct_shares < _LEAST_DISTINCT_SHARE)
+    if poor_count == 0:
         return []
     message = (
-        f"In {len(poor):,} of the posteriors, under {_ENOUGH_DISTINCT:.0%} of the samples are distinct. "
-        f"The fewest are {shares.min():.0%}, for detection {shares.argmin()}."
+        f"In {poor_count:,} of the posteriors, under {_LEAST_DISTINCT_SHARE:.0%} of the samples are distinct. "
+        f"The fewest are {distinct_shares.min():.0%}, for detection {distinct_shares.argmin()}."
     )
     return [note("samples_repeat", message)]

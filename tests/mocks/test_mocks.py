@@ -243,6 +243,12 @@ def test_extreme_errors_still_give_distinct_samples(o3, scale):
         assert all(np.isfinite(column).all() for event in mock.posteriors for column in event.values())
 
 
+def test_an_empty_list_of_populations_gives_no_catalogues(o3):
+    answer = o3.detections(population=[], n_detections=1)
+    assert answer.results == []
+    assert answer.model.name == "o3"
+
+
 def test_a_note_says_when_samples_repeat(o3, monkeypatch):
     monkeypatch.setattr(posterior, "_most_draws", lambda samples: samples)
     monkeypatch.setattr(posterior, "_adapted_proposal", lambda *_: posterior._Proposal(np.zeros(4), 4 * np.eye(4)))
@@ -282,7 +288,7 @@ def test_bad_options_are_named(backend, options, words):
 def test_samples_count_against_the_limits_before_any_work(client, monkeypatch):
     with pytest.raises(LimitError, match="posterior_samples: needs 4,000,000 samples"):
         client.detections(**BBH, n_detections=1000, posterior_samples=4000)
-    monkeypatch.setattr("gwpdet.mocks.detections._draw", None)
+    monkeypatch.setattr("gwpdet.mocks.detections._draw_detections", None)
     for count in ({"n_detections": 100}, {"rate": {"value": 30}}):
         for source in (BBH, {"binaries": TABLE | {"weight": 1}}):
             with pytest.raises(LimitError, match=r"posterior_samples: needs .* samples"):
