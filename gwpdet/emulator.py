@@ -1,4 +1,4 @@
-"""The models, run in this process."""
+"""`Emulator`, which answers requests in this process. `Interface` documents its methods."""
 
 from pathlib import Path
 
@@ -58,22 +58,29 @@ class Emulator(Interface):
 
     def card(self, name: str | None = None) -> Answer:
         model = self.store.get(name or self.model)
-        return as_answer(model.card.model_dump(mode="json") | model.identity)
+        card_fields = model.card.model_dump(mode="json")
+        return as_answer(card_fields | model.identity)
 
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer:
-        return probability.evaluate(options.observation(self.store), columns, options, self.limits)
+        model = options.observation(self.store)
+        return probability.evaluate(model, columns, options, self.limits)
 
     def answer_vt(self, columns: Columns, options: VtOptions) -> VtAnswer:
-        return volumes.sensitive_vt(options.observation(self.store), columns, options, self.limits)
+        model = options.observation(self.store)
+        return volumes.sensitive_vt(model, columns, options, self.limits)
 
     def answer_efficiency(self, request: EfficiencyRequest) -> AnyEfficiency:
-        return efficiency.efficiency(request.observation(self.store), request, self.limits)
+        model = request.observation(self.store)
+        return efficiency.efficiency(model, request, self.limits)
 
     def answer_detections(self, request: DetectionsRequest) -> AnyDetections:
-        return detections.detections(request.observation(self.store), request, self.limits)
+        model = request.observation(self.store)
+        return detections.detections(model, request, self.limits)
 
     def answer_catalogue_detections(self, columns: Columns, options: CatalogueDetectionsOptions) -> DetectionsAnswer:
-        return detections.catalogue_detections(options.observation(self.store), columns, options, self.limits)
+        model = options.observation(self.store)
+        return detections.catalogue_detections(model, columns, options, self.limits)
 
     def answer_injections(self, request: InjectionsRequest) -> InjectionsAnswer:
-        return draws.injections(request.observation(self.store), request, self.limits)
+        model = request.observation(self.store)
+        return draws.injections(model, request, self.limits)

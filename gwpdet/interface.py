@@ -1,4 +1,8 @@
-"""The methods that `Emulator` and `Client` share."""
+"""The methods that `Emulator` and `Client` share.
+
+Each public method turns its arguments into a validated request, and passes that to an `answer_` method. `Emulator`
+answers it in this process, and `Client` sends it to a service.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -49,7 +53,7 @@ class Interface(ABC):
 
     @takes_options(PdetOptions, without=["details"])
     def predict(self, binaries: Any, **options: Unpack[PredictKeywords]) -> Array:
-        """P(det | θ): the probability that each binary would be detected, had it merged at a random time in the run.
+        """Return P(det | θ): each binary's chance of being detected, had it merged at a random time in the run.
 
             Emulator("o4a").predict({"mass_1_source": 30, "mass_2_source": 25, "redshift": [0.2, 0.4]})
 
@@ -68,7 +72,7 @@ class Interface(ABC):
 
     @takes_options(PdetOptions)
     def evaluate(self, binaries: Any, **options: Unpack[EvaluateKeywords]) -> PdetAnswer:
-        """The same as `predict`, with the notes as data and not as warnings.
+        """Return each binary's P(det | θ), as `predict` does, with the notes as data and not as warnings.
 
             answer = Emulator().evaluate({"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4})
             answer.pdet, answer.in_domain, answer.notes
@@ -85,7 +89,7 @@ class Interface(ABC):
 
     @takes_options(VtOptions)
     def sensitive_vt(self, binaries: Any, **options: Unpack[VtKeywords]) -> VtAnswer:
-        """Each binary's sensitive volume, and the totals of a simulated catalogue.
+        """Return each binary's sensitive volume, and the totals of a simulated catalogue.
 
             stars = {"model": "madau_dickinson", "gamma": 2.7, "kappa": 5.6, "z_peak": 1.9}
             binaries = {"mass_1_source": [30, 10], "mass_2_source": [25, 8], "delay_time_myr": [5000, 100]}
@@ -101,11 +105,12 @@ class Interface(ABC):
             whichever of `expected_detections`, `by_run`, `merger_rate`, `binned`, `by_group` and `rate_estimate` apply.
         """
         request = VtOptions.parse(self._fields(options))
-        return self.answer_vt(_catalogue_columns(binaries, request), request)
+        columns = _catalogue_columns(binaries, request)
+        return self.answer_vt(columns, request)
 
     @takes_options(EfficiencyRequest)
     def efficiency(self, **options: Unpack[EfficiencyKeywords]) -> AnyEfficiency:
-        """The fraction ξ of a population's mergers that is detected, and its sensitive volume.
+        """Return the fraction ξ of a population's mergers that is detected, and its sensitive volume.
 
             answer = Emulator("o4b").efficiency(population="gwtc5_bbh", rate={"value": 30, "redshift": 0.2})
             answer.efficiency, answer.sensitive_vt, answer.expected_detections
@@ -119,7 +124,7 @@ class Interface(ABC):
 
     @takes_options(DetectionsRequest, CatalogueDetectionsOptions, without=OF_TOTALS_ALONE)
     def detections(self, *, binaries: Any = None, **options: Unpack[DetectionsKeywords]) -> AnyDetections:
-        """A mock catalogue of detections, perhaps with SNRs and posterior samples.
+        """Return a mock catalogue of detections, perhaps with SNRs and posterior samples.
 
             mock = Emulator("o5").detections(population="forecast_bbh", n_detections=150, posterior_samples=4000)
             mock.binaries.mass_1_source, mock.snr, mock.posteriors[0].mass_1_detector
@@ -138,11 +143,12 @@ class Interface(ABC):
         if binaries is None:
             return self.answer_detections(DetectionsRequest.parse(fields))
         request = CatalogueDetectionsOptions.parse(fields)
-        return self.answer_catalogue_detections(_catalogue_columns(binaries, request), request)
+        columns = _catalogue_columns(binaries, request)
+        return self.answer_catalogue_detections(columns, request)
 
     @takes_options(InjectionsRequest)
     def injections(self, **options: Unpack[InjectionsKeywords]) -> Injections:
-        """Weighted draws that stand in for the LVK's found injections.
+        """Return weighted draws that stand in for the LVK's found injections.
 
             draws = Emulator("gwtc4").injections()
             draws.write("injections.h5", layout="lvk_gwtc4")
@@ -159,15 +165,16 @@ class Interface(ABC):
 
     def _fields(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Return a request's fields: the `options` that were given, and by default this object's model."""
-        return {"model": self.model} | {name: as_given(value) for name, value in without_none(options).items()}
+        fields = {name: as_given(value) for name, value in without_none(options).items()}
+        return {"model": self.model} | fields
 
     @abstractmethod
     def models(self) -> list[Answer]:
-        """The card of every observing-run model and named sum. See `card`."""
+        """Return the card of every observing-run model and named sum of runs. See `card`."""
 
     @abstractmethod
     def card(self, name: str | None = None) -> Answer:
-        """What one observing-run model is, where it holds, and what to cite for it.
+        """Return one observing-run model's card: what it is, where it holds, and what to cite for it.
 
         Args:
             name: A run such as "o4a", or a sum such as "gwtc4". By default, this object's own.
@@ -178,28 +185,56 @@ class Interface(ABC):
 
     @abstractmethod
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer:
-        """`evaluate`, for the `columns` of a table and validated `options`."""
+        """Return each binary's P(det | θ), as `evaluate` does.
+
+        Args:
+            columns: The table of binaries.
+            options: The validated options.
+        """
 
     @abstractmethod
     def answer_vt(self, columns: Columns, options: VtOptions) -> VtAnswer:
-        """`sensitive_vt`, for the `columns` of a table and validated `options`."""
+        """Return each binary's sensitive volume and the table's totals, as `sensitive_vt` does.
+
+        Args:
+            columns: The table of binaries.
+            options: The validated options.
+        """
 
     @abstractmethod
     def answer_efficiency(self, request: EfficiencyRequest) -> AnyEfficiency:
-        """`efficiency`, for a validated `request`."""
+        """Return a population's detected fraction ξ, as `efficiency` does.
+
+        Args:
+            request: The validated population and options.
+        """
 
     @abstractmethod
     def answer_detections(self, request: DetectionsRequest) -> AnyDetections:
-        """`detections`, for a validated `request` that has a population."""
+        """Return a mock catalogue that is drawn from a population, as `detections` does.
+
+        Args:
+            request: The validated population and options.
+        """
 
     @abstractmethod
     def answer_catalogue_detections(self, columns: Columns, options: CatalogueDetectionsOptions) -> DetectionsAnswer:
-        """`detections`, for the `columns` of a table and validated `options`."""
+        """Return a mock catalogue that is drawn from a table, as `detections` does when it is given `binaries`.
+
+        Args:
+            columns: The table of simulated binaries.
+            options: The validated options.
+        """
 
     @abstractmethod
     def answer_injections(self, request: InjectionsRequest) -> InjectionsAnswer:
-        """`injections`, for a validated `request`."""
+        """Return the weighted draws that `injections` wraps in an `Injections`.
+
+        Args:
+            request: The validated population and options.
+        """
 
 
 def _catalogue_columns(binaries: Any, options: VtOptions) -> Columns:
+    """Return the columns of a simulation's table, with the labels of any groups."""
     return as_columns(binaries, lenient=options.on_invalid == "null", group_by=options.group_by)
