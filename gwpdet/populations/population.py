@@ -1,7 +1,7 @@
 """A whole population, from its four parts or from the hyperparameters of Callister, Essick & Holz (2024)."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
@@ -21,7 +21,6 @@ from gwpdet.populations.parameters import (
     Slope,
     SpinWidth,
     Width,
-    bounds,
     require,
     value_at,
 )
@@ -39,7 +38,9 @@ from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from gwpdet.populations.registry import MODELS, any_model
 from gwpdet.populations.spin import SpinModel, TruncatedNormalSpin, ZeroSpin
 from gwpdet.populations.tilt import IsotropicPlusNormalTilt, IsotropicTilt, TiltModel
+from gwpdet.schema import bounds
 
+# A type checker needs the base classes. Pydantic needs types that choose a model by its name.
 if TYPE_CHECKING:
     AnyMass = MassModel
     AnySpin = SpinModel
@@ -47,14 +48,24 @@ if TYPE_CHECKING:
     AnyRedshift = RedshiftModel
 else:
     AnyMass = any_model(MassModel, evolving.with_varying_parameters)
-    AnySpin, AnyTilt, AnyRedshift = map(any_model, (SpinModel, TiltModel, RedshiftModel))
+    AnySpin = any_model(SpinModel)
+    AnyTilt = any_model(TiltModel)
+    AnyRedshift = any_model(RedshiftModel)
 
+_Value = TypeVar("_Value")
 
-_NEARBY = 0.2  # a table that starts within this redshift was surely meant to hold nearer still
+_NEARBY_REDSHIFT = 0.2  # a table of rates that starts within this was surely meant to hold nearer still
+_ROUNDING = 1e-10  # a parameter that varies may pass the end of its range by this much
 
 
 def named_parts(name: Any) -> dict[str, Any]:
-    """Return the parts of the population with this `name`. The end of its power law counts as a convention."""
+    """Return the parts of a named population, as a request would state them.
+
+    If its rate is a power law, its z_max is marked as a convention, and not as the user's choice.
+
+    Args:
+        name: A key of REFERENCE_POPULATIONS. Anything else raises a ValueError that lists those.
+    """
     is_known = isinstance(name, str) and name in REFERENCE_POPULATIONS
     require(is_known, f"must be an object, or one of {list(REFERENCE_POPULATIONS)}")
     parts = REFERENCE_POPULATIONS[name]
@@ -64,79 +75,115 @@ def named_parts(name: Any) -> dict[str, Any]:
     return parts | {"redshift": redshift}
 
 
-def _also_a_name(schema: dict[str, Any]) -> None:
-    """In the schema, `name` may stand in for the parts that are otherwise required."""
+def _add_name_to_schema(schema: dict[str, Any]) -> None:
+    """Change a population's JSON schema so that `name` may stand in for the parts that are otherwise required."""
     meaning = "A named population. Any part that is given beside it replaces its own"
     schema["properties"]["name"] = {"enum": list(REFERENCE_POPULATIONS), "type": "string", "description": meaning}
     schema["required"] = [name for name in schema["required"] if name not in ("mass", "redshift")]
     schema["anyOf"] = [{"required": ["mass", "redshift"]}, {"required": ["name"]}]
 
 
-class Population(Parameters):
-    """Masses, spin magnitudes, spin tilts and redshifts. Every other angle is isotropic."""
+def _sets_tilts(spin: Any) -> bool:
+    """Return whether a spin model, which may not have been validated yet, gives the tilts too."""
+    model = MODELS["spin"].get(str(spin.get("model"))) if isinstance(spin, dict) else spin
+    return getattr(model, "sets_tilts", False)
 
-    model_config = ConfigDict(json_schema_extra=_also_a_name)
+
+class Population(Parameters):
+    """A population of binaries, from one model each of their masses, spin magnitudes, spin tilts and redshifts.
+
+    Every other angle is isotropic.
+    """
+
+    model_config = ConfigDict(json_schema_extra=_add_name_to_schema)
 
     mass: AnyMass
-    # With no default in the schema, because a part that is left out differs from one that is given.
-    spin: AnySpin = Field(default_factory=ZeroSpin, description="Zero if it is left out")
-    tilt: AnyTilt = Field(default_factory=IsotropicTilt, description="Isotropic if it is left out")
+    # A factory keeps the default out of the schema, because a part that is left out differs from one that is given.
+    spin: AnySpin = Field(default_factory=ZeroSpin, description="The spin magnitudes, which are zero if it is left out")
+    tilt: AnyTilt = Field(
+        default_factory=IsotropicTilt, description="The spin tilts, which are isotropic if it is left out"
+    )
     redshift: AnyRedshift
 
     @model_validator(mode="before")
     @classmethod
     def _fill_in_from_its_name(cls, data: Any) -> Any:
+        """Replace a `name` by that population's parts, keeping any part that is given beside it."""
         if not (isinstance(data, dict) and "name" in data):
             return data
-        replaced = {part: model for part, model in data.items() if part != "name"}
-        kept = named_parts(data["name"])
-        if _sets_tilts(replaced.get("spin")):
-            del kept["tilt"]
-        return kept | replaced
+        replacements = {part: model for part, model in data.items() if part != "name"}
+        parts = named_parts(data["name"])
+        if _sets_tilts(replacements.get("spin")):
+            del parts["tilt"]
+        return parts | replacements
 
     @model_validator(mode="after")
     def _holds_the_nearest_mergers(self) -> Self:
-        """This is no constraint, because such a table is possible, and a derivative may step into one."""
-        table = self.redshift
-        if isinstance(table, TabulatedRedshift) and not (is_tracer(table.z[0]) or is_tracer(table.rate[0])):
-            require(
-                table.z[0] == 0 or table.z[0] >= _NEARBY or table.rate[0] == 0,
-                "its table of redshifts starts just above 0, so the nearest and loudest mergers would be left out; "
-                "add the rate at z = 0",
-            )
+        """Refuse a table of rates that starts just above z = 0, which is most likely a slip.
+
+        This is not among the `constraints`, because such a table is possible, and a derivative may step into one.
+        """
+        if not isinstance(self.redshift, TabulatedRedshift):
+            return self
+        first_z = self.redshift.z[0]
+        first_rate = self.redshift.rate[0]
+        if is_tracer(first_z) or is_tracer(first_rate):
+            return self
+        require(
+            first_z == 0 or first_z >= _NEARBY_REDSHIFT or first_rate == 0,
+            "its table of redshifts starts just above 0, so the nearest and loudest mergers would be left out; "
+            "add the rate at z = 0",
+        )
         return self
 
     def constraints(self) -> Constraints:
-        is_unsaid = "tilt" not in self.model_fields_set
-        yield is_unsaid or not self.spin.sets_tilts, "this spin model sets the tilts too, so tilt must be left out"
+        """Yield each condition that ties one part to another, with what to say if it fails."""
+        tilts_are_set_twice = "tilt" in self.model_fields_set and self.spin.sets_tilts
+        yield not tilts_are_set_twice, "this spin model sets the tilts too, so tilt must be left out"
         yield from evolving.constraints(self.mass, self.z_max)
-        for part in (self.spin, self.tilt):
-            for name, line in part.varying():
-                low, high = bounds(type(part), name)
-                for end in self._span(line.of):
-                    value = value_at(line, {line.of: end})
-                    where = f"reaches {value:g} at {line.of} = {end:g}" if namespace_of(value) is np else "varies"
-                    yield (
-                        (value >= low - 1e-10) & (value <= high + 1e-10),
-                        f"{name} {where}; it must stay from {low:g} to {high:g}",
-                    )
+        yield from self._constraints_on_varying(self.spin)
+        yield from self._constraints_on_varying(self.tilt)
 
-    def _span(self, quantity: str) -> list[Array]:
+    def _constraints_on_varying(self, part: Parameters) -> Constraints:
+        """Yield the conditions that keep each of a part's varying parameters in its range, over the population."""
+        for name, line in part.varying():
+            low, high = bounds(type(part), name)
+            # The parameter is linear, so it is in range everywhere if it is at the extremes.
+            for extreme in self._extremes_of(line.of):
+                value = value_at(line, {line.of: extreme})
+                is_in_range = (value >= low - _ROUNDING) & (value <= high + _ROUNDING)
+                can_be_printed = namespace_of(value) is np
+                behaviour = f"reaches {value:g} at {line.of} = {extreme:g}" if can_be_printed else "varies"
+                yield is_in_range, f"{name} {behaviour}; it must stay from {low:g} to {high:g}"
+
+    def _extremes_of(self, quantity: str) -> list[Array]:
+        """Return the ends of the range of redshift, or of a mass variable both at z = 0 and at z_max."""
+        redshifts = [0.0, self.z_max]
         if quantity == "redshift":
-            return [0.0, self.z_max]
-        return [end for z in (0.0, self.z_max) for end in self.mass.evaluated_at({"redshift": z}).ranges()[quantity]]
+            return redshifts
+        extremes: list[Array] = []
+        for z in redshifts:
+            masses = self.mass.evaluated_at({"redshift": z})
+            extremes += masses.ranges()[quantity]
+        return extremes
 
     def build(self, xp: Namespace, cosmology: Cosmology) -> Distribution:
-        """The distribution that it describes, in a cosmology. `xp` is numpy or jax.numpy."""
-        return Parametric(
-            xp, cosmology, self.mass, self.spin, self.tilt, self.redshift, "spin" in self.model_fields_set
-        )
+        """Return the distribution that this population describes, which can be drawn from and has a density.
+
+        Args:
+            xp: numpy or jax.numpy.
+            cosmology: The cosmology that gives the volume at each redshift.
+        """
+        spins_were_given = "spin" in self.model_fields_set
+        return Parametric(xp, cosmology, self.mass, self.spin, self.tilt, self.redshift, spins_were_given)
 
     def as_population(self) -> "Population":
+        """Return this population itself."""
         return self
 
     @property
     def z_max(self) -> float:
+        """The redshift at which the population ends."""
         return self.redshift.z_max
 
     @property
@@ -145,24 +192,25 @@ class Population(Parameters):
         return joint_spins(self.spin, self.tilt)
 
     def components(self) -> Iterator[tuple[Any, "Population"]]:
-        """Each part's share of the merger rate at z = 0."""
+        """Yield this population with a share of 1, as a `Mixture` yields each component with its share at z = 0."""
         yield 1.0, self
 
     def log_density(self, xp: Namespace, cosmology: Cosmology, binaries: Binaries) -> Array:
-        """Return ln p(m1, q, z, a_1, a_2, cos θ1, cos θ2) of some `binaries`, less the variables that are fixed."""
+        """Return ln p(m1, q, z, a_1, a_2, cos θ1, cos θ2), leaving out any variable that is held at one value.
+
+        Args:
+            xp: numpy or jax.numpy.
+            cosmology: The cosmology that gives the volume at each redshift.
+            binaries: Where to evaluate it. The density is per solar mass of m1, in the source frame.
+        """
         return self.build(xp, cosmology).log_density(binaries)
 
 
-def _sets_tilts(spin: Any) -> bool:
-    """Whether a spin model, which may not have been validated yet, gives the tilts too."""
-    model = MODELS["spin"].get(str(spin.get("model"))) if isinstance(spin, dict) else spin
-    return getattr(model, "sets_tilts", False)
-
-
 class Hyperparameters(PaperMassParameters):
-    """The black hole population of Callister, Essick & Holz.
+    """The black hole population of Callister, Essick & Holz (2024), as one flat set of numbers.
 
-    Its parts are the models tapered_power_law_peak, truncated_normal, isotropic_plus_normal and power_law.
+    It is short for a population of the models tapered_power_law_peak, truncated_normal, isotropic_plus_normal and
+    power_law.
     """
 
     mu_chi: Centre
@@ -175,22 +223,36 @@ class Hyperparameters(PaperMassParameters):
         USUAL_END, "The population ends here. It is 1.9 if left out, but a forecast then needs it if it matters"
     )
 
-    def build(self, xp: Namespace, cosmology: Cosmology) -> Distribution:
-        """The distribution that it describes, in a cosmology. `xp` is numpy or jax.numpy."""
-        return self.as_population().build(xp, cosmology)
-
-    def is_of_spins(self, path: NumberPath) -> bool:
-        """Whether the number at `path` describes spin magnitudes or tilts."""
-        return path[0] in TruncatedNormalSpin.model_fields | IsotropicPlusNormalTilt.model_fields
-
     def as_population(self) -> Population:
-        def part(model: Any) -> Any:
-            numbers = {name: vars(self)[name] for name in model.model_fields.keys() & vars(self).keys()}
-            return model.model_construct(numbers.keys() & self.model_fields_set, **numbers)
-
+        """Return the same population, as its four parts."""
         return Population.model_construct(
-            mass=part(TaperedPowerLawPeak),
-            spin=part(TruncatedNormalSpin),
-            tilt=part(IsotropicPlusNormalTilt),
-            redshift=part(PowerLawRedshift),
+            mass=self._part(TaperedPowerLawPeak),
+            spin=self._part(TruncatedNormalSpin),
+            tilt=self._part(IsotropicPlusNormalTilt),
+            redshift=self._part(PowerLawRedshift),
         )
+
+    def _part(self, model: type[Parameters]) -> Any:
+        """Return one model, with those of these numbers that it takes. They are valid already, and are not checked."""
+        numbers = {name: value for name, value in self if name in model.model_fields}
+        # A z_max that was left out must still count as left out, for a forecast to question it.
+        chosen_by_the_user = self.model_fields_set & numbers.keys()
+        return model.model_construct(chosen_by_the_user, **numbers)
+
+
+def as_flat_hyperparameters(by_path: dict[NumberPath, _Value]) -> dict[NumberPath, _Value]:
+    """Key some values, such as derivatives, by the fields of `Hyperparameters` and in their order.
+
+    Args:
+        by_path: A value for each number of `Hyperparameters.as_population()`, by a path such as ("mass", "alpha").
+            Any other path, such as ("cosmology", "H0"), is kept as it is, and comes last.
+    """
+    by_name = {}
+    others = {}
+    for path, value in by_path.items():
+        if path[0] in Population.model_fields:
+            by_name[path[-1]] = value
+        else:
+            others[path] = value
+    in_order: dict[NumberPath, _Value] = {(name,): by_name[name] for name in Hyperparameters.model_fields}
+    return in_order | others

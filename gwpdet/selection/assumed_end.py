@@ -1,22 +1,28 @@
-"""A power law in redshift never turns over. A forecast sees past any usual end, so there the user must choose one."""
+"""Refusing a merger rate whose end was assumed, where that end would change the answer.
+
+A power law in redshift never turns over, so it is cut at a conventional z_max unless the user gives one. The real runs
+see little past that. A forecast sees far past it, so there the user must choose the end.
+"""
 
 from gwpdet.errors import InvalidInputError
 from gwpdet.populations.reference import FORECAST_POPULATIONS
 
+# An assumed end is refused if more than this share of the detections would lie past it.
 LARGEST_SHARE_PAST_THE_END = 0.01
 
 
 def missing_end(cause: str, field: str) -> InvalidInputError:
-    """Return the error for a rate that has no z_max, in a forecast whose answer hangs on one.
+    """Return the error for a rate that has no z_max, in a forecast whose answer depends on one.
 
     Args:
         cause: What shows that the end matters, as a clause.
         field: "population" or "hyperparameters", or the option that holds a redshift model.
     """
+    forecast_populations = ", ".join(FORECAST_POPULATIONS)
     if field == "population":
-        remedy = f'use {", ".join(FORECAST_POPULATIONS)}, or give its "redshift" a z_max of your own'
+        remedy = f'use {forecast_populations}, or give its "redshift" a z_max of your own'
     elif field == "hyperparameters":
-        remedy = f"use one of the populations {', '.join(FORECAST_POPULATIONS)}, or add a z_max of your own"
+        remedy = f"use one of the populations {forecast_populations}, or add a z_max of your own"
     else:
         remedy = "use madau_dickinson, as the populations forecast_bbh and the like do, or add a z_max of your own"
     message = f"its rate is a power law, which never turns over, and {cause}; {remedy}"
@@ -24,13 +30,13 @@ def missing_end(cause: str, field: str) -> InvalidInputError:
 
 
 def require_an_end_that_does_not_matter(share_beyond: float, z_max: float, model_name: str, field: str) -> None:
-    """Refuse a rate whose assumed end changes a forecast's detections.
+    """Raise an error if the assumed end of a rate changes a forecast's detections by more than 1%.
 
     Args:
         share_beyond: The share of the detections that would lie past that end, if the rate went on.
-        z_max: The redshift at which the rate usually ends.
-        model_name: The forecast.
-        field: The part of the request that holds the rate.
+        z_max: The redshift at which the rate is assumed to end.
+        model_name: The name of the forecast.
+        field: The part of the request that holds the rate, which the error blames.
     """
     if share_beyond > LARGEST_SHARE_PAST_THE_END:
         cause = (

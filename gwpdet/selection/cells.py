@@ -1,7 +1,15 @@
-"""A population's detections in cells of mass, redshift and χ_eff. Each cell has its own samples."""
+"""A population's detections in cells of mass, redshift and χ_eff.
+
+Each cell has its own samples, so that a faint cell is known as well as a bright one. They grow fourfold in each round
+until the cell is known well enough, and each round draws more often where the last one found detections.
+
+The cells that share their spans of chirp mass, primary mass and redshift make a group. A group is drawn together,
+because its cells share the population's grids, which are costly to build.
+"""
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -21,188 +29,363 @@ from gwpdet.selection.sampling import Sampler, too_narrow
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE
 from gwpdet.threads import parallel_map
 
-_FIRST_SAMPLES, _MOST_SAMPLES = 2**9, 2**15  # in a cell; they grow fourfold until it is known well enough
-_BUDGET = 2**25  # samples, over all cells
-_GOOD_ENOUGH = 0.0025
-_FIXED_COST = 8192  # the grids for one span of primary mass and redshift take about as long as this many evaluations
-_TILTED = ("mass_1", "mass_2", "redshift", *SPINS)
+# The samples in one cell.
+_FIRST_SAMPLES = 2**9
+_GROWTH = 4  # from one round to the next
+_LOWEST_SAMPLE_LIMIT = 2**8
+_HIGHEST_SAMPLE_LIMIT = 2**15
+_SAMPLES_OVER_ALL_CELLS = 2**25  # sets the limit, between those two
+_LAST_CHANCE_SHARE = 1 / 8  # of a group's cells, which get one round past the limit if they are still imprecise
+
+# A cell's fractional error.
+_TARGET_ERROR = 0.0025
+_IMPRECISE = 0.01
+_UNDETECTABLE = 1e-9  # if a smaller share of a cell's mergers is detected, its error does not matter
+
+_GROUP_COST = 8192  # building one group's grids takes about as long as this many evaluations
+
+# A round draws these coordinates of the unit cube with densities ∝ exp(rate × u). That is called tilting them.
+_TILTED_COORDINATES = ("mass_1", "mass_2", "redshift", *SPINS)
 _STEEPEST_RATE = 9.0
-_SUMS = SCRAMBLES + DRAWS + 1  # for a cell: ξ by scramble, ξ by draw, and the part of ξ below the template bank
+_RATE_DAMPING = 0.8  # too shallow a tilt is safer than too steep a one
 
 
 class CellFigures(NamedTuple):
-    """By chirp mass, primary mass, secondary mass or mass ratio, redshift and χ_eff. `efficiency` adds up to ξ."""
+    """Arrays by chirp mass, primary mass, secondary mass or mass ratio, redshift and χ_eff.
+
+    Args:
+        efficiency: The part of ξ that lies in each cell.
+        error: Its one-sigma sampling error.
+        model_error: The error of its logarithm from the model itself, or NaN if that is unknown.
+        is_imprecise: Whether the cell holds mergers that could be seen, and its samples ran out above an error of 1%.
+        is_unsearched: Whether too many of its detections lie below the template bank for it to have an answer.
+    """
 
     efficiency: Array
     error: Array
-    model_error: Array  # NaN if the model has none
-    is_imprecise: Array  # holds mergers that could be seen, and its samples ran out
-    is_unsearched: Array  # has too many of its detections below the template bank to have an answer
+    model_error: Array
+    is_imprecise: Array
+    is_unsearched: Array
 
 
-def cell_edges(bins: Bins) -> list[Array]:
-    """On all five axes."""
-    partner = "mass_ratio" if bins.mass_ratio else "mass_2_source"
-    return [bins.edges(axis) for axis in ("chirp_mass_source", "mass_1_source", partner, "redshift", "chi_eff")]
+class _Edges(NamedTuple):
+    """A grid's edges on all five axes. An axis that the grid leaves out has one cell, which holds everything."""
+
+    chirp_mass: Array
+    mass_1: Array
+    partner: Array  # the mass ratio if the grid has that axis, and otherwise the secondary's mass
+    redshift: Array
+    chi_eff: Array
+
+    @classmethod
+    def of(cls, bins: Bins) -> "_Edges":
+        return cls(
+            chirp_mass=bins.edges("chirp_mass_source"),
+            mass_1=bins.edges("mass_1_source"),
+            partner=bins.edges("mass_ratio" if bins.mass_ratio else "mass_2_source"),
+            redshift=bins.edges("redshift"),
+            chi_eff=bins.edges("chi_eff"),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of cells along each axis."""
+        return tuple(len(edges) - 1 for edges in self)
+
+    @property
+    def group_shape(self) -> tuple[int, int]:
+        """The number of a group's cells in the partner's mass and in χ_eff."""
+        return len(self.partner) - 1, len(self.chi_eff) - 1
 
 
-def _partner_at(chirp_mass: float, mass_1: Array) -> Array:
-    """The m2 that gives this chirp mass: the real root of q³ = (chirp mass / m1)⁵ (1 + q). Past q = 1 it is held."""
-    power = np.clip(chirp_mass / mass_1, 1e-30, 1) ** 5
-    root = np.cbrt(power * (0.5 + np.sqrt(0.25 - power / 27)))
-    return mass_1 * (root + power / (3 * root))
+class _Group(NamedTuple):
+    """The spans that the cells of a group share. Masses are in solar masses, in the source frame."""
+
+    chirp_mass: Span
+    mass_1: Span
+    redshift: Span
 
 
-def _primaries_within(chirp_masses: Span, lightest: float) -> Span:
-    """The m1 at which a binary can have such a chirp mass, if no body is lighter than `lightest`."""
-    ratio = chirp_masses[1] / max(lightest, 1e-6)
-    # m1 is at most the root of x³ = ratio⁵ (1 + x), in units of the lightest body, and that is below this.
-    return 2**0.2 * chirp_masses[0], max(lightest, 1e-6) * (ratio**2.5 + 1)
+class _Sums(NamedTuple):
+    """What the samples of some cells add up to. The cells lie along the last axes of each array."""
 
+    by_scramble: Array  # each scramble's estimate of the cell's part of ξ
+    by_draw: Array  # the same part of ξ, in each of the model's draws
+    unsearched: Array  # how much of it lies below the template bank
+    mergers: Array  # the share of all mergers that has the cell's masses and redshifts, whatever their χ_eff
 
-def _most_samples(bins: Bins) -> int:
-    return int(np.clip(2 ** math.floor(math.log2(_BUDGET / bins.cells)), _FIRST_SAMPLES // 2, _MOST_SAMPLES))
-
-
-def _last_chances(cells: int) -> int:
-    """Up to one cell in eight gets four times the sample limit if its error is still above 1%."""
-    return math.ceil(cells / 8)
+    @classmethod
+    def zeros(cls, *shape: int) -> "_Sums":
+        return cls(np.zeros((SCRAMBLES, *shape)), np.zeros((DRAWS, *shape)), np.zeros(shape), np.zeros(shape))
 
 
 def cells_cost(model: Observation, population: Distribution, bins: Bins) -> float:
-    """In evaluations, if every cell reaches the sample limit. The few that go past it are charged as they do."""
-    chirps, primaries, _, redshifts, _ = cell_edges(bins)
-    masses = (len(chirps) - 1) * (len(primaries) - 1)
-    together = bins.cells // (masses * (len(redshifts) - 1))
-    return sum(
-        (len(redshifts) - 2 + len(part.redshift_slabs(0, part.z_max)))
-        * masses
-        * cost_of_draws(model, part, together * _most_samples(bins) + _FIXED_COST)
-        for _, part in population.parts
+    """Return the evaluations that a grid needs if every cell reaches the sample limit.
+
+    The few cells that go past the limit are charged when they do.
+
+    Args:
+        model: The observing run, or sum of runs.
+        population: The population.
+        bins: The grid.
+    """
+    edges = _Edges.of(bins)
+    mass_spans = (len(edges.chirp_mass) - 1) * (len(edges.mass_1) - 1)
+    inner_redshift_edges = len(edges.redshift) - 2
+    samples_per_group = math.prod(edges.group_shape) * _sample_limit(bins)
+    cost = 0.0
+    for _, part in population.parts:
+        # Masses that evolve are drawn in slabs of redshift, and each of the grid's inner edges may cut a slab in two.
+        redshift_spans = len(part.redshift_slabs(0, part.z_max)) + inner_redshift_edges
+        cost += redshift_spans * mass_spans * cost_of_draws(model, part, samples_per_group + _GROUP_COST)
+    return cost
+
+
+def detections_in_cells(
+    model: Observation, population: Distribution, bins: Bins, seed: int, allowance: Allowance
+) -> CellFigures:
+    """Return the part of a population's ξ that lies in each cell of a grid, with its errors.
+
+    Args:
+        model: The observing run, or sum of runs.
+        population: The population.
+        bins: The grid.
+        seed: The seed of the Sobol points.
+        allowance: Is charged for the cells that go past the sample limit.
+    """
+    if population.needs_adaptation and (peaks := population.peaks()):  # a cell's draws do not adapt to a Density
+        raise too_narrow(peaks[0], "bins")
+    sampler = Sampler.for_model(model, population.cosmology, "importance")
+    edges = _Edges.of(bins)
+    group_axes = (edges.chirp_mass, edges.mass_1, edges.redshift)
+    groups = [_Group(*spans) for spans in product(*map(pairwise, group_axes))]
+    group_indices = list(product(*(range(len(axis) - 1) for axis in group_axes)))
+
+    totals = _Sums.zeros(*edges.shape)
+    is_imprecise = np.zeros(edges.shape, dtype=bool)
+    for share, part in population.parts:
+        integrator = _GroupIntegrator(model, sampler, part, bins, edges, seed, allowance)
+        results = parallel_map(integrator.integrate, groups)
+        for (chirp_mass, mass_1, redshift), (sums, imprecise) in zip(group_indices, results, strict=True):
+            in_group = np.s_[..., chirp_mass, mass_1, :, redshift, :]
+            for total, values in zip(totals, sums, strict=True):
+                total[in_group] += share * values.reshape(total[in_group].shape)
+            is_imprecise[in_group] |= imprecise.reshape(edges.group_shape)
+
+    efficiency = totals.by_scramble.mean(axis=0)
+    return CellFigures(
+        efficiency=efficiency,
+        error=sampling_error(totals.by_scramble),
+        model_error=scatter(totals.by_draw / np.maximum(efficiency, 1e-300), model),
+        is_imprecise=is_imprecise,
+        is_unsearched=totals.unsearched > LARGEST_UNSEARCHED_SHARE * efficiency,
     )
 
 
-def in_cells(model: Observation, population: Distribution, bins: Bins, seed: int, allowance: Allowance) -> CellFigures:
-    """The detections of a `population` by a `model` in each cell of `bins`, from the points of a `seed`."""
-    chirps, primaries, partners, redshifts, chi_effs = edges = cell_edges(bins)
-    if population.needs_adaptation and (peaks := population.peaks()):  # a cell's draws do not adapt
-        raise too_narrow(peaks[0], "bins")
-    sampler = Sampler.for_model(model, population.cosmology, "importance")
-    shape = tuple(len(axis) - 1 for axis in edges)
-    sums, is_imprecise = np.zeros((_SUMS, *shape)), np.zeros(shape, dtype=bool)
-    for share, part in population.parts:
-        cells = _Cells(model, sampler, part, bins, seed, partners, chi_effs, allowance)
-        spans = list(product(*map(pairwise, (chirps, primaries, redshifts))))
-        results = parallel_map(lambda own, cells=cells: cells.settle(*own), spans)  # type: ignore[misc]
-        for (h, i, k), (own, imprecise) in zip(np.ndindex(shape[0], shape[1], shape[3]), results, strict=True):
-            sums[:, h, i, :, k] += share * own.reshape(-1, *shape[2::2])
-            is_imprecise[h, i, :, k] |= imprecise.reshape(shape[2::2])
-    by_scramble, by_draw, (unsearched,) = np.split(sums, [SCRAMBLES, SCRAMBLES + DRAWS])
-    efficiency = by_scramble.mean(axis=0)
-    model_error = scatter(by_draw / np.maximum(efficiency, 1e-300), model)
-    is_unsearched = unsearched > LARGEST_UNSEARCHED_SHARE * efficiency
-    return CellFigures(efficiency, sampling_error(by_scramble), model_error, is_imprecise, is_unsearched)
+def _sample_limit(bins: Bins) -> int:
+    """Return the most samples that each cell of a grid gets in an ordinary round. It is a power of two."""
+    fair_share = 2 ** math.floor(math.log2(_SAMPLES_OVER_ALL_CELLS / bins.cells))
+    return int(np.clip(fair_share, _LOWEST_SAMPLE_LIMIT, _HIGHEST_SAMPLE_LIMIT))
 
 
-def _rates_that_follow(detected: Array, u: Points) -> Array:
-    """By coordinate and cell. A few plain samples are mixed in, so that one lucky detection does not decide."""
-    shares = detected / (detected.sum(axis=1, keepdims=True) + 1e-300)
+def _mass_2_at(chirp_mass: float, mass_1: Array) -> Array:
+    """Return the m2 that gives this chirp mass beside each m1. It may exceed m1, but stops rising at 1.32 m1."""
+    # Cardano's formula gives the real root of q³ = c (1 + q), where c = (chirp mass / m1)⁵.
+    c = np.clip(chirp_mass / mass_1, 1e-30, 1) ** 5
+    cube_root = np.cbrt(c * (0.5 + np.sqrt(0.25 - c / 27)))
+    q = cube_root + c / (3 * cube_root)
+    return mass_1 * q
+
+
+def _primaries_with_chirp_masses(chirp_masses: Span, lightest_body: float) -> Span:
+    """Return limits on the m1 of binaries within this span of chirp mass, if no body is lighter than the given one."""
+    lightest_body = max(lightest_body, 1e-6)
+    lowest = 2**0.2 * chirp_masses[0]  # at equal masses
+    # In units of the lightest body, m1 is at most the root of x³ = ratio⁵ (1 + x), which is below ratio^2.5 + 1.
+    ratio = chirp_masses[1] / lightest_body
+    highest = lightest_body * (ratio**2.5 + 1)
+    return lowest, highest
+
+
+def _tilting_rates(terms: Array, u: Points) -> Array:
+    """Return the rates, by coordinate and cell, whose tilts follow the detections of a round.
+
+    `terms` are weight × P by cell and sample, at the points `u`.
+    """
+    shares = terms / (terms.sum(axis=1, keepdims=True) + 1e-300)
+    # Two samples at the centre are mixed in with the effective ones, so that one lucky detection does not decide.
     trust = 1 / (1 + 2 * np.square(shares).sum(axis=1))
-    offsets = trust * np.array([(shares * (u[name].reshape(shares.shape) - 0.5)).sum(axis=1) for name in _TILTED])
-    # The inverse of the mean of exp(rate × u) on [0, 1], to a few percent.
+    mean_offsets = [(shares * (u[name].reshape(shares.shape) - 0.5)).sum(axis=1) for name in _TILTED_COORDINATES]
+    offsets = trust * np.array(mean_offsets)
+    # To a few percent, this is the rate at which exp(rate × u) on [0, 1] has a mean of 1/2 + offset.
     rates = 4 * offsets * (3 - 4 * offsets**2) / (1 - 4 * offsets**2)
-    return np.clip(0.8 * rates, -_STEEPEST_RATE, _STEEPEST_RATE)
+    return np.clip(_RATE_DAMPING * rates, -_STEEPEST_RATE, _STEEPEST_RATE)
 
 
 @dataclass(frozen=True)
-class _Cells:
-    """The cells of one population that share spans of chirp mass, primary mass and redshift, numbered flat."""
+class _GroupIntegrator:
+    """Integrates a population that is no mixture over the cells of any group of a grid.
+
+    The cells of a group are numbered by the partner's mass and then by χ_eff.
+    """
 
     model: Observation
     sampler: Sampler
     population: Distribution
     bins: Bins
+    edges: _Edges
     seed: int
-    partners: Array
-    chi_effs: Array
     allowance: Allowance
 
-    def settle(self, chirps: Span, primaries: Span, redshifts: Span) -> tuple[Array, Array]:
-        """Return each cell's sums, and whether it is imprecise."""
-        size, population = (len(self.partners) - 1) * (len(self.chi_effs) - 1), self.population
-        sums, is_imprecise = np.zeros((_SUMS, size)), np.zeros(size, dtype=bool)
-        low, high = redshifts[0], min(redshifts[1], population.z_max)
-        spins_vary = bool(population.variables & set(SPINS))  # then a cell with no detection may just be a rare one
+    @property
+    def cell_count(self) -> int:
+        """The number of cells in a group."""
+        return math.prod(self.edges.group_shape)
+
+    def integrate(self, group: _Group) -> tuple[_Sums, Array]:
+        """Return the sums of a group's cells, and which of them are imprecise."""
+        totals = _Sums.zeros(self.cell_count)
+        is_imprecise = np.zeros(self.cell_count, dtype=bool)
+        for slab in self._slabs(group):
+            sums, is_imprecise_in_slab = self._sample_until_precise(slab)
+            for total, values in zip(totals, sums, strict=True):
+                total += values
+            is_imprecise |= is_imprecise_in_slab
+        return totals, is_imprecise
+
+    def _slabs(self, group: _Group) -> list[_Group]:
+        """Return the part of a group that can hold mergers, cut in redshift as the population needs to draw it."""
+        lightest, heaviest = group.mass_1
         if self.bins.chirp_mass_source:
-            possible = _primaries_within(chirps, population.mass_range()[0])
-            primaries = max(primaries[0], possible[0]), min(primaries[1], possible[1])
-        for span in population.redshift_slabs(low, high) if low < high and primaries[0] < primaries[1] else ():
-            most = _most_samples(self.bins)
-            active, count, own = np.arange(size), min(_FIRST_SAMPLES, most), np.zeros((_SUMS + 1, size))
-            rates = np.zeros((len(_TILTED), size))
-            while len(active):
-                for part in np.array_split(active, min(math.ceil(len(active) * count / BLOCK), len(active))):
-                    own[:, part], rates[:, part] = self._estimate(chirps, primaries, span, part, count, rates[:, part])
-                mean, error = own[:SCRAMBLES].mean(axis=0), sampling_error(own[:SCRAMBLES])
-                could_be_seen = (own[-1] > 0) & ((mean > 1e-9 * own[-1]) | (mean == 0) & spins_vary)
-                active = np.flatnonzero(could_be_seen & ((error > _GOOD_ENOUGH * mean) | (mean == 0)))
-                imprecise = could_be_seen & (error > 4 * _GOOD_ENOUGH * mean)
-                if count >= most:
-                    brightest = np.flatnonzero(imprecise)[np.argsort(-mean[imprecise])]
-                    active = brightest[: _last_chances(size) * (count == most)]
-                    self.allowance.spend(len(active) * cost_of_draws(self.model, population, 4 * most), "bins")
-                count = min(4 * count, most) if count < most else 4 * most
-            is_imprecise |= imprecise
-            sums += own[:-1]
+            lightest_body, _ = self.population.mass_range()
+            lowest_possible, highest_possible = _primaries_with_chirp_masses(group.chirp_mass, lightest_body)
+            lightest = max(lightest, lowest_possible)
+            heaviest = min(heaviest, highest_possible)
+        nearest = group.redshift[0]
+        farthest = min(group.redshift[1], self.population.z_max)
+        if nearest >= farthest or lightest >= heaviest:
+            return []
+        redshift_spans = self.population.redshift_slabs(nearest, farthest)
+        return [_Group(group.chirp_mass, (lightest, heaviest), redshifts) for redshifts in redshift_spans]
+
+    def _sample_until_precise(self, slab: _Group) -> tuple[_Sums, Array]:
+        """Return the sums of a slab's cells after as many rounds as each needs, and which are still imprecise."""
+        limit = _sample_limit(self.bins)
+        count = min(_FIRST_SAMPLES, limit)
+        sums = _Sums.zeros(self.cell_count)
+        rates = np.zeros((len(_TILTED_COORDINATES), self.cell_count))
+        unfinished = np.arange(self.cell_count)
+        while len(unfinished):
+            # The cells are drawn about a block of samples at a time, which bounds the memory.
+            batches = min(math.ceil(len(unfinished) * count / BLOCK), len(unfinished))
+            for cells in np.array_split(unfinished, batches):
+                new_sums, rates[:, cells] = self._sample(slab, cells, count, rates[:, cells])
+                for values, new_values in zip(sums, new_sums, strict=True):
+                    values[..., cells] = new_values
+
+            efficiency = sums.by_scramble.mean(axis=0)
+            error = sampling_error(sums.by_scramble)
+            could_be_seen = self._could_be_seen(efficiency, sums.mergers)
+            is_imprecise = could_be_seen & (error > _IMPRECISE * efficiency)
+            if count < limit:
+                misses_the_target = (error > _TARGET_ERROR * efficiency) | (efficiency == 0)
+                unfinished = np.flatnonzero(could_be_seen & misses_the_target)
+                count = min(_GROWTH * count, limit)
+            elif count == limit:
+                brightest_first = np.flatnonzero(is_imprecise)[np.argsort(-efficiency[is_imprecise])]
+                unfinished = brightest_first[: math.ceil(_LAST_CHANCE_SHARE * self.cell_count)]
+                count = _GROWTH * limit
+                self.allowance.spend(len(unfinished) * cost_of_draws(self.model, self.population, count), "bins")
+            else:
+                break
         return sums, is_imprecise
 
-    def _estimate(
-        self, chirps: Span, primaries: Span, span: Span, cells: Array, count: int, rates: Array
-    ) -> tuple[Array, Array]:
-        """For each cell: its sums, and then the share of mergers that have its masses and redshifts.
+    def _could_be_seen(self, efficiency: Array, mergers: Array) -> Array:
+        """Return which cells hold mergers that are detected, or that may be although none has been drawn yet."""
+        is_detected = efficiency > _UNDETECTABLE * mergers
+        # If the spins vary, a cell with no detection may just have a rare χ_eff.
+        spins_vary = bool(self.population.variables & set(SPINS))
+        may_be_rare = (efficiency == 0) & spins_vary
+        return (mergers > 0) & (is_detected | may_be_rare)
 
-        Each coordinate is exponentially tilted at its rate. The rates that it returns are for a next round.
+    def _sample(self, slab: _Group, cells: Array, count: int, rates: Array) -> tuple[_Sums, Array]:
+        """Return the sums of one round of `count` samples in each of some `cells`, and the rates for a next round.
+
+        The `rates` of the tilts are by coordinate and cell.
         """
-        u = {name: np.tile(points, len(cells)) for name, points in sobol_points(self.seed, count).items()}
-        u, tilting_weight = exponential_tilt(
-            np, u, {name: np.repeat(own, count) for name, own in zip(_TILTED, rates, strict=True) if own.any()}
-        )
-        partner, layer = np.divmod(np.repeat(cells, count), len(self.chi_effs) - 1)
-        low, high = self.chi_effs[layer], self.chi_effs[layer + 1]
+        model = self.model
+        u, tilt_weights = self._tilted_points(count, rates)
+        partner_index, chi_eff_index = np.unravel_index(np.repeat(cells, count), self.edges.group_shape)
+        lowest_chi_eff = self.edges.chi_eff[chi_eff_index]
+        highest_chi_eff = self.edges.chi_eff[chi_eff_index + 1]
+        mass_2_limits = partial(self._mass_2_limits, slab.chirp_mass, partner_index)
+        limits = Cell(slab.mass_1, slab.redshift, mass_2_limits, (lowest_chi_eff, highest_chi_eff))
 
-        def partners(m1: Array) -> tuple[Array, Array]:
-            unit = m1 if self.bins.mass_ratio else 1
-            lightest, heaviest = unit * self.partners[partner], unit * self.partners[partner + 1]
-            if not self.bins.chirp_mass_source:
-                return lightest, heaviest
-            lightest = np.maximum(lightest, _partner_at(chirps[0], m1))
-            return lightest, np.maximum(np.minimum(heaviest, _partner_at(chirps[1], m1)), lightest)
+        binaries, merger_weights = self.sampler.draw(self.population, u, limits)
+        merger_weights = merger_weights * tilt_weights
+        # The draws keep within the cell's masses and redshifts, but may stray from its χ_eff.
+        weights = merger_weights * (binaries.chi_eff >= lowest_chi_eff) * (binaries.chi_eff < highest_chi_eff)
 
-        binaries, mergers = self.sampler.draw(self.population, u, Cell(primaries, span, partners, (low, high)))
-        mergers = mergers * tilting_weight
-        weight = mergers * (binaries.chi_eff >= low) * (binaries.chi_eff < high)
-        terms, drawn = np.zeros((len(self.model.runs), len(weight))), np.flatnonzero(weight > 0)
-        terms[:, drawn] = weight[drawn] * self.model.by_run(self.sampler.graph, binaries[drawn])[:, 0]
-        detected = self.model.mean_over_runs(terms).reshape(len(cells), -1)
-        by_scramble = detected.reshape(len(cells), SCRAMBLES, -1).mean(axis=2).T
-        by_draw = by_scramble.mean(axis=0) * self._draw_ratios(binaries, terms, len(cells))
+        inside = np.flatnonzero(weights > 0)  # only these need the network
+        terms_by_run = np.zeros((len(model.runs), len(weights)))
+        terms_by_run[:, inside] = weights[inside] * model.by_run(self.sampler.graph, binaries[inside])[:, 0]
+        terms = model.mean_over_runs(terms_by_run).reshape(len(cells), count)
+        by_scramble = terms.reshape(len(cells), SCRAMBLES, -1).mean(axis=2).T
+
         unsearched = np.zeros(len(cells))
-        if below_the_bank := self.model.unsearched(binaries):
-            unsearched = self.model.mean_over_runs(terms * below_the_bank).reshape(len(cells), -1).mean(axis=1)
-        figures = [by_scramble, by_draw, unsearched, mergers.reshape(len(cells), -1).mean(axis=1)]
-        return np.vstack(figures), _rates_that_follow(detected, u)
+        if is_unsearched := model.unsearched(binaries):
+            unsearched_terms = model.mean_over_runs(terms_by_run * is_unsearched)
+            unsearched = unsearched_terms.reshape(len(cells), count).mean(axis=1)
 
-    def _draw_ratios(self, binaries: Binaries, terms: Array, cells: int) -> Array:
-        ratios, by_run = np.ones((DRAWS, cells)), terms.reshape(len(terms), cells, -1)
-        total = self.model.mean_over_runs(by_run)
-        seen = np.flatnonzero(total.sum(axis=1) > 0)
-        if not (self.model.card.draws and len(seen)):
-            return ratios
-        masses, z = (x.reshape(cells, -1) for x in (binaries.mass_1_source * binaries.mass_2_source, binaries.redshift))
-        chosen = np.concatenate(
-            [cell * total.shape[1] + typical_rows(masses[cell], z[cell], total[cell]) for cell in seen]
+        sums = _Sums(
+            by_scramble=by_scramble,
+            by_draw=by_scramble.mean(axis=0) * self._draw_ratios(binaries, terms_by_run, terms),
+            unsearched=unsearched,
+            mergers=merger_weights.reshape(len(cells), count).mean(axis=1),
         )
-        parts = np.array(self.model.time_shares)[:, None] * terms[:, chosen]
-        at_each = of_total(draw_ratios(self.model, binaries[chosen]), parts)
-        ratios[:, seen] = at_each.reshape(DRAWS, len(seen), -1).mean(axis=2)
+        return sums, _tilting_rates(terms, u)
+
+    def _tilted_points(self, count: int, rates: Array) -> tuple[Points, Array]:
+        """Return the same `count` points for each cell in turn, tilted at that cell's rates, and their weights."""
+        cell_count = rates.shape[1]
+        u = {name: np.tile(points, cell_count) for name, points in sobol_points(self.seed, count).items()}
+        rates_by_point = {}
+        for name, rates_by_cell in zip(_TILTED_COORDINATES, rates, strict=True):
+            if rates_by_cell.any():  # the first round has no tilts, and is spared the work
+                rates_by_point[name] = np.repeat(rates_by_cell, count)
+        return exponential_tilt(np, u, rates_by_point)
+
+    def _mass_2_limits(self, chirp_masses: Span, partner_index: Array, mass_1: Array) -> tuple[Array, Array]:
+        """Return the lightest and heaviest m2 that keep each sample in its cell, beside its m1."""
+        unit = mass_1 if self.bins.mass_ratio else 1
+        lightest = unit * self.edges.partner[partner_index]
+        heaviest = unit * self.edges.partner[partner_index + 1]
+        if self.bins.chirp_mass_source:
+            lightest = np.maximum(lightest, _mass_2_at(chirp_masses[0], mass_1))
+            heaviest = np.minimum(heaviest, _mass_2_at(chirp_masses[1], mass_1))
+            heaviest = np.maximum(heaviest, lightest)  # where the two spans do not overlap, the cell is empty
+        return lightest, heaviest
+
+    def _draw_ratios(self, binaries: Binaries, terms_by_run: Array, terms: Array) -> Array:
+        """Return each cell's ξ_k / ξ, by draw k and cell, from a few of its typical detections.
+
+        `terms_by_run` are weight × P by run and binary. `terms` are their mean over the runs, by cell and sample.
+        """
+        cell_count, count = terms.shape
+        ratios = np.ones((DRAWS, cell_count))
+        seen_cells = np.flatnonzero(terms.sum(axis=1) > 0)
+        if not (self.model.card.draws and len(seen_cells)):
+            return ratios
+
+        mass_products = (binaries.mass_1_source * binaries.mass_2_source).reshape(terms.shape)
+        redshifts = binaries.redshift.reshape(terms.shape)
+        rows_by_cell = []
+        for cell in seen_cells:
+            rows_within_the_cell = typical_rows(mass_products[cell], redshifts[cell], terms[cell])
+            rows_by_cell.append(cell * count + rows_within_the_cell)
+        rows = np.concatenate(rows_by_cell)
+
+        contributions_by_run = np.array(self.model.time_shares)[:, None] * terms_by_run[:, rows]
+        ratios_by_binary = of_total(draw_ratios(self.model, binaries[rows]), contributions_by_run)
+        ratios[:, seen_cells] = ratios_by_binary.reshape(DRAWS, len(seen_cells), -1).mean(axis=2)
         return ratios

@@ -21,16 +21,31 @@ from gwpdet.populations.protocol import Distribution
 from gwpdet.populations.spin import SpinModel
 from gwpdet.populations.spin_effective import GaussianChiEff, GaussianChiEffChiP
 
-GRID_COST = 4096  # to build a usual population's grids
+GRID_COST = 4096  # to build the grids that a usual population is drawn from
+
+# What some population models cost beyond a usual one, in evaluations. These are for each block of draws:
 _DIP_BREAK_GRID_COST = 24_000  # its grids are in both masses
-_TABLE_POINT_COST = 3
+_TABLE_POINT_COST = 3  # for each point of a tabulated model
+# These are for each binary:
+_EVOLVING_MASS_COST = 3
+_CHI_EFF_COST = 1  # and as much again for each parameter that varies
+_CHI_EFF_CHI_P_COST = 3
+_VARYING_CHI_EFF_CHI_P_COST = 5
+_VARYING_COVARIANT_SPINS_COST = 20  # with a covariance, each binary has its own normalising integral
 
 Counted = Literal["binaries", "detections", "evaluations", "cells"]
 
 
 @dataclass(frozen=True)
 class Limits:
-    """How much one request may ask for. The defaults, for use in process, only stop what memory could never hold."""
+    """How much one request may ask for. The defaults, for use in process, only stop what memory could never hold.
+
+    Args:
+        binaries: The most rows in a table.
+        detections: The most mock detections, posterior samples or injections.
+        evaluations: The most work, in evaluations.
+        cells: The most cells, over all the grids of a request.
+    """
 
     binaries: int = 2**62
     detections: int = 10**8
@@ -48,13 +63,19 @@ class Limits:
         """
         limit = getattr(self, what)
         if count > limit:
-            noun = noun or ("network evaluations" if what == "evaluations" else what)
-            message = f"needs {count:,.0f} {noun}, and the limit is {limit:,}; ask for less at a time"
+            usual_noun = "network evaluations" if what == "evaluations" else what
+            message = f"needs {count:,.0f} {noun or usual_noun}, and the limit is {limit:,}; ask for less at a time"
             raise LimitError(message, field=field)
 
 
 class Allowance:
-    """A request's running total of evaluations, for work that takes more samples if its first ones are too noisy."""
+    """A request's running total of evaluations, for work that takes more samples if its first ones are too noisy.
+
+    The threads that work on one request share it.
+
+    Args:
+        limits: The limits that the total must keep within.
+    """
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
@@ -62,33 +83,52 @@ class Allowance:
         self._lock = Lock()
 
     def spend(self, evaluations: float, field: str) -> None:
-        """Add `evaluations` that are about to be made. Past the limit, the error names the `field`."""
+        """Add work that is about to be done, and raise an error if the total is then past the limit.
+
+        Args:
+            evaluations: The work, in evaluations.
+            field: The option that asks for it, which the error blames.
+        """
         with self._lock:
             self._spent += evaluations
         self._limits.check("evaluations", self._spent, field)
 
 
 def cost_of_draws(model: Observation, population: Distribution, count: float) -> float:
-    """Return the evaluations to draw `count` binaries from each part of a `population`, and find P in a `model`."""
+    """Return the evaluations that it takes to draw binaries from a population and to find their P.
+
+    Args:
+        model: The observing run, or sum of runs. Each run's network is run on every binary.
+        population: The population to draw from.
+        count: How many binaries are drawn from each of its parts.
+    """
     usual_cost = len(model.runs) * max(count, GRID_COST)
     return sum(usual_cost + extra_cost_of_draws(part, count) for _, part in population.parts)
 
 
 def extra_cost_of_draws(population: Distribution, count: float) -> float:
-    """Return how many more evaluations `count` draws of a `population` take than those of a usual one."""
+    """Return how many more evaluations the draws of this population take than those of a usual one.
+
+    Args:
+        population: A population that is no mixture.
+        count: How many binaries are drawn.
+    """
     if not isinstance(population, Parametric):
         return 0
     mass = population.mass
-    per_grid = _DIP_BREAK_GRID_COST if isinstance(mass, PowerLawDipBreak) else _cost_of_tables(mass)
-    per_draw = _cost_of_spins(population.spin)
-    if mass.varying():  # its grids are built at each anchor, and its binaries are drawn twice
-        per_grid = (GRID_COST + per_grid) * evolving.ANCHORS // 2
-        per_draw = 3 + 2 * per_draw
-    per_grid += _cost_of_tables(population.redshift)
-    return per_grid * math.ceil(count / BLOCK) + per_draw * count
+    cost_per_block = _DIP_BREAK_GRID_COST if isinstance(mass, PowerLawDipBreak) else _cost_of_tables(mass)
+    cost_per_binary = _cost_of_spins(population.spin)
+    if mass.varying():
+        # Masses that evolve have their grids built at each anchor in redshift, and their binaries are drawn twice.
+        cost_per_block = (GRID_COST + cost_per_block) * evolving.ANCHORS // 2
+        cost_per_binary = _EVOLVING_MASS_COST + 2 * cost_per_binary
+    cost_per_block += _cost_of_tables(population.redshift)
+    blocks = math.ceil(count / BLOCK)
+    return cost_per_block * blocks + cost_per_binary * count
 
 
 def _cost_of_tables(model: Parameters) -> int:
+    """Return the evaluations that a model's lists of numbers add to building its grids."""
     points = sum(len(value) for value in vars(model).values() if isinstance(value, list))
     return _TABLE_POINT_COST * points
 
@@ -97,9 +137,10 @@ def _cost_of_spins(spin: SpinModel) -> int:
     """Return how many more evaluations one binary's spins take to draw than usual."""
     if isinstance(spin, GaussianChiEffChiP):
         if not spin.varying():
-            return 3
-        # With a covariance, each binary has its own normalising integral.
-        return 5 if is_fixed_at(spin.spin_covariance, 0) else 20
+            return _CHI_EFF_CHI_P_COST
+        if is_fixed_at(spin.spin_covariance, 0):
+            return _VARYING_CHI_EFF_CHI_P_COST
+        return _VARYING_COVARIANT_SPINS_COST
     if isinstance(spin, GaussianChiEff):
-        return 1 + len(spin.varying())
+        return _CHI_EFF_COST * (1 + len(spin.varying()))
     return 0

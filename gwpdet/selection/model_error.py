@@ -2,10 +2,12 @@
 
     model_error = std_k(ln V_k),
 
-where V_k is from plausible version k of the model, which `model_draw` = k gives. While it is small, that is the
-fractional error. The parts of a total carry their ratios V_k / V to the best fit's V, so their errors add only as far
-as the draws move them together. A ratio is NaN where the draws tell nothing: for a model that has none, for masses far
-outside its domain, and where P is so small that every draw gives the network's floor.
+where V_k is from plausible version k of the model, which `model_draw` = k gives. These versions are called its draws.
+While the error is small, it is the fractional error.
+
+The parts of a total carry their ratios V_k / V to the best fit's V, so their errors add only as far as the draws move
+them together. A ratio is NaN where the draws tell nothing: for a model that has none, for masses far outside its
+domain, and where P is so small that every draw gives the network's floor.
 """
 
 from collections.abc import Sequence
@@ -18,75 +20,160 @@ from gwpdet.binaries.table import Binaries
 from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
 
-_PARTS, _EACH = 16, 8  # ranges of mass, and the detections that stand for each
-# Each range takes other quantiles of distance, so that together they reach the rare, far detections.
-_OFFSETS = np.repeat((7 * np.arange(_PARTS) % _PARTS + 0.5) / _PARTS, _EACH)
-_QUANTILES = (np.arange(_PARTS * _EACH) + _OFFSETS) / (_PARTS * _EACH)
 FAINTEST = 1e-15  # a P below this is the network's floor, or as good as that
-_SMALLEST_RATIO = 1e-6  # a first-order ratio, or one of negative weights, can fall to zero
-_FAR_OUTSIDE = 2.0  # a factor in mass
 NEGLIGIBLE = 0.01  # a total still has an error if the parts that have none hold no more than this share of it
+_SMALLEST_RATIO = 1e-6  # keeps the logarithm finite: a first-order ratio, or one of negative weights, can fall to zero
+_FAR_OUTSIDE_FACTOR = 2.0  # in mass, past either end of the domain
+
+# Running every draw on all of a population's samples would be slow, so a few typical detections stand for them.
+_MASS_RANGES = 16  # each holds an equal share of the detections
+_DETECTIONS_PER_RANGE = 8
+_OFFSET_STRIDE = 7  # shares no factor with _MASS_RANGES, so that every range gets a different offset
+
+
+def _typical_quantiles() -> Array:
+    """Return the quantiles of the typical detections, among all detections sorted by range of mass and by distance."""
+    # Each range takes other quantiles of distance, so that together they reach the rare, far detections.
+    offset_numbers = _OFFSET_STRIDE * np.arange(_MASS_RANGES) % _MASS_RANGES
+    offsets = np.repeat((offset_numbers + 0.5) / _MASS_RANGES, _DETECTIONS_PER_RANGE)
+    count = _MASS_RANGES * _DETECTIONS_PER_RANGE
+    return (np.arange(count) + offsets) / count
+
+
+_TYPICAL_QUANTILES = _typical_quantiles()
 
 
 def scatter_above(ratios: Array, floor: float) -> Array:
-    """Return the standard deviation of ln V_k, but no less than a `floor`. NaN in either gives NaN.
+    """Return the standard deviation of ln V_k over the draws, but no less than a floor.
 
-    `ratios` are V_k / V, with the draws along the first axis.
+    Args:
+        ratios: V_k / V, with the draws along the first axis. NaN in any draw gives NaN.
+        floor: The smallest error to state. If it is NaN, so is the result.
     """
-    return np.maximum(np.std(np.log(np.maximum(ratios, _SMALLEST_RATIO)), axis=0), floor)
+    log_ratios = np.log(np.maximum(ratios, _SMALLEST_RATIO))
+    return np.maximum(np.std(log_ratios, axis=0), floor)
 
 
 def scatter(ratios: Array, model: Observation) -> Array:
-    """Return model_error in a `model`, from the same `ratios`."""
+    """Return the model_error of some volumes, which is NaN where it is unknown.
+
+    Args:
+        ratios: V_k / V, with the draws along the first axis.
+        model: The observing run, or sum of runs. Its cards give the smallest error that may be stated.
+    """
     floor = min(run.card.least_model_error for run in model.runs) if model.card.draws else np.nan
     return scatter_above(ratios, floor)
 
 
 def stated_error(ratios: Array, model: Observation) -> float | None:
-    """The same for one volume, as an answer has it."""
+    """Return the model_error of one volume as an answer states it: a number, or None if it is unknown.
+
+    Args:
+        ratios: V_k / V, of shape (draws,).
+        model: The observing run, or sum of runs.
+    """
     error = float(scatter(ratios, model))
     return None if np.isnan(error) else error
 
 
 def of_total(ratios: Sequence[Any], volumes: Sequence[Any]) -> Array:
-    """V_k / V of a total, from its parts' ratios and volumes. Where nothing is seen, the parts count alike."""
+    """Return V_k / V of a total, from those of its parts. Where no part is seen at all, the parts count alike.
+
+    Args:
+        ratios: Each part's V_k / V, of shape (parts, draws, ...).
+        volumes: Each part's V, in any one unit, of shape (parts, ...).
+
+    Returns:
+        An array of shape (draws, ...). It is NaN where parts whose ratio is NaN hold more than a NEGLIGIBLE share.
+    """
     weights = np.abs(volumes) + 1e-300
-    shares, is_unknown = (weights / weights.sum(axis=0))[:, None], np.isnan(ratios)
-    total = np.sum(shares * np.where(is_unknown, 1, ratios), axis=0)
-    return np.where(np.sum(shares * is_unknown, axis=0) > NEGLIGIBLE, np.nan, total)
+    shares = (weights / weights.sum(axis=0))[:, None]
+    is_unknown = np.isnan(ratios)
+    total_ratios = np.sum(shares * np.where(is_unknown, 1, ratios), axis=0)
+    unknown_share = np.sum(shares * is_unknown, axis=0)
+    return np.where(unknown_share > NEGLIGIBLE, np.nan, total_ratios)
 
 
 def far_outside(run: Observation, binaries: Binaries) -> Array:
-    heavy, light = binaries.mass_1_source, binaries.mass_2_source
-    return (heavy > _FAR_OUTSIDE * run.domain.mass_max) | (_FAR_OUTSIDE * light < run.domain.mass_min)
+    """Return which binaries have a mass so far outside a run's domain that the draws tell nothing of their error.
+
+    Args:
+        run: One observing run.
+        binaries: The binaries, each with its heavier body first.
+    """
+    is_too_heavy = binaries.mass_1_source > _FAR_OUTSIDE_FACTOR * run.domain.mass_max
+    is_too_light = _FAR_OUTSIDE_FACTOR * binaries.mass_2_source < run.domain.mass_min
+    return is_too_heavy | is_too_light
 
 
 def draw_ratios(model: Observation, binaries: Binaries) -> list[Array]:
-    """For each run, P over that of the best fit, by draw and binary."""
-    ratios = dict.fromkeys(model.runs, np.full((DRAWS, len(binaries)), np.nan))
+    """Return each draw's P over the best fit's P, both averaged over orientation and sky.
+
+    Args:
+        model: The observing run, or sum of runs.
+        binaries: The binaries at which to compare them.
+
+    Returns:
+        For each run, an array of shape (draws, binaries). It is NaN where the draws tell nothing.
+    """
+    unknown = np.full((DRAWS, len(binaries)), np.nan)
+    ratios_by_run = dict.fromkeys(model.runs, unknown)
     for family in model.families:
-        if family.card.draws:
-            for run, p in zip(family.runs, family.by_run("draws", binaries), strict=True):
-                ratios[run] = np.where(far_outside(run, binaries) | (p[0] < FAINTEST), np.nan, p[1:] / p[0])
-    return [ratios[run] for run in model.runs]
-
-
-def typical_detections(binaries: Binaries, terms: Array) -> Binaries:
-    return binaries[typical_rows(binaries.mass_1_source * binaries.mass_2_source, binaries.redshift, terms)]
+        if not family.card.draws:
+            continue
+        for run, probabilities in zip(family.runs, family.by_run("draws", binaries), strict=True):
+            best_fit = probabilities[0]
+            by_draw = probabilities[1:]
+            tells_nothing = far_outside(run, binaries) | (best_fit < FAINTEST)
+            ratios_by_run[run] = np.where(tells_nothing, np.nan, by_draw / best_fit)
+    return [ratios_by_run[run] for run in model.runs]
 
 
 def typical_rows(mass_products: Array, redshifts: Array, terms: Array) -> Array:
-    """A few of a population's weighted samples that follow its detections: in equal parts by mass, then by distance."""
-    terms = terms + 1e-300
+    """Return the row numbers of 128 of a population's weighted samples, which follow its detections.
+
+    The samples are cut into ranges of mass that hold equal shares of the detections. The rows are spread evenly over
+    the detections of each range in order of distance, so they count equally in a mean.
+
+    Args:
+        mass_products: Each sample's m1 × m2, in squared solar masses in the source frame.
+        redshifts: Each sample's redshift.
+        terms: Each sample's weight × P.
+    """
+    terms = terms + 1e-300  # so that rows are chosen even if nothing is detected
+
     # Rounded, so that a population of one mass is not sorted by rounding errors that follow distance.
-    heavy = np.round(np.log(mass_products), 5) + 1e-10 * np.arange(len(terms))
-    by_mass = np.argsort(heavy)
+    # The row number then breaks the ties.
+    mass_keys = np.round(np.log(mass_products), 5) + 1e-10 * np.arange(len(terms))
+    by_mass = np.argsort(mass_keys)
     cumulative = np.cumsum(terms[by_mass])
-    part = np.floor(_PARTS * (cumulative - terms[by_mass] / 2) / cumulative[-1])
-    in_order = by_mass[np.argsort(part + redshifts[by_mass] / (1 + redshifts.max()))]
-    return in_order[np.searchsorted(np.cumsum(terms[in_order]), _QUANTILES * cumulative[-1])]
+    total = cumulative[-1]
+    range_numbers = np.floor(_MASS_RANGES * (cumulative - terms[by_mass] / 2) / total)
+
+    # This is below 1, so adding it orders each range by distance without mixing the ranges.
+    distance_keys = redshifts[by_mass] / (1 + redshifts.max())
+    in_order = by_mass[np.argsort(range_numbers + distance_keys)]
+    chosen = np.searchsorted(np.cumsum(terms[in_order]), _TYPICAL_QUANTILES * total)
+    return in_order[chosen]
+
+
+def typical_detections(binaries: Binaries, terms: Array) -> Binaries:
+    """Return the few binaries that `typical_rows` chooses to stand for a population's detections.
+
+    Args:
+        binaries: The population's weighted samples.
+        terms: Each one's weight × P.
+    """
+    mass_products = binaries.mass_1_source * binaries.mass_2_source
+    return binaries[typical_rows(mass_products, binaries.redshift, terms)]
 
 
 def population_ratios(run: Observation, typical: Binaries) -> Array:
-    """ξ_k / ξ in one run, from its `typical_detections`."""
-    return draw_ratios(run, typical)[0].mean(axis=1)
+    """Return a population's ξ_k / ξ, of shape (draws,).
+
+    Args:
+        run: One observing run.
+        typical: The population's `typical_detections` in that run.
+    """
+    (ratios,) = draw_ratios(run, typical)
+    return ratios.mean(axis=1)

@@ -1,4 +1,4 @@
-"""P(det | θ) for a table of binaries: check every row, count the work, then do it."""
+"""P(det | θ) for a table of binaries. Every row is checked and the work is counted before the network is run."""
 
 import math
 from dataclasses import dataclass
@@ -18,139 +18,233 @@ from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError
 from gwpdet.network.averaging import Plan, angle_names, missing_angles
 from gwpdet.network.observation import Observation
 from gwpdet.requests import PdetOptions, TableOptions
-from gwpdet.results import (
-    ModelIdentity,
-    PdetAnswer,
-)
+from gwpdet.results import ModelIdentity, PdetAnswer
 from gwpdet.selection.costs import Limits
 from gwpdet.selection.template_bank import UNSEARCHED_NOTE
 from gwpdet.threads import cores, parallel_map
 
-_BLOCKS = (16_000, 100_000)  # rows: enough that threads seldom wait for the interpreter, and each has the same
+# A table is worked on in blocks, with enough rows that the threads seldom wait for the interpreter.
+_FEWEST_ROWS_IN_A_BLOCK = 16_000
+_MOST_ROWS_IN_A_BLOCK = 100_000
+_KEPT_MEBIBYTES = 24  # of freed memory, which the next block of a large table uses again
+
+# The code and the opening words of the note for each value of the option `fill`.
 _FILL_NOTES = {
     "average": ("angles_averaged", "The answer is the isotropic mean over the angles that were left out"),
     "draw": ("angles_drawn", "The angles that were left out were drawn isotropically"),
 }
 
 
-@dataclass(frozen=True)
-class _Block:
-    plan: Plan
-    in_domain: Array
-    notes: list[Note]
-    absent: Array
-    given: tuple[Binaries, Array]  # the rows, and which of them are valid
-
-    def run(self) -> Array:
-        return self.plan.run() if self.absent is None else np.where(self.absent, 0.0, self.plan.run())
-
-
-def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> PdetAnswer:
-    """The answer of /pdet for a table of `columns`, with its `options`, in the run or sum `model`, within `limits`."""
-    limits.check("binaries", columns.rows, "binaries")
-    columns, size = columns.with_repeats_marked(), _block_size(columns.rows)
-    if columns.rows > _BLOCKS[1]:
-        keep_freed_memory(24)
-    starts = range(0, columns.rows, size)
-    blocks = parallel_map(lambda start: _prepare(model, columns.part(start, start + size), options, start), starts)
-    limits.check("evaluations", sum(block.plan.evaluations for block in blocks), "binaries")
-    probabilities = parallel_map(_Block.run, blocks)
-    return PdetAnswer(
-        pdet=np.concatenate([np.empty(0), *probabilities]),
-        in_domain=np.concatenate([np.empty(0, dtype=bool), *(block.in_domain for block in blocks)]),
-        **(_details(model, blocks) if options.details else {}),
-        notes=distinct([*columns.notes, *model.notes, *(n for block in blocks for n in block.notes)]),
-        model=ModelIdentity.in_this_release(model.identity),
-    )
-
-
-def _details(model: Observation, blocks: list[_Block]) -> dict[str, Array]:
-    distances, is_supported = [np.empty(0)], [np.empty(0, dtype=bool)]
-    for binaries, valid in (block.given for block in blocks):
-        distances.append(np.where(valid, 1000 * binaries.luminosity_distance_gpc, np.nan))
-        is_supported.append(valid & ~np.any(model.unsupported(binaries), axis=0))
-    return {"luminosity_distance_mpc": np.concatenate(distances), "is_supported": np.concatenate(is_supported)}
-
-
-def _block_size(rows: int) -> int:
-    smallest, largest = _BLOCKS
-    if rows <= smallest:
-        return smallest
-    count = cores() * math.ceil(rows / (cores() * largest))
-    return max(math.ceil(rows / count), smallest)
-
-
 class CheckedRows:
-    """Validated binaries, and what is to be said of them. `start` is the first row's number."""
+    """The validated rows of a table, with their faults and notes.
+
+    A caller may make more demands of the rows with `require`, and then calls `finish`.
+
+    Args:
+        model: The observing run, or sum of runs, whose domain the rows are compared with.
+        columns: The user's columns, which may be NumPy's or JAX's.
+        options: Say how to read the columns, and whether a bad row is an error.
+        start: The number of the first row in the whole table, for errors to count from.
+        cosmology: The cosmology that relates the rows' distances and redshifts.
+
+    Attributes:
+        binaries: One binary for each row. An invalid row holds harmless stand-ins.
+        wanted: Which rows need an answer worked out, as they are valid and not absent.
+        absent: Which rows their simulation marks as no merger, so that they count as zero. None if no column could.
+        masked: Which rows fail a test on JAX's columns, which cannot raise an error.
+        histories: The table's delay times, weights and the like. None if it has no columns but the binaries' own.
+        names_notes: The notes on how the columns' names were read.
+    """
 
     def __init__(
         self, model: Observation, columns: Columns, options: TableOptions, start: int, cosmology: Cosmology
     ) -> None:
-        self._model, self._start, self._lenient = model, start, options.on_invalid == "null"
+        self._model = model
+        self._start = start
+        self._faults_give_null = options.on_invalid == "null"
+
         layout = resolve(tuple(columns.values), options.convention)
-        self.histories = (
-            columns.histories(options.convention, options.compas_cuts)
-            if options.compas_cuts or len(layout.columns) < len(columns.values)
-            else None
-        )
+        has_other_columns = len(layout.columns) < len(columns.values)
+        needs_histories = has_other_columns or options.compas_cuts
+        self.histories = columns.histories(options.convention, options.compas_cuts) if needs_histories else None
         try:
-            checked = validate(columns, layout, cosmology, self.histories)
+            validated = validate(columns, layout, cosmology, self.histories)
         except InvalidInputError as error:
             raise error.shifted(start) from None
-        self.binaries, self._notes, self._faults = checked.binaries, [*layout.notes, *checked.notes], checked.faults
-        self.absent, self.masked, self.names_notes = checked.absent, checked.masked, layout.notes
-        self.wanted = ~checked.invalid if self.absent is None else ~(checked.invalid | self.absent)
+
+        self.binaries = validated.binaries
+        self.absent = validated.absent
+        self.masked = validated.masked
+        self.wanted = ~validated.invalid
+        if self.absent is not None:
+            self.wanted = self.wanted & ~self.absent
+        self.names_notes = layout.notes
+        self._notes = [*layout.notes, *validated.notes]
+        self._faults = validated.faults
 
     def require(self, holds: Array, column: Column, message: str) -> None:
-        """Of the rows that are still wanted."""
-        bad = self.wanted & ~holds
-        if namespace_of(bad) is not np:
-            self.masked = self.masked | bad
+        """Make a fault of each wanted row that fails a condition. If the condition is JAX's, mask the row instead.
+
+        Args:
+            holds: Which rows meet the condition.
+            column: The quantity that was tested, whose names and values the faults quote.
+            message: What the quantity must be, such as "must be 0 or more".
+        """
+        fails = self.wanted & ~holds
+        if namespace_of(fails) is not np:
+            self.masked = self.masked | fails
             return
-        for row in np.flatnonzero(bad)[:MAX_FAULTS]:
+        field = " + ".join(column.names)
+        for row in np.flatnonzero(fails)[:MAX_FAULTS]:
             value = column.values[row]
-            self._faults.append(
-                Fault(" + ".join(column.names), int(row), f"{message}{f', not {value:g}' * bool(np.isfinite(value))}")
-            )
+            full_message = f"{message}, not {value:g}" if np.isfinite(value) else message
+            self._faults.append(Fault(field, int(row), full_message))
         self.wanted = self.wanted & holds
 
     def raise_faults(self) -> None:
-        if self._faults and not self._lenient:
-            raise InvalidInputError.from_faults(sorted(self._faults, key=lambda f: f.row or 0)).shifted(self._start)
+        """Raise one error for all the faults, in order of row, unless bad rows are to give null."""
+        if self._faults and not self._faults_give_null:
+            in_order = sorted(self._faults, key=lambda fault: fault.row or 0)
+            raise InvalidInputError.from_faults(in_order).shifted(self._start)
 
     def finish(self) -> tuple[Array, list[Note]]:
-        """Which rows are in the domain, and the notes. Faults are raised here, unless they are to give null."""
-        model, notes = self._model, self._notes
+        """Raise any faults as `raise_faults` does. Then return which rows are in the model's domain, and the notes."""
         self.raise_faults()
+        notes = self._notes
         if self._faults:
-            notes.append(note("invalid_rows", "Invalid rows have no answer. Without on_invalid, the error names them."))
-        in_domain = model.contains(self.binaries) & self.wanted
+            message = "Invalid rows have no answer. Without on_invalid, the error names them."
+            notes.append(note("invalid_rows", message))
+
+        in_domain = self._model.contains(self.binaries) & self.wanted
         if np.count_nonzero(in_domain) < np.count_nonzero(self.wanted):
-            notes.append(
-                note("out_of_domain", "Some binaries lie outside what the model was trained on; see in_domain.")
-            )
-        unsupported = zip(model.runs, model.unsupported(self.binaries), strict=True)
-        runs = [run.name for run, rows in unsupported if np.count_nonzero(self.wanted & rows)]
-        notes += listing_note("simulation_only", "Some binaries lie where no real injection supports these runs", runs)
-        notes += ignored_columns_note(self.histories.unused) if self.histories else []
-        return in_domain if self.absent is None else in_domain | self.absent, notes
+            message = "Some binaries lie outside what the model was trained on; see in_domain."
+            notes.append(note("out_of_domain", message))
+        if self.absent is not None:
+            in_domain = in_domain | self.absent  # their zero does not rest on the model
+
+        opening = "Some binaries lie where no real injection supports these runs"
+        notes += listing_note("simulation_only", opening, self._runs_without_support())
+        if self.histories:
+            notes += ignored_columns_note(self.histories.unused)
+        return in_domain, notes
+
+    def _runs_without_support(self) -> list[str]:
+        """Return the names of the runs in which some wanted row lies where no real injection does."""
+        names = []
+        for run, is_unsupported in zip(self._model.runs, self._model.unsupported(self.binaries), strict=True):
+            if np.count_nonzero(self.wanted & is_unsupported):
+                names.append(run.name)
+        return names
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Some rows of a table that have been checked, and are ready for the network."""
+
+    plan: Plan
+    binaries: Binaries  # with any angles that were drawn for them
+    wanted: Array  # as in `CheckedRows`
+    absent: Array
+    in_domain: Array
+    notes: list[Note]
+
+    def run(self) -> Array:
+        """Return each row's P, which is zero for a row that is no merger."""
+        probability = self.plan.run()
+        return probability if self.absent is None else np.where(self.absent, 0.0, probability)
+
+
+def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> PdetAnswer:
+    """Return the answer of /pdet: each binary's probability of detection, and whether it lies in the model's domain.
+
+    Args:
+        model: The observing run, or sum of runs.
+        columns: The user's table, with one binary in each row.
+        options: Say how to read the table, and what to do about angles that it leaves out.
+        limits: How many rows and how much work the request may ask for.
+    """
+    limits.check("binaries", columns.rows, "binaries")
+    columns = columns.with_repeats_marked()
+    if columns.rows > _MOST_ROWS_IN_A_BLOCK:
+        keep_freed_memory(_KEPT_MEBIBYTES)
+    block_size = _block_size(columns.rows)
+
+    def prepare_block_at(start: int) -> _Block:
+        return _prepare(model, columns.part(start, start + block_size), options, start)
+
+    blocks = parallel_map(prepare_block_at, range(0, columns.rows, block_size))
+    limits.check("evaluations", sum(block.plan.evaluations for block in blocks), "binaries")
+
+    answer = PdetAnswer(
+        pdet=_joined(parallel_map(_Block.run, blocks), float),
+        in_domain=_joined([block.in_domain for block in blocks], bool),
+    )
+    if options.details:
+        answer.update(_details(model, blocks))
+    notes = [*columns.notes, *model.notes]
+    for block in blocks:
+        notes += block.notes
+    answer["notes"] = distinct(notes)
+    answer["model"] = ModelIdentity.in_this_release(model.identity)
+    return answer
 
 
 def fill_notes(bits: Array, fill: str = "average") -> list[Note]:
-    """Return the note that lists the angles that any row leaves out. `bits` are the rows' `missing_angles`."""
+    """Return the note that lists the angles that any row leaves out, or no note if none does.
+
+    Args:
+        bits: Each row's `missing_angles`, with one bit for each angle.
+        fill: What was done about them: "average" or "draw".
+    """
     code, opening = _FILL_NOTES[fill]
-    return listing_note(code, opening, angle_names(int(np.bitwise_or.reduce(bits))))
+    missing_from_any_row = int(np.bitwise_or.reduce(bits))
+    return listing_note(code, opening, angle_names(missing_from_any_row))
+
+
+def _block_size(rows: int) -> int:
+    """Return the rows in each block of a table, such that every core gets as many blocks as the others."""
+    if rows <= _FEWEST_ROWS_IN_A_BLOCK:
+        return _FEWEST_ROWS_IN_A_BLOCK
+    blocks_per_core = math.ceil(rows / (cores() * _MOST_ROWS_IN_A_BLOCK))
+    size = math.ceil(rows / (cores() * blocks_per_core))
+    return max(size, _FEWEST_ROWS_IN_A_BLOCK)
 
 
 def _prepare(model: Observation, columns: Columns, options: PdetOptions, start: int) -> _Block:
+    """Check the rows of the block that begins at row `start`, and plan the network's work on them."""
     rows = CheckedRows(model, columns, options, start, cosmology_for(options.cosmology))
-    (in_domain, notes), binaries, valid = rows.finish(), rows.binaries, rows.wanted
-    bits = missing_angles(binaries)
-    if (unsearched := model.unsearched(binaries)) and (too_light := valid & np.any(unsearched, axis=0)).any():
-        notes.append(UNSEARCHED_NOTE)
-        valid = valid & ~too_light
-        in_domain = in_domain & ~too_light
-    notes += fill_notes(bits * valid, options.fill)
+    in_domain, notes = rows.finish()
+    binaries = rows.binaries
+
+    gets_an_answer = rows.wanted
+    if unsearched_by_run := model.unsearched(binaries):
+        is_below_the_bank = rows.wanted & np.any(unsearched_by_run, axis=0)
+        if is_below_the_bank.any():
+            notes.append(UNSEARCHED_NOTE)
+            gets_an_answer = gets_an_answer & ~is_below_the_bank
+            in_domain = in_domain & ~is_below_the_bank
+
+    missing = missing_angles(binaries)
+    notes += fill_notes(missing * gets_an_answer, options.fill)  # the other rows' missing angles do not count
     if options.fill == "draw":
-        binaries, bits = draw_missing(binaries, options.seed, options.first_row + start), np.zeros_like(bits)
-    return _Block(Plan(model, binaries, bits, valid), in_domain, notes, rows.absent, (binaries, rows.wanted))
+        binaries = draw_missing(binaries, options.seed, options.first_row + start)
+        missing = np.zeros_like(missing)
+    plan = Plan(model, binaries, missing, gets_an_answer)
+    return _Block(plan, binaries, rows.wanted, rows.absent, in_domain, notes)
+
+
+def _details(model: Observation, blocks: list[_Block]) -> dict[str, Array]:
+    """Return the columns that the option `details` adds."""
+    distances = []
+    is_supported = []
+    for block in blocks:
+        distances_mpc = 1000 * block.binaries.luminosity_distance_gpc
+        distances.append(np.where(block.wanted, distances_mpc, np.nan))
+        is_unsupported_in_any_run = np.any(model.unsupported(block.binaries), axis=0)
+        is_supported.append(block.wanted & ~is_unsupported_in_any_run)
+    return {"luminosity_distance_mpc": _joined(distances, float), "is_supported": _joined(is_supported, bool)}
+
+
+def _joined(by_block: list[Array], dtype: type) -> Array:
+    """Join the blocks' arrays into one column. An empty table has no blocks, and gives an empty column."""
+    return np.concatenate([np.empty(0, dtype), *by_block])

@@ -18,57 +18,70 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.requests import RateOptions
 from gwpdet.results import RateEstimate
 
-_PRIOR_SHAPES = {"jeffreys": 0.5, "uniform": 1.0}
+_PRIOR_SHAPES = {"jeffreys": 0.5, "uniform": 1.0}  # a, in the formulae above
 _QUANTILES = {"median": 0.5, "low": 0.05, "high": 0.95, "upper_limit": 0.9}
-_NORMAL_NODES = np.linspace(-7, 7, 281)
-_LARGEST_LOG = 700
+_LARGEST_LOG = 700  # exp of much more overflows
+
+# The values of a standard normal variable at which sums over it are taken.
+_WIDTHS_COVERED = 7
+_NORMAL_NODES = np.linspace(-_WIDTHS_COVERED, _WIDTHS_COVERED, 281)
+
+_NO_LOCAL_RATE = (
+    "needs a merger rate at z = 0 to estimate, and this population has none; sensitive_vt is relative to it"
+)
+_UNDETECTABLE = "sets no limit on the rate, as none of these could be detected"
+_UNKNOWN_ERROR = (
+    "sets no limit on the rate, as the volume's own error is unknown: these binaries lie far outside what the "
+    "model was trained on or can see, or the model has no draws. Keep to the domain in the model's card"
+)
 
 
 def rate_estimate(options: RateOptions, volume: float | None, model_error: float | None) -> RateEstimate:
-    """Return the rate's quantiles, in Gpc⁻³ yr⁻¹.
+    """Return the quantiles of the posterior of the merger rate at z = 0, in Gpc⁻³ yr⁻¹.
 
     Args:
-        options: The count, `n_observed`, and the prior.
-        volume: The detections to expect at a rate of 1 Gpc⁻³ yr⁻¹ at z = 0, in Gpc³ yr. None if there is no such rate.
+        options: The count of detections, `n_observed`, and the prior.
+        volume: The detections to expect at a rate of 1 Gpc⁻³ yr⁻¹ at z = 0, in Gpc³ yr. None means that there is no
+            such rate, which is refused.
         model_error: The error of the volume's logarithm. None means that it is unknown, which is refused.
     """
     assert options.n_observed is not None
     if volume is None:
-        message = (
-            "needs a merger rate at z = 0 to estimate, and this population has none; sensitive_vt is relative to it"
-        )
-        raise InvalidInputError(message, field="n_observed")
-    undetectable = InvalidInputError(
-        "sets no limit on the rate, as none of these could be detected", field="n_observed"
-    )
+        raise InvalidInputError(_NO_LOCAL_RATE, field="n_observed")
     if not volume > 0:
-        raise undetectable
+        raise InvalidInputError(_UNDETECTABLE, field="n_observed")
     if model_error is None:
-        message = (
-            "sets no limit on the rate, as the volume's own error is unknown: these binaries lie far outside what the "
-            "model was trained on or can see, or the model has no draws. Keep to the domain in the model's card"
-        )
-        raise InvalidInputError(message, field="n_observed")
-    prior = _PRIOR_SHAPES[options.rate_prior or ("jeffreys" if options.n_observed else "uniform")]
-    shape = options.n_observed + prior
-    log_volume = math.log(volume) - prior * model_error**2
-    logs = {name: _log_quantile(shape, model_error, level) - log_volume for name, level in _QUANTILES.items()}
-    if max(logs.values()) > _LARGEST_LOG:
-        raise undetectable
-    return RateEstimate({name: math.exp(log) for name, log in logs.items()})
+        raise InvalidInputError(_UNKNOWN_ERROR, field="n_observed")
+
+    default_prior = "jeffreys" if options.n_observed else "uniform"
+    prior_shape = _PRIOR_SHAPES[options.rate_prior or default_prior]
+    gamma_shape = options.n_observed + prior_shape
+    central_log_volume = math.log(volume) - prior_shape * model_error**2
+
+    rates = RateEstimate()
+    for name, level in _QUANTILES.items():
+        log_rate = _log_quantile(gamma_shape, model_error, level) - central_log_volume
+        if log_rate > _LARGEST_LOG:
+            raise InvalidInputError(_UNDETECTABLE, field="n_observed")
+        rates[name] = math.exp(log_rate)
+    return rates
 
 
 def _log_quantile(shape: float, width: float, level: float) -> float:
-    """A quantile of ln G + N(0, width²), where G has a gamma distribution."""
+    """Return the quantile at this `level` of ln G + N(0, width²), where G has a gamma distribution of this `shape`."""
     from scipy import optimize, special  # slow to import
 
     weights = special.softmax(-(_NORMAL_NODES**2) / 2)
-    log_gammas = np.log(special.gammaincinv(shape, special.ndtr(_NORMAL_NODES)))
+    # The values of ln G at the same quantiles as the normal nodes, so that the same weights serve both.
+    log_gamma_nodes = np.log(special.gammaincinv(shape, special.ndtr(_NORMAL_NODES)))
+    log_gamma_variance = special.polygamma(1, shape)
 
-    def excess(x: float) -> float:
+    def cdf(value: float) -> float:
         # The sum is over the narrower of the two terms, so that what is summed is smooth.
-        if width**2 <= special.polygamma(1, shape):
-            return weights @ special.gammainc(shape, np.exp(x + width * _NORMAL_NODES)) - level
-        return weights @ special.ndtr((x - log_gammas) / width) - level
+        if width**2 <= log_gamma_variance:
+            return weights @ special.gammainc(shape, np.exp(value + width * _NORMAL_NODES))
+        return weights @ special.ndtr((value - log_gamma_nodes) / width)
 
-    return optimize.brentq(excess, log_gammas[0] - 7 * width, log_gammas[-1] + 7 * width)
+    lowest = log_gamma_nodes[0] - _WIDTHS_COVERED * width
+    highest = log_gamma_nodes[-1] + _WIDTHS_COVERED * width
+    return optimize.brentq(lambda value: cdf(value) - level, lowest, highest)

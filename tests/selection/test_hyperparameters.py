@@ -1,0 +1,48 @@
+"""`hyperparameters` is short for a population of four models, and a request turns it into one."""
+
+import pytest
+
+from gwpdet.populations.population import Population
+from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.requests import DetectionsRequest, EfficiencyRequest, InjectionsRequest
+from gwpdet.schema import as_given, plain
+
+MODELS = {
+    "mass": "tapered_power_law_peak",
+    "spin": "truncated_normal",
+    "tilt": "isotropic_plus_normal",
+    "redshift": "power_law",
+}
+NAMES = {
+    "mass": ["alpha", "mu_m", "sigma_m", "f_peak", "m_low", "delta_m_low", "m_high", "delta_m_high", "beta_q"],
+    "spin": ["mu_chi", "sigma_chi"],
+    "tilt": ["f_iso", "mu_u", "sigma_u"],
+    "redshift": ["kappa", "z_max"],
+}
+FLAT = FIDUCIAL | {"z_max": 1.5}
+IN_PARTS = {part: {"model": MODELS[part]} | {name: FLAT[name] for name in names} for part, names in NAMES.items()}
+
+
+def test_a_request_gives_populations_and_keeps_what_was_sent():
+    one = InjectionsRequest.parse({"hyperparameters": FLAT})
+    many = EfficiencyRequest.parse({"hyperparameters": [FLAT, FLAT]})
+    for population in (one.stated, *one.members, *many.stated, *(row.population for row in many.rows)):
+        assert isinstance(population, Population)
+        assert as_given(population) == IN_PARTS
+    assert as_given(many) == {"hyperparameters": [FLAT, FLAT]}
+
+
+def test_the_gradient_is_that_of_the_parts_laid_flat(o3):
+    options = {"gradient": True, "n_samples": 512, "cosmology": {"H0": 70, "Om0": 0.3}}
+    flat = o3.efficiency(hyperparameters=FLAT, **options)
+    nested = o3.efficiency(population=IN_PARTS, **options)
+    for field in ("gradient", "gradient_error"):
+        expected = {name: nested[field][part][name] for part, names in NAMES.items() for name in names}
+        assert list(flat[field]) == [*expected, "cosmology"]
+        assert flat[field].pop("cosmology") == pytest.approx(nested[field].cosmology)
+        assert flat[field] == pytest.approx(expected)
+
+
+def test_a_mock_catalogue_is_seeded_by_the_flat_numbers():
+    (row,) = DetectionsRequest.parse({"hyperparameters": FIDUCIAL, "n_detections": 1}).rows
+    assert plain(row) == [FIDUCIAL | {"z_max": 1.9}, None]
