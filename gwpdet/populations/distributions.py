@@ -1,4 +1,8 @@
-"""One-dimensional distributions, as log densities and quantile functions that are smooth in their parameters."""
+"""One-dimensional distributions, as log densities and quantile functions that are smooth in their parameters.
+
+`Gridded` serves any density that has no quantile function in closed form. The normal distribution and the power law
+have modules of their own.
+"""
 
 import math
 from functools import reduce
@@ -6,242 +10,297 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.arrays import LOG_ZERO, TINY, Array, Namespace, evenly_spaced, held, repeated, safe_log, safe_sqrt
-from gwpdet.populations import normal
+from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, held, repeated, safe_log, safe_sqrt
 
-_LOOKUP = 16384
-_LARGEST_GAP = 60.0  # its exponential is finite in float32
-_MILD = 20.0  # an exponential's rate below which the plain formulas lose nothing
+_LARGEST_EXPONENT = 60.0  # its exponential is finite in float32
+
+# The plain formulas for an exponential density lose no precision if the size of its rate is between these.
 _NEARLY_FLAT = 1e-3  # below this, a series replaces a ratio of two vanishing numbers
+_STEEP = 20.0
+
+_LOOKUP_BINS = 16384
+_WORTH_A_LOOKUP = 1500  # for more quantiles than this, it pays to build a lookup table
+_NARROWEST_CELL = 1e-15  # a floor, because nodes may coincide
 
 
 def inside(xp: Namespace, x: Array, low: Array, high: Array, log_density: Array) -> Array:
+    """Return a log density within a range, and LOG_ZERO outside it.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        x: Where the density was evaluated.
+        low: The lowest x in the range.
+        high: The highest x in the range.
+        log_density: ln of the density at each x.
+    """
     return xp.where((x >= low) & (x <= high), log_density, LOG_ZERO)
 
 
 def log_mixture(xp: Namespace, *components: tuple[Array, Array]) -> Array:
-    """ln Σ weight × density, from pairs of a weight and a log density."""
-    peak = held(reduce(xp.maximum, (xp.where(weight > 0, log_own, LOG_ZERO) for weight, log_own in components)))
+    """Return ln Σ weight × density over the components of a mixture.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        *components: Each component's weight, and ln of its density.
+    """
+    # The densities are scaled by the largest that has any weight, so that their sum cannot underflow.
+    present = (xp.where(weight > 0, log_density, LOG_ZERO) for weight, log_density in components)
+    log_scale = held(reduce(xp.maximum, present))
+
     # The weights stay outside the logarithm, so that one of zero still has its derivative.
-    total = sum(weight * xp.exp(xp.minimum(log_density - peak, _LARGEST_GAP)) for weight, log_density in components)
-    return peak + safe_log(xp, total)
+    total = 0
+    for weight, log_density in components:
+        total = total + weight * xp.exp(xp.minimum(log_density - log_scale, _LARGEST_EXPONENT))
+    return log_scale + safe_log(xp, total)
 
 
-def _is_mild_number(rate: Array) -> bool:
-    return isinstance(rate, float) and _NEARLY_FLAT <= abs(rate) < _MILD
+def _is_one_mild_rate(rate: Array) -> bool:
+    """Return whether `rate` is a plain number at which the plain formulas are precise. They are much quicker."""
+    return isinstance(rate, float) and _NEARLY_FLAT <= abs(rate) < _STEEP
+
+
+def _are_mild_rates(xp: Namespace, rate: Array, is_flat: Array) -> bool:
+    """Return whether the plain formulas are precise at every `rate`. Only NumPy's values can be tested."""
+    return xp is np and not np.any(is_flat) and np.max(np.abs(rate), initial=0) < _STEEP
 
 
 def exponential_quantile(xp: Namespace, u: Array, rate: Array) -> Array:
-    """For the density ∝ exp(rate × t) on [0, 1]."""
-    if _is_mild_number(rate):
+    """Return the quantiles of the density p(t) ∝ exp(rate × t), for t from 0 to 1.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        u: The share of the distribution that lies below each, from 0 to 1.
+        rate: One rate, or one for each `u`. It may have either sign, or be zero.
+    """
+    if _is_one_mild_rate(rate):
         return xp.log1p(u * math.expm1(rate)) / rate
-    flat = xp.abs(rate) < _NEARLY_FLAT
-    if xp is np and not np.any(flat) and np.max(np.abs(rate), initial=0) < _MILD:
+    is_flat = xp.abs(rate) < _NEARLY_FLAT
+    if _are_mild_rates(xp, rate, is_flat):
         return np.log1p(u * np.expm1(rate)) / rate
-    size = xp.where(flat, 1.0, xp.abs(rate))
-    falling = -xp.log1p(xp.where(rate > 0, 1 - u, u) * xp.expm1(-size)) / size
-    return xp.where(flat, u + rate * u * (1 - u) / 2, xp.where(rate > 0, 1 - falling, falling))
+
+    # A rising density is the mirror image of a falling one, whose exponential cannot overflow.
+    is_rising = rate > 0
+    steepness = xp.where(is_flat, 1.0, xp.abs(rate))
+    rank = xp.where(is_rising, 1 - u, u)
+    if_falling = -xp.log1p(rank * xp.expm1(-steepness)) / steepness
+    if_steep = xp.where(is_rising, 1 - if_falling, if_falling)
+    if_flat = u + rate * u * (1 - u) / 2
+    return xp.where(is_flat, if_flat, if_steep)
 
 
 def log_exponential_norm(xp: Namespace, rate: Array) -> Array:
-    """ln ∫ exp(rate × t) dt over [0, 1]."""
-    if _is_mild_number(rate):
-        return math.log(math.expm1(rate) / rate)
-    flat = xp.abs(rate) < _NEARLY_FLAT
-    if xp is np and not np.any(flat) and np.max(np.abs(rate), initial=0) < _MILD:
-        return np.log(np.expm1(rate) / rate)
-    size = xp.where(flat, 1.0, xp.abs(rate))
-    return xp.where(flat, rate / 2 + rate**2 / 24, xp.maximum(rate, 0) + xp.log(-xp.expm1(-size) / size))
+    """Return ln ∫ exp(rate × t) dt, for t from 0 to 1.
 
-
-def power_law_quantile(xp: Namespace, u: Array, slope: Array, low: Array, high: Array) -> Array:
-    span = xp.log(high / low)
-    return low * xp.exp(span * exponential_quantile(xp, u, (slope + 1) * span))
-
-
-def log_power_law_norm(xp: Namespace, slope: Array, low: Array, high: Array) -> Array:
-    """ln ∫ x^slope dx from low to high."""
-    span = xp.maximum(xp.log(high / low), TINY)
-    return (slope + 1) * xp.log(low) + xp.log(span) + log_exponential_norm(xp, (slope + 1) * span)
-
-
-def log_power_law(xp: Namespace, x: Array, slope: Array, low: Array, high: Array) -> Array:
-    return inside(xp, x, low, high, slope * xp.log(x) - log_power_law_norm(xp, slope, low, high))
-
-
-def log_normal_density(xp: Namespace, x: Array, mean: Array, width: Array) -> Array:
-    return -(((x - mean) / width) ** 2) / 2 - xp.log(width * math.sqrt(2 * math.pi))
-
-
-def _lower_tail(xp: Namespace, mean: Array, width: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The standardised limits, mirrored if need be into the lower tail, where Φ keeps its precision."""
-    mirrored = low + high > 2 * mean
-    start, stop = (low - mean) / width, (high - mean) / width
-    return mirrored, xp.where(mirrored, -stop, start), xp.where(mirrored, -start, stop)
-
-
-def log_normal_mass(xp: Namespace, mean: Array, width: Array, low: Array, high: Array) -> Array:
-    """ln of a normal's share between two limits."""
-    _, start, stop = _lower_tail(xp, mean, width, low, high)
-    log_start, log_stop = normal.log_cdf(xp, xp.stack([start, stop]))
-    return log_stop + xp.log(xp.maximum(-xp.expm1(log_start - log_stop), TINY))
-
-
-def log_truncated_normal(xp: Namespace, x: Array, mean: Array, width: Array, low: Array, high: Array) -> Array:
-    return inside(
-        xp, x, low, high, log_normal_density(xp, x, mean, width) - log_normal_mass(xp, mean, width, low, high)
-    )
-
-
-def truncated_normal_quantile(xp: Namespace, u: Array, mean: Array, width: Array, low: Array, high: Array) -> Array:
-    mirrored, start, stop = _lower_tail(xp, mean, width, low, high)
-    rank, farthest = xp.where(mirrored, 1 - u, u), -10.0 if u.dtype.itemsize < 8 else -30.0
-    below, above = normal.cdf(xp, xp.stack([start, xp.maximum(stop, farthest)]))
-    depth = normal.quantile(xp, xp.maximum(below + rank * (above - below), xp.finfo(u.dtype).tiny))
-    x = mean + xp.where(mirrored, -width, width) * depth
-    if xp is not np or np.min(stop) < farthest:
-        # Φ underflows where the mean is far outside the range. The density then falls exponentially from the edge.
-        inwards = (high - low) * exponential_quantile(xp, 1 - rank, xp.minimum(stop, farthest) * (stop - start))
-        x = xp.where(stop < farthest, xp.where(mirrored, low + inwards, high - inwards), x)
-    return xp.clip(x, low, high)
-
-
-def log_planck_taper(xp: Namespace, x: Array, start: Array, width: Array) -> Array:
-    """ln of the window that rises from 0 at `start` to 1 at `start + width`."""
-    t = xp.clip((x - start) / xp.maximum(width, 1e-12), 1e-6, 1 - 1e-6)
-    return xp.where(x >= start, xp.where(width > 0, -xp.logaddexp(0.0, 1 / t - 1 / (1 - t)), 0.0), LOG_ZERO)
-
-
-def nodes_around(xp: Namespace, centre: Array, width: Array, resolved: Array = None) -> Array:
-    """Grid nodes that resolve a normal peak, however narrow. A peak wider than `resolved` needs no more of them.
-
-    Nodes that slide past others put a ripple in the gradient, most of all when many meet at once. So these stay near
-    the peak, much closer together than any grid's own, and off round numbers.
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        rate: One rate or an array of them. Each may have either sign, or be zero.
     """
-    return centre + xp.minimum(width, 0.0073 * centre if resolved is None else resolved) * evenly_spaced(
-        -8.97, 8.97, 144
-    )
+    if _is_one_mild_rate(rate):
+        return math.log(math.expm1(rate) / rate)
+    is_flat = xp.abs(rate) < _NEARLY_FLAT
+    if _are_mild_rates(xp, rate, is_flat):
+        return np.log(np.expm1(rate) / rate)
 
-
-def nodes_for_normal(
-    xp: Namespace, mean: Array, width: Array, low: Array, high: Array, resolved: Array = None
-) -> Array:
-    """The same, for a normal that is cut to a range. One whose mean lies outside it piles up at the edge."""
-    centre = xp.clip(mean, low, high)
-    return nodes_around(xp, centre, width / (1 + xp.abs(mean - centre) / (1.5 * width)), resolved)
-
-
-def nodes_at_step(xp: Namespace, edge: Array) -> Array:
-    return edge * xp.asarray([1 - 1e-6, 1 + 1e-6])
+    steepness = xp.where(is_flat, 1.0, xp.abs(rate))
+    if_steep = xp.maximum(rate, 0) + xp.log(-xp.expm1(-steepness) / steepness)
+    if_flat = rate / 2 + rate**2 / 24
+    return xp.where(is_flat, if_flat, if_steep)
 
 
 def merge_nodes(xp: Namespace, low: Array, high: Array, *groups: Array) -> Array:
-    nodes = xp.concatenate([xp.stack([xp.asarray(low), xp.asarray(high)]), *groups])
-    return xp.sort(xp.where(nodes <= low, low, xp.where(nodes >= high, high, nodes)))
+    """Return one sorted grid from `low` to `high`, with all the nodes of several groups.
+
+    A node outside the range moves to its end, and is not dropped, because under JAX a shape cannot depend on a value.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        low: The first node.
+        high: The last node.
+        *groups: One-dimensional arrays of further nodes, in any order.
+    """
+    ends = xp.stack([xp.asarray(low), xp.asarray(high)])
+    nodes = xp.concatenate([ends, *groups])
+    capped = xp.where(nodes >= high, high, nodes)
+    return xp.sort(xp.where(nodes <= low, low, capped))
 
 
 def log_spaced(xp: Namespace, low: Array, high: Array, count: int = 1024) -> Array:
+    """Return the inner nodes of a grid that is even in the logarithm. `merge_nodes` adds the exact ends.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        low: The grid's first node, which is positive.
+        high: Its last node.
+        count: How many nodes it has with both ends, so two fewer are returned.
+    """
     return low * xp.exp(xp.log(high / low) * evenly_spaced(0, 1, count)[1:-1])
 
 
-def _search_unit_interval(edges: Array, x: Array) -> Array:
-    """The last edge at or below each x. An evenly spaced lookup table settles most, and is quicker than a search."""
-    lookup = np.cumsum(np.bincount(np.ceil(np.minimum(edges, 1) * _LOOKUP).astype(int), minlength=_LOOKUP + 1)) - 1
-    cell = lookup.take((x * _LOOKUP).astype(int), mode="clip")
-    unsure = np.flatnonzero(np.append(edges[1:], np.inf).take(cell) <= x)
-    cell[unsure] = np.searchsorted(edges, x[unsure], side="right") - 1
-    return cell
-
-
-def _through_cell(xp: Namespace, part: Array, left: Array) -> Array:
-    """The quantile on [0, 1] of the linear density that runs from 2 `left` to 2 (1 − `left`)."""
-    return part / (left + safe_sqrt(xp, left * left + (1 - 2 * left) * part))
-
-
 class _Cell(NamedTuple):
+    """The interval between two neighbouring nodes. Each field has one value for every point that was looked up.
+
+    A point's `position` in its cell runs from 0 at the start to 1 at the end.
+    """
+
     start: Array
     width: Array
-    below: Array  # the share of the whole that lies below it
-    area: Array  # its own share
-    left: Array  # the density at its start, over the sum of those at both ends
+    share_below: Array  # of the whole distribution
+    share: Array  # the cell's own
+    left_weight: Array  # the density at its start, over the sum of the densities at both its ends
 
 
 class Gridded:
-    """A density of any normalisation that is linear between nodes."""
+    """A distribution whose density is linear between nodes, and zero outside them.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        nodes: A sorted one-dimensional grid. Nodes may coincide.
+        log_density: ln of the density at each node, in any normalisation.
+
+    Attributes:
+        nodes: The grid.
+        log_norm: ln of the integral of the density that was given.
+    """
 
     def __init__(self, xp: Namespace, nodes: Array, log_density: Array) -> None:
-        peak = held(xp.max(log_density))  # it cancels
-        density = xp.exp(log_density - peak)
-        pair_sum = density[:-1] + density[1:]
-        areas = xp.diff(nodes) * pair_sum / 2
-        total = xp.maximum(xp.sum(areas), xp.finfo(areas.dtype).tiny ** 0.5)
-        self._xp, self.nodes, areas = xp, nodes, areas / total
+        self._xp = xp
+        self.nodes = nodes
+
+        log_scale = held(xp.max(log_density))  # it cancels, so it needs no derivative
+        density = xp.exp(log_density - log_scale)
+        sum_at_ends = density[:-1] + density[1:]
+        widths = xp.diff(nodes)
+        areas = widths * sum_at_ends / 2
+
+        # The smallest divisor. The derivative of a ratio squares it, and that square must not underflow.
         self._floor = xp.finfo(areas.dtype).tiny ** 0.5
-        self._cumulative = xp.concatenate([xp.zeros(1), xp.cumsum(areas)])
-        left = density[:-1] / xp.maximum(pair_sum, self._floor)
-        self.log_norm = peak + xp.log(total)
-        self._by_cell = xp.stack([nodes[:-1], xp.diff(nodes), self._cumulative[:-1], areas, left])
+        total_area = xp.maximum(xp.sum(areas), self._floor)
+        self.log_norm = log_scale + xp.log(total_area)
 
-    def _cell(self, edges: Array, x: Array) -> Array:
-        if self._xp is np and np.ndim(x) == 1 and len(x) > 1500 and edges is self._cumulative and edges[-1] > 0:
-            return np.minimum(_search_unit_interval(edges, x), len(edges) - 2)
-        return self._xp.clip(self._xp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
-
-    def quantile(self, u: Array) -> Array:
-        return self._inverse(u)[0]
-
-    def quantile_and_density(self, u: Array) -> tuple[Array, Array]:
-        x, cell, t = self._inverse(u)
-        return x, self._density_in(cell, t)
+        shares = areas / total_area
+        left_weights = density[:-1] / xp.maximum(sum_at_ends, self._floor)
+        self._cumulative = xp.concatenate([xp.zeros(1), xp.cumsum(shares)])
+        # One table, with a row for each field of _Cell, so that a single `take` fetches them all.
+        self._cell_table = xp.stack([nodes[:-1], widths, self._cumulative[:-1], shares, left_weights])
 
     def density(self, x: Array) -> Array:
-        """Normalised, for x within the nodes."""
-        return self._density_in(*self._place(x))
-
-    def _density_in(self, cell: _Cell, t: Array) -> Array:
-        return 2 * (cell.left + (1 - 2 * cell.left) * t) * cell.area / self._xp.maximum(cell.width, self._floor)
-
-    def _look_up(self, number: Array) -> _Cell:
-        return _Cell(*self._by_cell.take(number, axis=1, mode="clip"))
-
-    def _inverse(self, u: Array) -> tuple[Array, _Cell, Array]:
-        """The quantile, its cell, and how far through that it lies."""
-        xp, cell = self._xp, self._look_up(self._cell(self._cumulative, u))
-        part = xp.minimum(xp.maximum((u - cell.below) / xp.maximum(cell.area, self._floor), 0), 1)
-        t = _through_cell(xp, part, cell.left)
-        return cell.start + t * cell.width, cell, t
-
-    def quantile_with_uniform(self, u: Array, share: Array) -> Array:
-        """The quantile of a mixture of this density with a uniform one, whose `share` may differ for each u."""
-        xp, last = self._xp, len(self.nodes) - 2
-        span = self.nodes[-1] - self.nodes[0]
-
-        uniform = (self.nodes - self.nodes[0]) / span
-
-        def cumulative(node: Array) -> Array:
-            own = self._cumulative.take(node, mode="clip")
-            return own + share * (uniform.take(node, mode="clip") - own)
-
-        def halve(step: Array, number: Array) -> Array:
-            trial = xp.minimum(number + (1 << last.bit_length() - 1 - step), last)
-            return xp.where(cumulative(trial) <= u, trial, number)
-
-        if np.ndim(share):
-            number = repeated(xp, last.bit_length(), halve, xp.zeros(len(u), int))  # a binary search
-        else:
-            number = self._cell(cumulative(np.arange(last + 2)), u)
-        cell = self._look_up(number)
-        flat, own = share * cell.width / span, (1 - share) * cell.area
-        area = xp.maximum(flat + own, self._floor)
-        below = share * (cell.start - self.nodes[0]) / span + (1 - share) * cell.below
-        part = xp.minimum(xp.maximum((u - below) / area, 0), 1)
-        return cell.start + cell.width * _through_cell(xp, part, (flat / 2 + own * cell.left) / area)
-
-    def _place(self, x: Array) -> tuple[_Cell, Array]:
-        """The cell that holds each x, and how far through it."""
-        cell = self._look_up(self._cell(self.nodes, x))
-        return cell, self._xp.clip((x - cell.start) / self._xp.maximum(cell.width, 1e-15), 0, 1)
+        """Return the normalised density at each `x`, which must lie within the nodes."""
+        cell, position = self._locate_value(x)
+        return self._density_in(cell, position)
 
     def cdf(self, x: Array) -> Array:
-        cell, t = self._place(x)
-        return cell.below + cell.area * t * (2 * cell.left + (1 - 2 * cell.left) * t)
+        """Return the share of the distribution that lies below each `x`."""
+        cell, position = self._locate_value(x)
+        left = cell.left_weight
+        return cell.share_below + cell.share * position * (2 * left + (1 - 2 * left) * position)
+
+    def quantile(self, u: Array) -> Array:
+        """Return the values below which each share `u`, from 0 to 1, of the distribution lies."""
+        cell, position = self._locate_share(u)
+        return cell.start + position * cell.width
+
+    def quantile_and_density(self, u: Array) -> tuple[Array, Array]:
+        """Return `quantile(u)`, and the normalised density there, from one search of the grid."""
+        cell, position = self._locate_share(u)
+        return cell.start + position * cell.width, self._density_in(cell, position)
+
+    def quantile_with_uniform(self, u: Array, uniform_weight: Array) -> Array:
+        """Return the quantiles of a mixture of this distribution and one that is uniform over the same range.
+
+        Args:
+            u: A one-dimensional array of numbers from 0 to 1.
+            uniform_weight: The uniform distribution's share of the mixture. It is one number, or one for each `u`.
+        """
+        xp = self._xp
+        span = self.nodes[-1] - self.nodes[0]
+        cell = self._cell_at(self._search_mixture(u, uniform_weight, span))
+
+        uniform_share = uniform_weight * cell.width / span
+        gridded_share = (1 - uniform_weight) * cell.share
+        share = xp.maximum(uniform_share + gridded_share, self._floor)
+        share_below = uniform_weight * (cell.start - self.nodes[0]) / span + (1 - uniform_weight) * cell.share_below
+        left_weight = (uniform_share / 2 + gridded_share * cell.left_weight) / share
+        return cell.start + cell.width * _position_in_cell(xp, (u - share_below) / share, left_weight)
+
+    def _search_mixture(self, u: Array, uniform_weight: Array, span: Array) -> Array:
+        """Return the index of the cell that holds each quantile of a mixture with a uniform distribution."""
+        xp = self._xp
+        uniform_cumulative = (self.nodes - self.nodes[0]) / span
+
+        def share_below(node_index: Array) -> Array:
+            gridded = self._cumulative.take(node_index, mode="clip")
+            uniform = uniform_cumulative.take(node_index, mode="clip")
+            return gridded + uniform_weight * (uniform - gridded)
+
+        if not np.ndim(uniform_weight):
+            return self._search(share_below(np.arange(len(self.nodes))), u)
+
+        # Each u has its own mixture, so there is no one table for `searchsorted`. This binary search sets the bits of
+        # every index at once, from the highest bit down.
+        last_cell = len(self.nodes) - 2
+        bits = last_cell.bit_length()
+
+        def try_next_bit(step: Array, index: Array) -> Array:
+            stride = 1 << (bits - 1 - step)
+            trial = xp.minimum(index + stride, last_cell)
+            return xp.where(share_below(trial) <= u, trial, index)
+
+        return repeated(xp, bits, try_next_bit, xp.zeros(len(u), int))
+
+    def _locate_value(self, x: Array) -> tuple[_Cell, Array]:
+        """Return the cell that holds each x, and its position in that cell."""
+        xp = self._xp
+        cell = self._cell_at(self._search(self.nodes, x))
+        position = (x - cell.start) / xp.maximum(cell.width, _NARROWEST_CELL)
+        return cell, xp.clip(position, 0, 1)
+
+    def _locate_share(self, u: Array) -> tuple[_Cell, Array]:
+        """Return the cell that holds each quantile, and its position in that cell."""
+        xp = self._xp
+        if xp is np and np.ndim(u) == 1 and len(u) > _WORTH_A_LOOKUP and self._cumulative[-1] > 0:
+            index = np.minimum(_search_by_lookup(self._cumulative, u), len(self.nodes) - 2)
+        else:
+            index = self._search(self._cumulative, u)
+        cell = self._cell_at(index)
+        share_of_cell = (u - cell.share_below) / xp.maximum(cell.share, self._floor)
+        return cell, _position_in_cell(xp, share_of_cell, cell.left_weight)
+
+    def _search(self, edges: Array, x: Array) -> Array:
+        """Return the index of the interval between sorted `edges` that holds each x, or of the nearest interval."""
+        index = self._xp.searchsorted(edges, x, side="right") - 1
+        return self._xp.clip(index, 0, len(edges) - 2)
+
+    def _cell_at(self, index: Array) -> _Cell:
+        return _Cell(*self._cell_table.take(index, axis=1, mode="clip"))
+
+    def _density_in(self, cell: _Cell, position: Array) -> Array:
+        """Return the normalised density at a position in a cell."""
+        relative_to_mean = 2 * (cell.left_weight + (1 - 2 * cell.left_weight) * position)
+        return relative_to_mean * cell.share / self._xp.maximum(cell.width, self._floor)
+
+
+def _position_in_cell(xp: Namespace, share_of_cell: Array, left_weight: Array) -> Array:
+    """Return the position, from 0 to 1, below which some share of a cell lies.
+
+    The density runs linearly from 2 `left_weight` to 2 (1 − `left_weight`), so this is the root of a quadratic. It is
+    written in the form that stays precise when the density is flat.
+    """
+    share = xp.minimum(xp.maximum(share_of_cell, 0), 1)
+    discriminant = left_weight * left_weight + (1 - 2 * left_weight) * share
+    return share / (left_weight + safe_sqrt(xp, discriminant))
+
+
+def _search_by_lookup(edges: Array, u: Array) -> Array:
+    """Return the index of the last of the sorted `edges` that is at or below each u. Both run from 0 to 1.
+
+    An evenly spaced lookup table settles most of them, and is quicker than a search.
+    """
+    first_bin_past_edge = np.ceil(np.minimum(edges, 1) * _LOOKUP_BINS).astype(int)
+    last_edge_by_bin = np.cumsum(np.bincount(first_bin_past_edge, minlength=_LOOKUP_BINS + 1)) - 1
+    index = last_edge_by_bin.take((u * _LOOKUP_BINS).astype(int), mode="clip")
+
+    # That is the answer for the start of each u's bin. It is wrong only if another edge lies between there and u.
+    next_edge = np.append(edges[1:], np.inf).take(index)
+    unsettled = np.flatnonzero(next_edge <= u)
+    index[unsettled] = np.searchsorted(edges, u[unsettled], side="right") - 1
+    return index

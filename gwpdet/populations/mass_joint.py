@@ -1,4 +1,7 @@
-"""One mass model for neutron stars and black holes together (Fishbach, Essick & Holz, ApJL 899, L8; GWTC-4)."""
+"""One mass model for neutron stars and black holes together (Fishbach, Essick & Holz, ApJL 899, L8; GWTC-4).
+
+Every mass is in solar masses, in the source frame. `MassModel` documents the arguments of the methods.
+"""
 
 from typing import Annotated, Literal
 
@@ -6,15 +9,57 @@ import numpy as np
 from pydantic import Field
 
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, safe_log
-from gwpdet.populations import distributions as d
-from gwpdet.populations.mass import MassModel
+from gwpdet.populations import power_law
+from gwpdet.populations.distributions import Gridded, log_spaced, merge_nodes
+from gwpdet.populations.mass import CLEARLY_ABOVE, FLOAT64_FLOOR, MassModel
+from gwpdet.populations.nodes import nodes_at_step, nodes_for_normal
 from gwpdet.populations.parameters import Constraints, Fraction, Mass, MassWidth, Number, Slope
 from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
+from gwpdet.populations.truncated_normal import TruncatedNormal
 
 Sharpness = Annotated[Number, Field(ge=0, le=1000, description="The index of an edge")]
 PeakHeight = Annotated[Number, Field(ge=0, le=1e9)]
 Pairing = Annotated[Slope, Field(ge=-10, le=20)]
-_HEAVY, _LIGHT = 60.0, 3.0  # no injections pair a heavier primary with a lighter secondary, so the model has none
+
+# No injections pair a primary that is heavier than the first with a secondary that is lighter than the second, so the
+# model has no such binaries.
+_HEAVY_PRIMARY = 60.0
+_LIGHT_SECONDARY = 3.0
+
+_GENTLE_EDGE = 20.0  # the log-spaced nodes resolve an edge with a smaller index than this
+_SMALLEST_SHARE = 1e-15  # a floor for dividing by the share of the partners on one side of the break
+
+
+class _PartnersOnOneSide:
+    """The secondaries on one side of mbreak that each primary may have.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        secondaries: f(m2) m2^beta over the pairing function's norm on this side, and zero on the other.
+        m1: The primary masses.
+        beta: The pairing function's slope on this side.
+
+    Attributes:
+        log_integral: ln ∫ f(m2) g(q) dm2 over each primary's partners on this side.
+    """
+
+    def __init__(self, xp: Namespace, secondaries: Gridded, m1: Array, beta: Array) -> None:
+        self._xp = xp
+        self._secondaries = secondaries
+        self._share_too_light = xp.where(m1 > _HEAVY_PRIMARY, secondaries.cdf(xp.asarray(_LIGHT_SECONDARY)), 0.0)
+        self._share_allowed = xp.maximum(secondaries.cdf(m1) - self._share_too_light, 0)
+        # The last term completes q^beta = m2^beta / m1^beta.
+        log_integral = secondaries.log_norm + safe_log(xp, self._share_allowed) - beta * xp.log(m1)
+        self.log_integral = xp.maximum(log_integral, LOG_ZERO)
+
+    def quantile(self, u: Array) -> Array:
+        """Return the mass below which a share `u` of each primary's partners on this side lies."""
+        return self._secondaries.quantile(self._share_too_light + self._xp.clip(u, 0, 1) * self._share_allowed)
+
+    def cdf(self, m2: Array) -> Array:
+        """Return the share of each primary's partners on this side that are lighter than `m2`."""
+        share_below = self._secondaries.cdf(m2) - self._share_too_light
+        return np.clip(share_below / np.maximum(self._share_allowed, FLOAT64_FLOOR), 0, 1)
 
 
 class PowerLawDipBreak(MassModel):
@@ -62,121 +107,138 @@ class PowerLawDipBreak(MassModel):
     absolute_mmax: Mass = 350.0
     pairing: Literal["normalised", "plain"] = "normalised"
 
-    def peaks(self) -> list[Peak]:
-        first = normal_peak(self.mix1, self.mu1, self.sig1, "mass_1_source")
-        second = normal_peak(self.mix2, self.mu2, self.sig2, "mass_1_source")
-        return [EVERYWHERE, first, second]
-
     def constraints(self) -> Constraints:
         yield self.NSmax <= self.BHmin, "NSmax must not be above BHmin"
-        yield self.absolute_mmax > self.absolute_mmin * (1 + 1e-5), "absolute_mmax must be above absolute_mmin"
+        yield self.absolute_mmax > self.absolute_mmin * CLEARLY_ABOVE, "absolute_mmax must be above absolute_mmin"
 
     def primary_nodes(self, xp: Namespace) -> Array:
-        low, high = self.absolute_mmin, self.absolute_mmax
-        places = (self.NSmin, self.NSmax, self.BHmin, self.UPPERmin, self.UPPERmax, self.BHmax)
-        edges = (
-            mass * xp.exp(xp.linspace(-7.97, 7.97, 64) / xp.maximum(n, 20.0))
-            for mass, n in zip(places, (self.n0, self.n1, self.n2, self.n3, self.n4, self.n5), strict=True)
-        )
-        peaks = (
-            d.nodes_for_normal(xp, *normal, low, high) for normal in ((self.mu1, self.sig1), (self.mu2, self.sig2))
-        )
-        steps = (d.nodes_at_step(xp, mass) for mass in (self.mbreak, _HEAVY, _LIGHT))
-        return d.merge_nodes(xp, low, high, d.log_spaced(xp, low, high), *edges, *peaks, *steps)
-
-    def _log_single(self, xp: Namespace, m: Array) -> Array:
-        log_m = xp.log(m)
-
-        def log_edge(mass: Array, n: Array) -> Array:
-            return -xp.logaddexp(0.0, n * (log_m - xp.log(mass)))
-
-        start, end = xp.log(self.NSmax), xp.log(self.BHmin)
-        total = self.alpha_1 * xp.minimum(log_m, start) + self.alpha_dip * xp.clip(log_m, start, end)
-        total += (
-            self.alpha_2 * xp.maximum(log_m - end, 0) + log_edge(self.NSmin, -self.n0) + log_edge(self.BHmax, self.n5)
-        )
-        total += safe_log(xp, 1 - self.A * xp.exp(log_edge(self.NSmax, -self.n1) + log_edge(self.BHmin, self.n2)))
-        total += safe_log(
-            xp, 1 - self.A2 * xp.exp(log_edge(self.UPPERmin, -self.n3) + log_edge(self.UPPERmax, self.n4))
-        )
-        peaks = (
-            height * xp.exp(d.log_truncated_normal(xp, m, mean, width, self.absolute_mmin, self.absolute_mmax))
-            for height, mean, width in ((self.mix1, self.mu1, self.sig1), (self.mix2, self.mu2, self.sig2))
-        )
-        return total + xp.log1p(sum(peaks))
-
-    def _log_pairing_norms(self, xp: Namespace) -> tuple[Array, Array]:
-        """ln of what q^beta is divided by, below mbreak and above."""
-        if self.pairing == "plain":
-            return 0.0, 0.0
-        # A break outside the range of masses leaves one side empty, and its norm need only be finite.
-        low_break = xp.clip(self.mbreak, self.absolute_mmin, self.absolute_mmax * (1 - 1e-5))
-        return (
-            d.log_power_law_norm(xp, self.beta_pair_1, self.absolute_mmin / self.absolute_mmax, 1.0),
-            d.log_power_law_norm(xp, self.beta_pair_2, low_break / self.absolute_mmax, 1.0),
+        lightest = self.absolute_mmin
+        heaviest = self.absolute_mmax
+        return merge_nodes(
+            xp,
+            lightest,
+            heaviest,
+            log_spaced(xp, lightest, heaviest),
+            _edge_nodes(xp, self.NSmin, self.n0),
+            _edge_nodes(xp, self.NSmax, self.n1),
+            _edge_nodes(xp, self.BHmin, self.n2),
+            _edge_nodes(xp, self.UPPERmin, self.n3),
+            _edge_nodes(xp, self.UPPERmax, self.n4),
+            _edge_nodes(xp, self.BHmax, self.n5),
+            nodes_for_normal(xp, self.mu1, self.sig1, lightest, heaviest),
+            nodes_for_normal(xp, self.mu2, self.sig2, lightest, heaviest),
+            nodes_at_step(xp, self.mbreak),
+            nodes_at_step(xp, _HEAVY_PRIMARY),
+            nodes_at_step(xp, _LIGHT_SECONDARY),
         )
 
-    def _partners(self, xp: Namespace, m1: Array, extra_slope: Array = 0.0) -> list["_Partners"]:
-        """Those below mbreak and those above."""
+    def log_density(self, xp: Namespace, m1: Array, mass_ratio: Array) -> Array:
+        m2 = m1 * mass_ratio
+        is_below_break = m2 < self.mbreak
+        beta = xp.where(is_below_break, self.beta_pair_1, self.beta_pair_2)
+        log_pairing = beta * xp.log(mass_ratio) - xp.where(is_below_break, *self._log_pairing_norms(xp))
+        log_jacobian = xp.log(m1)  # dm2 = m1 dq
+        log_shape = self._log_one_body(xp, m1) + self._log_one_body(xp, m2) + log_pairing + log_jacobian
+
         nodes = self.primary_nodes(xp)
-        log_single = self._log_single(xp, nodes)
-        sides = ((self.beta_pair_1, nodes < self.mbreak), (self.beta_pair_2, nodes >= self.mbreak))
-        return [
-            _Partners(
-                xp,
-                d.Gridded(
-                    xp, nodes, xp.where(side, log_single + (beta + extra_slope) * xp.log(nodes) - norm, LOG_ZERO)
-                ),
-                m1,
-                beta,
-            )
-            for (beta, side), norm in zip(sides, self._log_pairing_norms(xp), strict=True)
-        ]
+        log_norm = Gridded(xp, nodes, self.log_primary(xp, nodes)).log_norm
+
+        is_in_range = (m2 >= self.absolute_mmin) & (m1 <= self.absolute_mmax) & (m2 <= m1)
+        is_allowed_pair = (m1 <= _HEAVY_PRIMARY) | (m2 >= _LIGHT_SECONDARY)
+        return xp.where(is_in_range & is_allowed_pair, log_shape - log_norm, LOG_ZERO)
 
     def log_primary(self, xp: Namespace, m1: Array) -> Array:
-        return self._log_single(xp, m1) + xp.logaddexp(*(side.log_amount for side in self._partners(xp, m1)))
-
-    def draw_secondary(self, xp: Namespace, m1: Array, u: Array, extra_slope: Array = 0.0) -> tuple[Array, Array]:
-        light, heavy = self._partners(xp, m1, extra_slope)
-        log_amount = xp.logaddexp(light.log_amount, heavy.log_amount)
-        share = xp.exp(light.log_amount - log_amount)
-        below, above = (
-            light.quantile(u / xp.maximum(share, 1e-15)),
-            heavy.quantile((u - share) / xp.maximum(1 - share, 1e-15)),
-        )
-        m2 = xp.clip(xp.where(u < share, below, above), self.absolute_mmin, m1)
-        plain = xp.logaddexp(*(side.log_amount for side in self._partners(xp, m1)))
-        return m2, xp.where(
-            xp.minimum(plain, log_amount) > LOG_ZERO / 2, log_amount - plain - extra_slope * xp.log(m2), 0.0
-        )
+        return self._log_one_body(xp, m1) + self._log_integral_over_partners(xp, m1)
 
     def secondary_cdf(self, m1: Array, m2: Array) -> Array:
         light, heavy = self._partners(np, m1)
-        share = np.exp(light.log_amount - np.logaddexp(light.log_amount, heavy.log_amount))
-        return share * light.cdf(m2) + (1 - share) * heavy.cdf(m2)
+        light_share = np.exp(light.log_integral - np.logaddexp(light.log_integral, heavy.log_integral))
+        return light_share * light.cdf(m2) + (1 - light_share) * heavy.cdf(m2)
 
-    def log_density(self, xp: Namespace, m1: Array, mass_ratio: Array) -> Array:
-        nodes, m2 = self.primary_nodes(xp), m1 * mass_ratio
-        beta = xp.where(m2 < self.mbreak, self.beta_pair_1, self.beta_pair_2)
-        total = self._log_single(xp, m1) + self._log_single(xp, m2) + beta * xp.log(mass_ratio) + xp.log(m1)
-        total -= xp.where(m2 < self.mbreak, *self._log_pairing_norms(xp))
-        inside = (
-            (m2 >= self.absolute_mmin) & (m1 <= self.absolute_mmax) & (m2 <= m1) & ((m1 <= _HEAVY) | (m2 >= _LIGHT))
+    def draw_secondary(self, xp: Namespace, m1: Array, u: Array, extra_slope: Array = 0.0) -> tuple[Array, Array]:
+        light, heavy = self._partners(xp, m1, extra_slope)
+        log_proposed_integral = xp.logaddexp(light.log_integral, heavy.log_integral)
+        light_share = xp.exp(light.log_integral - log_proposed_integral)
+
+        # The lowest values of u give the partners below the break, and the rest give those above it.
+        m2_if_light = light.quantile(u / xp.maximum(light_share, _SMALLEST_SHARE))
+        m2_if_heavy = heavy.quantile((u - light_share) / xp.maximum(1 - light_share, _SMALLEST_SHARE))
+        m2 = xp.clip(xp.where(u < light_share, m2_if_light, m2_if_heavy), self.absolute_mmin, m1)
+
+        log_integral = self._log_integral_over_partners(xp, m1)
+        log_weight = log_proposed_integral - log_integral - extra_slope * xp.log(m2)
+        has_partners = xp.minimum(log_integral, log_proposed_integral) > LOG_ZERO / 2
+        return m2, xp.where(has_partners, log_weight, 0.0)
+
+    def peaks(self) -> list[Peak]:
+        first_peak = normal_peak(self.mix1, self.mu1, self.sig1, "mass_1_source")
+        second_peak = normal_peak(self.mix2, self.mu2, self.sig2, "mass_1_source")
+        return [EVERYWHERE, first_peak, second_peak]
+
+    def _log_one_body(self, xp: Namespace, mass: Array) -> Array:
+        """Return ln f(m), the mass function that both bodies share, in any normalisation."""
+        log_mass = xp.log(mass)
+
+        def log_falling_edge(place: Array, index: Array) -> Array:
+            return -xp.logaddexp(0.0, index * (log_mass - xp.log(place)))
+
+        def log_rising_edge(place: Array, index: Array) -> Array:
+            return log_falling_edge(place, -index)
+
+        def peak(height: Array, mean: Array, width: Array) -> Array:
+            shape = TruncatedNormal(mean, width, self.absolute_mmin, self.absolute_mmax)
+            return height * xp.exp(shape.log_density(xp, mass))
+
+        log_dip_start = xp.log(self.NSmax)
+        log_dip_end = xp.log(self.BHmin)
+        log_power_law = (
+            self.alpha_1 * xp.minimum(log_mass, log_dip_start)
+            + self.alpha_dip * xp.clip(log_mass, log_dip_start, log_dip_end)
+            + self.alpha_2 * xp.maximum(log_mass - log_dip_end, 0)
         )
-        return xp.where(inside, total - d.Gridded(xp, nodes, self.log_primary(xp, nodes)).log_norm, LOG_ZERO)
+        log_ends = log_rising_edge(self.NSmin, self.n0) + log_falling_edge(self.BHmax, self.n5)
+
+        lower_gap = xp.exp(log_rising_edge(self.NSmax, self.n1) + log_falling_edge(self.BHmin, self.n2))
+        upper_gap = xp.exp(log_rising_edge(self.UPPERmin, self.n3) + log_falling_edge(self.UPPERmax, self.n4))
+        log_gaps = safe_log(xp, 1 - self.A * lower_gap) + safe_log(xp, 1 - self.A2 * upper_gap)
+
+        log_peaks = xp.log1p(peak(self.mix1, self.mu1, self.sig1) + peak(self.mix2, self.mu2, self.sig2))
+        return log_power_law + log_ends + log_gaps + log_peaks
+
+    def _log_pairing_norms(self, xp: Namespace) -> tuple[Array, Array]:
+        """Return ln of what q^beta is divided by, below mbreak and above it."""
+        if self.pairing == "plain":
+            return 0.0, 0.0
+        # A break outside the range of masses leaves one side empty, and its norm need only be finite.
+        break_mass = xp.clip(self.mbreak, self.absolute_mmin, self.absolute_mmax * (1 - 1e-5))
+        log_norm_below = power_law.log_norm(xp, self.beta_pair_1, self.absolute_mmin / self.absolute_mmax, 1.0)
+        log_norm_above = power_law.log_norm(xp, self.beta_pair_2, break_mass / self.absolute_mmax, 1.0)
+        return log_norm_below, log_norm_above
+
+    def _partners(
+        self, xp: Namespace, m1: Array, extra_slope: Array = 0.0
+    ) -> tuple[_PartnersOnOneSide, _PartnersOnOneSide]:
+        """Return each primary's partners below mbreak and above it, with their density times m2^extra_slope."""
+        nodes = self.primary_nodes(xp)
+        log_one_body = self._log_one_body(xp, nodes)
+
+        def one_side(is_on_side: Array, beta: Array, log_pairing_norm: Array) -> _PartnersOnOneSide:
+            log_density = log_one_body + (beta + extra_slope) * xp.log(nodes) - log_pairing_norm
+            secondaries = Gridded(xp, nodes, xp.where(is_on_side, log_density, LOG_ZERO))
+            return _PartnersOnOneSide(xp, secondaries, m1, beta)
+
+        log_norm_below, log_norm_above = self._log_pairing_norms(xp)
+        light = one_side(nodes < self.mbreak, self.beta_pair_1, log_norm_below)
+        heavy = one_side(nodes >= self.mbreak, self.beta_pair_2, log_norm_above)
+        return light, heavy
+
+    def _log_integral_over_partners(self, xp: Namespace, m1: Array) -> Array:
+        """Return ln ∫ f(m2) g(q) dm2 for each primary."""
+        light, heavy = self._partners(xp, m1)
+        return xp.logaddexp(light.log_integral, heavy.log_integral)
 
 
-class _Partners:
-    """The secondaries on one side of the break that each primary may have."""
-
-    def __init__(self, xp: Namespace, masses: d.Gridded, m1: Array, beta: Array) -> None:
-        self._xp, self._masses = xp, masses
-        self._start = xp.where(m1 > _HEAVY, masses.cdf(xp.asarray(_LIGHT)), 0.0)
-        self._share = xp.maximum(masses.cdf(m1) - self._start, 0)
-        self.log_amount = xp.maximum(masses.log_norm + safe_log(xp, self._share) - beta * xp.log(m1), LOG_ZERO)
-
-    def quantile(self, u: Array) -> Array:
-        return self._masses.quantile(self._start + self._xp.clip(u, 0, 1) * self._share)
-
-    def cdf(self, m2: Array) -> Array:
-        return np.clip((self._masses.cdf(m2) - self._start) / np.maximum(self._share, 1e-300), 0, 1)
+def _edge_nodes(xp: Namespace, place: Array, index: Array) -> Array:
+    """Return nodes that resolve an edge at the mass `place`. Its width in ln m is about 1 / index."""
+    widths_from_edge = xp.linspace(-7.97, 7.97, 64)  # off round numbers, as a peak's nodes are
+    return place * xp.exp(widths_from_edge / xp.maximum(index, _GENTLE_EDGE))

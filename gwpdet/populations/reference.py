@@ -1,12 +1,16 @@
-"""The populations that Callister, Essick & Holz use, the LVK's own, and the cosmology of its injections."""
+"""The named populations: those of Callister, Essick & Holz (2024), the LVK's, and ones for injections and forecasts.
+
+Each is written as a request would state it. Masses are in solar masses, in the source frame.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-INJECTION_COSMOLOGY = {"H0": 67.9, "Om0": 0.3065}
+INJECTION_COSMOLOGY = {"H0": 67.9, "Om0": 0.3065}  # that of the LVK's injections, with H0 in km s⁻¹ Mpc⁻¹
 
+# An example of the fifteen hyperparameters of Callister, Essick & Holz's black hole population.
 FIDUCIAL = {
     "alpha": -3.0,
     "mu_m": 35.0,
@@ -25,7 +29,8 @@ FIDUCIAL = {
     "kappa": 3.0,
 }
 
-# A family and its two numbers: the ends of a (log-)uniform prior, or the mean and width of a normal one.
+# Their priors on those hyperparameters. Each is a family and two numbers: the ends of a uniform or log-uniform prior,
+# or the mean and width of a normal one.
 PRIORS: Mapping[str, tuple[str, float, float]] = {
     "alpha": ("normal", -2, 3),
     "mu_m": ("uniform", 20, 50),
@@ -46,31 +51,63 @@ PRIORS: Mapping[str, tuple[str, float, float]] = {
 
 
 def draw_from_priors(rng: np.random.Generator) -> dict[str, float]:
-    families: dict[str, Any] = {
-        "normal": rng.normal,
-        "uniform": rng.uniform,
-        "log_uniform": lambda low, high: low * (high / low) ** rng.random(),
-    }
-    return {name: float(families[family](a, b)) for name, (family, a, b) in PRIORS.items()}
+    """Return one set of the fifteen hyperparameters, drawn from PRIORS.
+
+    Args:
+        rng: The source of the random numbers.
+    """
+
+    def log_uniform(low: float, high: float) -> float:
+        return low * (high / low) ** rng.random()
+
+    samplers: dict[str, Any] = {"normal": rng.normal, "uniform": rng.uniform, "log_uniform": log_uniform}
+    hyperparameters = {}
+    for name, (family, *arguments) in PRIORS.items():
+        hyperparameters[name] = float(samplers[family](*arguments))
+    return hyperparameters
 
 
-def _power_laws(spins: tuple[float, float], kappa: float, z_max: float, **mass: Any) -> dict[str, Any]:
+def _power_law_population(
+    *, mass: dict[str, Any], a1_max: float, a2_max: float, kappa: float, z_max: float
+) -> dict[str, Any]:
+    """Return a population with power laws in mass and redshift, and isotropic spins with uniform magnitudes."""
     return {
         "mass": {"model": "power_law", **mass},
-        "spin": {"model": "uniform", "a1_max": spins[0], "a2_max": spins[1]},
+        "spin": {"model": "uniform", "a1_max": a1_max, "a2_max": a2_max},
         "tilt": {"model": "isotropic"},
         "redshift": {"model": "power_law", "kappa": kappa, "z_max": z_max},
     }
 
 
-REFERENCE_POPULATIONS = {
-    "injected_bbh": _power_laws((0.998, 0.998), 1, 1.9, alpha=-2.35, m1_min=2, m1_max=100, beta_q=1, m2_min=2),
-    "astrophysical_bbh": _power_laws((0.998, 0.998), 4, 1.9, alpha=-3, m1_min=5, m1_max=100, beta_q=1, m2_min=2),
-    "injected_nsbh": _power_laws(
-        (0.998, 0.4), 0, 0.25, alpha=-2.35, m1_min=2.5, m1_max=60, beta_q=0, m2_min=1, m2_max=2.5
+# The populations that the LVK's injections were drawn from, and the astrophysical one of Callister, Essick & Holz.
+_INJECTION_POPULATIONS: dict[str, dict[str, Any]] = {
+    "injected_bbh": _power_law_population(
+        mass={"alpha": -2.35, "m1_min": 2, "m1_max": 100, "beta_q": 1, "m2_min": 2},
+        a1_max=0.998,
+        a2_max=0.998,
+        kappa=1,
+        z_max=1.9,
     ),
-    "injected_bns": _power_laws(
-        (0.4, 0.4), 0, 0.15, alpha=0, m1_min=1, m1_max=2.5, beta_q=0, m2_min=1, pairing="joint"
+    "astrophysical_bbh": _power_law_population(
+        mass={"alpha": -3, "m1_min": 5, "m1_max": 100, "beta_q": 1, "m2_min": 2},
+        a1_max=0.998,
+        a2_max=0.998,
+        kappa=4,
+        z_max=1.9,
+    ),
+    "injected_nsbh": _power_law_population(
+        mass={"alpha": -2.35, "m1_min": 2.5, "m1_max": 60, "beta_q": 0, "m2_min": 1, "m2_max": 2.5},
+        a1_max=0.998,
+        a2_max=0.4,
+        kappa=0,
+        z_max=0.25,
+    ),
+    "injected_bns": _power_law_population(
+        mass={"alpha": 0, "m1_min": 1, "m1_max": 2.5, "beta_q": 0, "m2_min": 1, "pairing": "joint"},
+        a1_max=0.4,
+        a2_max=0.4,
+        kappa=0,
+        z_max=0.15,
     ),
     # The law of the primary mass is reconstructed from published counts, and was not read from the LVK's release.
     "injected_o4": {
@@ -88,7 +125,7 @@ REFERENCE_POPULATIONS = {
 }
 
 # The default black hole populations of the LVK's catalogue papers. Each number is its own posterior's median, rounded,
-# so together they are a typical population and not a sample of the fit. Each rate is in Gpc⁻³ yr⁻¹.
+# so together they are a typical population and not a sample of the fit.
 CATALOGUE_POPULATIONS: dict[str, dict[str, Any]] = {
     # Power Law + Peak with the default spins: Abbott and others, Phys. Rev. X 13, 011048 (2023), arXiv:2111.03634.
     "gwtc3_bbh": {
@@ -157,6 +194,8 @@ CATALOGUE_POPULATIONS: dict[str, dict[str, Any]] = {
         "redshift": {"model": "power_law", "kappa": 2.5439, "z_max": 1.9},
     },
 }
+
+# The merger rate of each of those, in Gpc⁻³ yr⁻¹, and the redshift at which it holds.
 CATALOGUE_RATES = {
     "gwtc3_bbh": {"value": 28.3, "redshift": 0.2},
     "gwtc4_bbh": {"value": 29, "redshift": 0.2},
@@ -164,38 +203,48 @@ CATALOGUE_RATES = {
 }
 
 
-def _broad(breaks: list[float], slopes: list[float]) -> dict[str, Any]:
-    mass = {"model": "broken_power_law", "breaks": breaks, "slopes": slopes, "beta_q": 0.5, "m2_min": breaks[0]}
-    redshift = {"model": "power_law", "kappa": 2, "z_max": 3}
-    return {"mass": mass, "spin": {"model": "uniform"}, "tilt": {"model": "isotropic"}, "redshift": redshift}
+def _broad_population(*, breaks: list[float], slopes: list[float]) -> dict[str, Any]:
+    """Return a population with this broken power law in m1, and wide distributions of everything else."""
+    return {
+        "mass": {"model": "broken_power_law", "breaks": breaks, "slopes": slopes, "beta_q": 0.5, "m2_min": breaks[0]},
+        "spin": {"model": "uniform"},
+        "tilt": {"model": "isotropic"},
+        "redshift": {"model": "power_law", "kappa": 2, "z_max": 3},
+    }
 
 
-# For injections that any other population can be reweighted from. Their detections spread over ln m1, and thin out
-# towards both ends. As injections they go on to the end of the model's own redshifts.
+# These are for injections that any other population can be reweighted from. Their detections spread over ln m1, and
+# thin out towards both ends. As injections they go on to the end of the observing-run model's own redshifts.
 BROAD_POPULATIONS = {
-    "broad_bbh": _broad([2, 8, 40, 300], [-1.5, -3, -2]),
-    "broad": _broad([1, 8, 40, 300], [-3, -3, -2]),
+    "broad_bbh": _broad_population(breaks=[2, 8, 40, 300], slopes=[-1.5, -3, -2]),
+    "broad": _broad_population(breaks=[1, 8, 40, 300], slopes=[-3, -3, -2]),
 }
 
 
 def _as_star_formation(rise: float) -> dict[str, Any]:
     """Return a rate that grows as (1 + z)^rise, and past z = 1.9 falls as Madau and Dickinson's star formation does."""
-    return {"model": "madau_dickinson", "gamma": rise, "kappa": round(rise + 2.9, 4), "z_peak": 1.9, "z_max": 30}
+    fall = 2.9  # far past its peak, their rate goes as (1 + z)^(−2.9)
+    return {"model": "madau_dickinson", "gamma": rise, "kappa": round(rise + fall, 4), "z_peak": 1.9, "z_max": 30}
 
 
-# For detectors that see past the peak of star formation. The black holes have the masses and spins of the GWTC-5 fit,
-# and its rise of the rate. Too few mergers with a neutron star are known for such a fit, so those have the masses and
-# spins of the LVK's O3 injections, as Callister, Essick & Holz (2024) list them, and rise as star formation does.
+# These are for detectors that see past the peak of star formation. The black holes have the masses and spins of the
+# GWTC-5 fit, and its rise of the rate. Too few mergers with a neutron star are known for such a fit. So those have the
+# masses and spins of the LVK's O3 injections, as Callister, Essick & Holz (2024) list them, and rise as star formation
+# does.
 FORECAST_POPULATIONS: dict[str, dict[str, Any]] = {
-    "forecast_bbh": CATALOGUE_POPULATIONS["gwtc5_bbh"] | {"redshift": _as_star_formation(2.5439)},
-    "forecast_nsbh": REFERENCE_POPULATIONS["injected_nsbh"] | {"redshift": _as_star_formation(2.7)},
-    "forecast_bns": REFERENCE_POPULATIONS["injected_bns"] | {"redshift": _as_star_formation(2.7)},
+    "forecast_bbh": CATALOGUE_POPULATIONS["gwtc5_bbh"] | {"redshift": _as_star_formation(rise=2.5439)},
+    "forecast_nsbh": _INJECTION_POPULATIONS["injected_nsbh"] | {"redshift": _as_star_formation(rise=2.7)},
+    "forecast_bns": _INJECTION_POPULATIONS["injected_bns"] | {"redshift": _as_star_formation(rise=2.7)},
 }
-# In Gpc⁻³ yr⁻¹. The last two are the medians of `rate_estimate` in gwtc5, for the mergers of each kind in GWOSC's table
-# that pass its thresholds: GW190917_114630, GW200115_042309 and GW230529_181500; and GW170817 and GW190425.
+
+# The merger rate of each of those, in Gpc⁻³ yr⁻¹. The last two are the medians of `rate_estimate` in gwtc5, for the
+# mergers of each kind in GWOSC's table that pass its thresholds. The NSBH are GW190917_114630, GW200115_042309 and
+# GW230529_181500, and the BNS are GW170817 and GW190425.
 FORECAST_RATES = {
     "forecast_bbh": CATALOGUE_RATES["gwtc5_bbh"],
     "forecast_nsbh": {"value": 19},
     "forecast_bns": {"value": 40},
 }
-REFERENCE_POPULATIONS |= CATALOGUE_POPULATIONS | FORECAST_POPULATIONS | BROAD_POPULATIONS
+
+# Every population that a request may name.
+REFERENCE_POPULATIONS = _INJECTION_POPULATIONS | CATALOGUE_POPULATIONS | FORECAST_POPULATIONS | BROAD_POPULATIONS

@@ -1,6 +1,8 @@
 """Spins described by χ_eff and χ_p, with gwpopulation's parameters (Miller, Callister & Farr, ApJ 895, 128).
 
-At given values of those, the spins are those of an isotropic population with uniform magnitudes.
+At given values of those, the spins are those of an isotropic population with uniform magnitudes. `JointSpins`
+documents the arguments of the methods. A parameter may vary from binary to binary, so each public method first
+evaluates the parameters, and the private methods are called on the result.
 """
 
 from typing import Annotated, ClassVar, Literal
@@ -11,16 +13,21 @@ from pydantic import Field
 from gwpdet.answers import Note, note
 from gwpdet.arrays import Array, Namespace, is_fixed_at, namespace_of, special
 from gwpdet.binaries.table import SPINS, Binaries
-from gwpdet.populations import distributions as d
 from gwpdet.populations import isotropic_spins
 from gwpdet.populations.drawing.points import Points
 from gwpdet.populations.joint_spins import JointSpins
 from gwpdet.populations.parameters import NARROWEST, Context, Number, VaryingCentre, VaryingSpinWidth
 from gwpdet.populations.peaks import Peak, joint_peaks, normal_peak
 from gwpdet.populations.spin import SpinModel
+from gwpdet.populations.truncated_normal import TruncatedNormal
 from gwpdet.populations.variables import log_spins_given
 
-_LEVELS, _LEVEL_WEIGHTS = np.polynomial.legendre.leggauss(64)
+# A Gauss-Legendre rule on −1 to 1, for a mean over the quantiles of χ_eff.
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(64)
+
+_LARGEST_LOG_WEIGHT = 60.0  # its exponential is finite in float32
+_TYPICAL_BINARY = {"mass_1_source": 30.0, "mass_ratio": 0.8, "redshift": 0.0}
+_NOTABLE_IMPOSSIBLE_SHARE = 0.01
 
 
 class GaussianChiEff(SpinModel, JointSpins):
@@ -33,38 +40,47 @@ class GaussianChiEff(SpinModel, JointSpins):
     sets_tilts: ClassVar[bool] = True
     chi_eff_coordinates: ClassVar[tuple[str, ...]] = ("cos_tilt_1",)
 
-    def peaks(self) -> list[Peak]:
-        return [normal_peak(1.0, self.mu_chi_eff, self.sigma_chi_eff, "chi_eff")]
-
-    def _chi_eff_normal(self, xp: Namespace) -> tuple[Array, Array]:
-        return self.mu_chi_eff, xp.maximum(self.sigma_chi_eff, NARROWEST)
-
     def draw(self, xp: Namespace, u: Points, context: Context) -> tuple[dict[str, Array], Array]:
         return self.draw_within(xp, u, context, -1.0, 1.0)
 
     def draw_within(
         self, xp: Namespace, u: Points, context: Context, low: Array, high: Array
     ) -> tuple[dict[str, Array], Array]:
-        """Between two values of χ_eff, with weights whose mean is the share that lies there."""
-        here = self.evaluated_at(context)
-        normal, low, high = here._chi_eff_normal(xp), np.maximum(low, -1.0), np.minimum(high, 1.0)
-        chi_eff = d.truncated_normal_quantile(xp, xp.asarray(u["cos_tilt_1"]), *normal, low, high)
-        share = xp.exp(d.log_normal_mass(xp, *normal, low, high) - d.log_normal_mass(xp, *normal, -1.0, 1.0))
-        chi_p, weight = here._draw_chi_p(xp, chi_eff, context["mass_ratio"], xp.asarray(u["a_1"]))
-        return isotropic_spins.draw(xp, chi_eff, chi_p, context["mass_ratio"], u), share * weight
+        """Draw only between two values of χ_eff, with weights whose mean is the share that lies there."""
+        evaluated = self.evaluated_at(context)
+        mass_ratio = context["mass_ratio"]
 
-    def _draw_chi_p(self, xp: Namespace, chi_eff: Array, mass_ratio: Array, u: Array) -> tuple[Array, Array]:
-        return None, 1.0
+        # The points' coordinates keep their usual names, but cos_tilt_1 sets χ_eff, and a_1 sets any χ_p.
+        all_chi_eff = evaluated._chi_eff_distribution(xp)
+        wanted_chi_eff = all_chi_eff.between(np.maximum(low, -1.0), np.minimum(high, 1.0))
+        chi_eff = wanted_chi_eff.quantile(xp, xp.asarray(u["cos_tilt_1"]))
+        wanted_share = xp.exp(wanted_chi_eff.log_share(xp) - all_chi_eff.log_share(xp))
+
+        chi_p, chi_p_weight = evaluated._draw_chi_p(xp, chi_eff, mass_ratio, xp.asarray(u["a_1"]))
+        spins = isotropic_spins.draw(xp, chi_eff, chi_p, mass_ratio, u)
+        return spins, wanted_share * chi_p_weight
 
     def joint_log_density(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
-        return log_spins_given(binaries, None) + d.log_truncated_normal(
-            xp, binaries.chi_eff, *self.evaluated_at(context)._chi_eff_normal(xp), -1.0, 1.0
-        )
+        log_chi_eff = self.evaluated_at(context)._chi_eff_distribution(xp).log_density(xp, binaries.chi_eff)
+        return log_spins_given(binaries, None) + log_chi_eff
 
     @property
     def variables(self) -> set[str]:
-        is_one_value = any(is_fixed_at(value, 0) for name, value in self if name.startswith("sigma"))
-        return set() if is_one_value else set(SPINS)
+        """All four spin variables, unless a width of zero fixes χ_eff or χ_p and leaves them with no density."""
+        widths = [value for name, value in self if name.startswith("sigma")]
+        if any(is_fixed_at(width, 0) for width in widths):
+            return set()
+        return set(SPINS)
+
+    def peaks(self) -> list[Peak]:
+        return [normal_peak(1.0, self.mu_chi_eff, self.sigma_chi_eff, "chi_eff")]
+
+    def _chi_eff_distribution(self, xp: Namespace) -> TruncatedNormal:
+        return TruncatedNormal(self.mu_chi_eff, xp.maximum(self.sigma_chi_eff, NARROWEST), -1.0, 1.0)
+
+    def _draw_chi_p(self, xp: Namespace, chi_eff: Array, mass_ratio: Array, u: Array) -> tuple[Array, Array]:
+        """Return χ_p and its weight. It is None here, because this model leaves it as isotropic spins have it."""
+        return None, 1.0
 
 
 class GaussianChiEffChiP(GaussianChiEff):
@@ -79,55 +95,73 @@ class GaussianChiEffChiP(GaussianChiEff):
     sigma_chi_p: VaryingSpinWidth
     spin_covariance: Annotated[Number, Field(ge=-0.999, le=0.999)] = 0.0
 
-    def peaks(self) -> list[Peak]:
-        return joint_peaks(super().peaks(), [normal_peak(1.0, self.mu_chi_p, self.sigma_chi_p, "chi_p")])
-
-    def _chi_p_normal(self, xp: Namespace, chi_eff: Array) -> tuple[Array, ...]:
-        """At a given χ_eff."""
-        (mean, width), own_width = self._chi_eff_normal(xp), xp.maximum(self.sigma_chi_p, NARROWEST)
-        shift = self.spin_covariance * own_width * (chi_eff - mean) / width
-        return self.mu_chi_p + shift, own_width * xp.sqrt(1 - self.spin_covariance**2), 0.0, 1.0
-
-    def _log_tilt(self, xp: Namespace, chi_eff: Array) -> Array:
-        """ln of the factor by which cutting χ_p changes p(χ_eff), which it does if the two are correlated."""
-        if is_fixed_at(self.spin_covariance, 0):
-            return 0.0
-        levels = d.truncated_normal_quantile(
-            xp, xp.asarray(_LEVELS[:, None] + 1) / 2, *self._chi_eff_normal(xp), -1.0, 1.0
-        )
-        kept, everywhere = (d.log_normal_mass(xp, *self._chi_p_normal(xp, x)) for x in (chi_eff, levels))
-        return kept - special(xp).logsumexp(everywhere + np.log(_LEVEL_WEIGHTS[:, None] / 2), axis=0)
-
-    def _draw_chi_p(self, xp: Namespace, chi_eff: Array, mass_ratio: Array, u: Array) -> tuple[Array, Array]:
-        """Among the values that spins can have, so that the weight moves smoothly with the parameters."""
-        (mean, width, low, _), most = (
-            self._chi_p_normal(xp, chi_eff),
-            isotropic_spins.largest_chi_p(xp, chi_eff, mass_ratio),
-        )
-        weight = xp.exp(xp.minimum(self._log_tilt(xp, chi_eff), 60.0) + self._log_share_below(xp, chi_eff, most))
-        return d.truncated_normal_quantile(xp, u, mean, width, low, most), weight
-
-    def _log_share_below(self, xp: Namespace, chi_eff: Array, chi_p: Array) -> Array:
-        mean, width, low, high = self._chi_p_normal(xp, chi_eff)
-        below, whole = (d.log_normal_mass(xp, mean, width, low, end) for end in (chi_p, high))
-        return xp.minimum(below - whole, 0)
-
     def joint_log_density(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
-        here, chi_eff = self.evaluated_at(context), binaries.chi_eff
+        evaluated = self.evaluated_at(context)
+        chi_eff = binaries.chi_eff
         chi_p = isotropic_spins.chi_p_of(namespace_of(chi_eff), vars(binaries), binaries.mass_ratio)
-        total = d.log_truncated_normal(xp, chi_eff, *here._chi_eff_normal(xp), -1.0, 1.0) + here._log_tilt(xp, chi_eff)
-        total += d.log_truncated_normal(xp, chi_p, *here._chi_p_normal(xp, chi_eff))
-        return total + log_spins_given(binaries, chi_p)
+
+        log_chi_eff = evaluated._chi_eff_distribution(xp).log_density(xp, chi_eff)
+        log_chi_eff = log_chi_eff + evaluated._log_effect_of_chi_p_cut(xp, chi_eff)
+        log_chi_p = evaluated._chi_p_distribution(xp, chi_eff).log_density(xp, chi_p)
+        return log_chi_eff + log_chi_p + log_spins_given(binaries, chi_p)
+
+    def peaks(self) -> list[Peak]:
+        chi_p_peak = normal_peak(1.0, self.mu_chi_p, self.sigma_chi_p, "chi_p")
+        return joint_peaks(super().peaks(), [chi_p_peak])
 
     def notes(self) -> list[Note]:
-        levels = (np.arange(1024) + 0.5) / 1024
-        typical = self.evaluated_at({"mass_1_source": 30.0, "mass_ratio": 0.8, "redshift": 0.0})
-        chi_eff = d.truncated_normal_quantile(np, levels, *typical._chi_eff_normal(np), -1.0, 1.0)
-        log_share = typical._log_share_below(np, chi_eff, isotropic_spins.largest_chi_p(np, chi_eff, 0.8))
-        if (lost := 1 - np.mean(np.exp(log_share))) < 0.01:
+        """Return a note if, for a typical binary, no spins could have 1% or more of these χ_eff and χ_p."""
+        evaluated = self.evaluated_at(_TYPICAL_BINARY)
+        even_quantiles = (np.arange(1024) + 0.5) / 1024
+        chi_eff = evaluated._chi_eff_distribution(np).quantile(np, even_quantiles)
+        largest_chi_p = isotropic_spins.largest_chi_p(np, chi_eff, _TYPICAL_BINARY["mass_ratio"])
+        possible_shares = np.exp(evaluated._log_share_of_chi_p_below(np, chi_eff, largest_chi_p))
+
+        impossible_share = 1 - np.mean(possible_shares)
+        if impossible_share < _NOTABLE_IMPOSSIBLE_SHARE:
             return []
-        return [
-            note(
-                "impossible_spins", f"No spins have about {lost:.0%} of these χ_eff and χ_p, which count as undetected."
-            )
-        ]
+        message = f"No spins have about {impossible_share:.0%} of these χ_eff and χ_p, which count as undetected."
+        return [note("impossible_spins", message)]
+
+    def _chi_p_distribution(self, xp: Namespace, chi_eff: Array) -> TruncatedNormal:
+        """Return p(χ_p | χ_eff), the conditional distribution of the bivariate normal."""
+        all_chi_eff = self._chi_eff_distribution(xp)
+        chi_p_width = xp.maximum(self.sigma_chi_p, NARROWEST)
+        shift = self.spin_covariance * chi_p_width * (chi_eff - all_chi_eff.mean) / all_chi_eff.width
+        conditional_width = chi_p_width * xp.sqrt(1 - self.spin_covariance**2)
+        return TruncatedNormal(self.mu_chi_p + shift, conditional_width, 0.0, 1.0)
+
+    def _log_effect_of_chi_p_cut(self, xp: Namespace, chi_eff: Array) -> Array:
+        """Return ln of the factor by which cutting χ_p to 0 and 1 changes p(χ_eff), as it does if they are correlated.
+
+        That factor is the share of χ_p that the cut keeps at this χ_eff, over the mean of that share.
+        """
+        if is_fixed_at(self.spin_covariance, 0):
+            return 0.0
+        log_kept = self._chi_p_distribution(xp, chi_eff).log_share(xp)
+
+        # The rule's nodes lie along the first axis, because the parameters may differ for every binary.
+        quantiles = xp.asarray(_GAUSS_NODES[:, None] + 1) / 2
+        log_weights = np.log(_GAUSS_WEIGHTS[:, None] / 2)
+        chi_eff_at_nodes = self._chi_eff_distribution(xp).quantile(xp, quantiles)
+        log_kept_at_nodes = self._chi_p_distribution(xp, chi_eff_at_nodes).log_share(xp)
+        log_mean_kept = special(xp).logsumexp(log_kept_at_nodes + log_weights, axis=0)
+        return log_kept - log_mean_kept
+
+    def _log_share_of_chi_p_below(self, xp: Namespace, chi_eff: Array, chi_p: Array) -> Array:
+        """Return ln of the share of p(χ_p | χ_eff) that lies below `chi_p`."""
+        all_chi_p = self._chi_p_distribution(xp, chi_eff)
+        log_share = all_chi_p.between(0.0, chi_p).log_share(xp) - all_chi_p.log_share(xp)
+        return xp.minimum(log_share, 0)
+
+    def _draw_chi_p(self, xp: Namespace, chi_eff: Array, mass_ratio: Array, u: Array) -> tuple[Array, Array]:
+        """Draw χ_p among the values that spins can have, with a weight for the share of the model that lies there.
+
+        Dropping the impossible draws would also be right, but ξ would then jump as the parameters change.
+        """
+        largest_chi_p = isotropic_spins.largest_chi_p(xp, chi_eff, mass_ratio)
+        chi_p = self._chi_p_distribution(xp, chi_eff).between(0.0, largest_chi_p).quantile(xp, u)
+
+        log_chi_eff_weight = xp.minimum(self._log_effect_of_chi_p_cut(xp, chi_eff), _LARGEST_LOG_WEIGHT)
+        log_possible_share = self._log_share_of_chi_p_below(xp, chi_eff, largest_chi_p)
+        return chi_p, xp.exp(log_chi_eff_weight + log_possible_share)
