@@ -262,7 +262,11 @@ class MassModel(Part):
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         """Return the lowest and highest value of `mass_1_source`, in solar masses, and of `mass_ratio`."""
-        xp = namespace_of(*vars(self).values())
+        numbers = []
+        for value in vars(self).values():
+            numbers += value if isinstance(value, list) else [value]
+        xp = namespace_of(*numbers)
+
         m1 = self.primary_nodes(xp)
         lightest_m2, heaviest_m2 = self._secondary_range(xp, m1)
         lowest_ratio = (lightest_m2 / m1).min()
