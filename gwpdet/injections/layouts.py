@@ -1,18 +1,12 @@
-"""Injections as other codes' files. A layout is a renaming of the columns and a Jacobian.
+"""Write injections as other codes' files.
 
-With p the prior in (m1, q, z, a_1, a_2, cos θ1, cos θ2) and source-frame masses:
-
-    p_cartesian = p / (m1 (2π a_1²) (2π a_2²))    in (m1, m2, z, six Cartesian spins)
-    p_detector  = p / (m1 (1 + z)² dD_L/dz)       in detector-frame m1 and m2, D_L, and the four spin variables
-    p_no_spins  = 4 p_detector                    for uniform, isotropic spins, whose density is 1/4
-
-A file for a fit with no spin model has no spin columns, and has their density divided out of its prior in the same way.
+A layout is a renaming of the columns, and a choice of the variables that the prior is a density in. `rows.py` has the
+Jacobians. To add a layout, write a function that returns its `_File`, and list it in `Layout` and `_LAYOUTS`.
 """
 
 import io
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,20 +15,17 @@ import numpy as np
 import orjson
 
 from gwpdet.answers import Note, note
-from gwpdet.arrays import Array
-from gwpdet.binaries.table import SPINS, Binaries
-from gwpdet.cosmology import cosmology_for
+from gwpdet.binaries.table import SPINS
 from gwpdet.errors import InvalidInputError, excerpt, suggestion
+from gwpdet.injections.rows import LVK_VARIABLES, InjectionRows
 from gwpdet.io.files import written_whole
-from gwpdet.populations.variables import log_to_standard
-from gwpdet.requests import CommonOptions
 from gwpdet.results import InjectionsAnswer
 
 Layout = Literal["gwpopulation", "lvk_gwtc4", "lvk_o3", "icarogw", "gwcosmo", "chimera"]
-_YEAR = 365.25 * 86400
-_PASSES = 1e9  # an SNR, or an inverse false-alarm rate in years, that passes any reader's cut
-_CARTESIAN = [f"spin{body}{axis}" for body in "12" for axis in "xyz"]
-_LVK_VARIABLES = ["mass1_source", "mass2_source", "redshift", *_CARTESIAN]
+_SECONDS_PER_YEAR = 365.25 * 86400
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+_ICAROGW_SPINS = {"chi_1": "a_1", "chi_2": "a_2", "cos_t_1": "cos_tilt_1", "cos_t_2": "cos_tilt_2"}
+
 _ALREADY_SELECTED = note(
     "already_selected",
     "Every row is already weighted by the chance that it passes our threshold. The SNRs and false-alarm rates are "
@@ -46,177 +37,140 @@ _NOT_INDEPENDENT = note(
 _SPINS_MARGINALISED = note("uniform_spins_assumed", "The prior without spins is for uniform, isotropic spins.")
 
 
-class Draws:
-    """An answer's rows, and their prior in each set of variables. Distances are in Mpc."""
-
-    def __init__(self, answer: InjectionsAnswer, *, has_spins: bool = True) -> None:
-        self.answer, self.columns, self.has_spins = answer, answer.binaries, has_spins
-        self.cosmology = cosmology_for(CommonOptions.parse({"cosmology": answer.cosmology}).cosmology)
-        self.mass_1, self.mass_2, self.z = (self.columns[n] for n in ("mass_1_source", "mass_2_source", "redshift"))
-        self.distance, self.passing = self.columns["luminosity_distance_mpc"], np.full(len(self.z), _PASSES)
-
-    @cached_property
-    def prior(self) -> Array:
-        """In the standard variables, less any that are fixed."""
-        if self.answer.fixed:
-            return self.answer.prior
-        names = ("mass_1_source", "mass_2_source", "redshift", *SPINS)
-        binaries = Binaries.from_source_frame(np, self.cosmology, **{name: self.columns[name] for name in names})
-        return self.answer.prior * np.exp(log_to_standard(self.answer.variables, binaries))
-
-    @cached_property
-    def distance_slope(self) -> Array:
-        return 1000 * self.cosmology.luminosity_distance.slope(self.z)
-
-    def lvk_prior(self) -> Array:
-        """In source-frame m1 and m2, z, and any Cartesian spins."""
-        if not self.has_spins:
-            return self.spinless_prior() / self.mass_1
-        self._require_spins()
-        return self.prior / (self.mass_1 * (2 * np.pi * self.columns["a_1"] * self.columns["a_2"]) ** 2)
-
-    def detector_prior(self) -> Array:
-        self._require_spins()
-        return self.prior / self._detector_jacobian()
-
-    def spinless_detector_prior(self) -> Array:
-        return self.spinless_prior() / self._detector_jacobian()
-
-    def _detector_jacobian(self) -> Array:
-        return self.mass_1 * (1 + self.z) ** 2 * self.distance_slope
-
-    def spinless_prior(self) -> Array:
-        """In m1, q and z alone, for a population whose spins are uniform and isotropic."""
-        self._require_spins()
-        if not self.answer.covers_all_spins:
-            message = (
-                "has no spins, so it needs draws that cover all spin magnitudes and tilts, and these do not; "
-                "give the population uniform, isotropic spins, or leave broad_share at its default"
-            )
-            raise InvalidInputError(message, field="layout")
-        return 4 * self.prior
-
-    def _require_spins(self) -> None:
-        if self.answer.fixed:
-            message = f"needs draws of {', '.join(self.answer.fixed)}, which this population holds at one value"
-            raise InvalidInputError(f"{message}; give it uniform, isotropic spins", field="layout")
-
-    def cartesian_spins(self) -> dict[str, Array]:
-        """With uniform azimuths, which keep any phi_12 that P was found for."""
-        first, between = np.random.default_rng([self.answer.seed, 1]).uniform(0, 2 * np.pi, (2, len(self.z)))
-        parts = []
-        for body, azimuth in ((1, first), (2, first + self.columns.get("phi_12", between))):
-            size, cosine = self.columns[f"a_{body}"], self.columns[f"cos_tilt_{body}"]
-            in_plane = size * np.sqrt(1 - cosine**2)
-            parts += [in_plane * np.cos(azimuth), in_plane * np.sin(azimuth), size * cosine]
-        return dict(zip(_CARTESIAN, parts, strict=True))
-
-    def angles(self, *names: str) -> dict[str, Array]:
-        """Right ascension, declination, inclination and polarisation in radians, under as many names as are given."""
-        if "right_ascension" not in (own := self.columns):
-            return {}
-        sky = (own["right_ascension"], np.arcsin(own["sin_declination"]))
-        return dict(zip(names, (*sky, np.arccos(own["cos_inclination"]), own["polarization_angle"]), strict=False))
-
-    def lvk_columns(self) -> dict[str, Array]:
-        columns = {"mass1_source": self.mass_1, "mass2_source": self.mass_2, "redshift": self.z}
-        if self.has_spins:
-            columns |= self.cartesian_spins()
-        return columns | self.angles("right_ascension", "declination", "inclination", "polarization")
-
-    @property
-    def lvk_variables(self) -> list[str]:
-        return [name for name in _LVK_VARIABLES if self.has_spins or name not in _CARTESIAN]
-
-
 @dataclass
 class _File:
-    datasets: dict[str, Any]  # by path
-    variables: list[str]  # that its prior is a density in
+    """What a layout puts in a file."""
+
+    datasets: dict[str, Any]  # columns and single numbers, by their path in the file
+    variables: list[str]  # the layout's names for the variables that its prior is a density in
     units: str
     notes: list[Note] = field(default_factory=list)
-    attributes: dict[str, Any] = field(default_factory=dict)  # of the root, and of each group
+    attributes: dict[str, Any] = field(default_factory=dict)  # they are set on the root, and on each group
 
 
-def _gwpopulation(draws: Draws) -> _File:
-    answer = draws.answer
-    datasets: dict[str, Any] = {"mass_1": draws.mass_1, "mass_2": draws.mass_2}
+def _gwpopulation(rows: InjectionRows) -> _File:
+    """Return the found injections that gwpopulation's `ResamplingVT` takes."""
     # A spin that is no variable of the prior is left out, so that a model of it fails and does not mislead.
-    spins = [name for name in SPINS if draws.has_spins and name not in answer.fixed]
-    datasets |= {name: draws.columns[name] for name in ("mass_ratio", "redshift", *spins)}
-    datasets |= draws.angles("ra", "dec", "iota", "psi")
-    datasets["prior"] = draws.prior if draws.has_spins else draws.spinless_prior()
-    datasets |= {"total_generated": answer.total_generated, "analysis_time": answer.analysis_time}
+    spins = [name for name in SPINS if rows.has_spins and name not in rows.answer.fixed]
+    datasets = {
+        "mass_1": rows.mass_1,
+        "mass_2": rows.mass_2,
+        "mass_ratio": rows.columns["mass_ratio"],
+        "redshift": rows.z,
+        **{name: rows.columns[name] for name in spins},
+        **rows.angles("ra", "dec", "iota", "psi"),
+        "prior": rows.prior if rows.has_spins else rows.spinless_prior(),
+        "total_generated": rows.answer.total_generated,
+        "analysis_time": rows.answer.analysis_time,
+    }
     variables = ["mass_1", "mass_ratio", "redshift", *spins]
     return _File(datasets, variables, "Source-frame solar masses, and analysis_time in years")
 
 
-def _lvk_gwtc4(draws: Draws) -> _File:
+def _lvk_gwtc4(rows: InjectionRows) -> _File:
+    """Return the layout of the LVK's injections for GWTC-4, which is one table named `events`."""
     # Readers look the prior up under this name, whether or not they fit the spins.
-    columns = {f"lnpdraw_{'_'.join(_LVK_VARIABLES)}": np.log(draws.lvk_prior())} | draws.lvk_columns()
-    columns |= {"luminosity_distance": draws.distance, "dluminosity_distance_dredshift": draws.distance_slope}
-    columns |= {"weights": np.ones(len(draws.z)), "gwpdet_far": 1 / draws.passing}
-    columns["semianalytic_observed_phase_maximized_snr_net"] = draws.passing
-    totals = {
-        "total_generated": draws.answer.total_generated,
-        "total_analysis_time": draws.answer.analysis_time * _YEAR,
+    prior_name = f"lnpdraw_{'_'.join(LVK_VARIABLES)}"
+    columns = {
+        prior_name: np.log(rows.lvk_prior()),
+        **rows.lvk_columns(),
+        "luminosity_distance": rows.distance,
+        "dluminosity_distance_dredshift": rows.distance_slope,
+        "weights": np.ones(len(rows.z)),
+        "gwpdet_far": 1 / rows.passing,
+        "semianalytic_observed_phase_maximized_snr_net": rows.passing,
     }
-    events = np.column_stack(list(columns.values())).view([(name, float) for name in columns]).ravel()
+    record_type = [(name, float) for name in columns]
+    events = np.column_stack(list(columns.values())).view(record_type).ravel()
+    attributes = {
+        "total_generated": rows.answer.total_generated,
+        "total_analysis_time": rows.answer.analysis_time * _SECONDS_PER_YEAR,
+        "searches": ["gwpdet"],
+    }
     units = "Source-frame solar masses, Mpc, false-alarm rates per year, and total_analysis_time in seconds"
-    return _File({"events": events}, draws.lvk_variables, units, [_ALREADY_SELECTED], totals | {"searches": ["gwpdet"]})
+    return _File({"events": events}, rows.lvk_variables, units, [_ALREADY_SELECTED], attributes)
 
 
-def _lvk_o3(draws: Draws) -> _File:
-    columns = {"sampling_pdf": draws.lvk_prior(), "distance": draws.distance} | draws.lvk_columns()
-    columns |= {"mixture_weight": np.ones(len(draws.z)), "ifar_gwpdet": draws.passing, "optimal_snr_net": draws.passing}
-    totals = {"total_generated": draws.answer.total_generated, "analysis_time_s": draws.answer.analysis_time * _YEAR}
-    datasets = {f"injections/{name}": column for name, column in columns.items()}
-    units = "Source-frame solar masses, Mpc, ifar in years, and analysis_time_s in seconds"
-    return _File(datasets, draws.lvk_variables, units, [_ALREADY_SELECTED], totals)
-
-
-def _icarogw(draws: Draws) -> _File:
-    answer = draws.answer
-    datasets: dict[str, Any] = {"mass_1": draws.mass_1 * (1 + draws.z), "mass_2": draws.mass_2 * (1 + draws.z)}
-    datasets["luminosity_distance"] = draws.distance
-    if draws.has_spins:
-        datasets |= zip(("chi_1", "chi_2", "cos_t_1", "cos_t_2"), (draws.columns[name] for name in SPINS), strict=True)
-    variables = list(datasets)
-    datasets |= draws.angles("right_ascension", "declination")
-    datasets["prior"] = draws.detector_prior() if draws.has_spins else draws.spinless_detector_prior()
-    datasets |= {"ntotal": answer.total_generated, "Tobs": answer.analysis_time}
-    if answer.covers_all_spins:
-        datasets["prior_no_spins"], said = draws.spinless_detector_prior(), _SPINS_MARGINALISED
-    else:
-        said = note("limited_coverage", "prior_no_spins is left out, as the draws do not cover all spins.")
-    return _File(datasets, variables, "Detector-frame solar masses, Mpc, and Tobs in years", [said])
-
-
-def _gwcosmo(draws: Draws) -> _File:
-    datasets: dict[str, Any] = {
-        "m1d": draws.mass_1 * (1 + draws.z),
-        "m2d": draws.mass_2 * (1 + draws.z),
-        "dl": draws.distance,
+def _lvk_o3(rows: InjectionRows) -> _File:
+    """Return the layout of the LVK's injections for O3, which is a group of columns named `injections`."""
+    columns = {
+        "sampling_pdf": rows.lvk_prior(),
+        "distance": rows.distance,
+        **rows.lvk_columns(),
+        "mixture_weight": np.ones(len(rows.z)),
+        "ifar_gwpdet": rows.passing,
+        "optimal_snr_net": rows.passing,
     }
-    datasets |= {"pini": draws.spinless_detector_prior(), "snr": draws.passing, "ifar": draws.passing}
-    datasets |= {"ntotal": draws.answer.total_generated, "Tobs": draws.answer.analysis_time} | draws.angles("ra", "dec")
+    datasets = {f"injections/{name}": column for name, column in columns.items()}
+    attributes = {
+        "total_generated": rows.answer.total_generated,
+        "analysis_time_s": rows.answer.analysis_time * _SECONDS_PER_YEAR,
+    }
+    units = "Source-frame solar masses, Mpc, ifar in years, and analysis_time_s in seconds"
+    return _File(datasets, rows.lvk_variables, units, [_ALREADY_SELECTED], attributes)
+
+
+def _icarogw(rows: InjectionRows) -> _File:
+    """Return icarogw's columns, which are in the detector frame, with a second prior for a fit that has no spins."""
+    variables = {"mass_1": rows.mass_1_detector, "mass_2": rows.mass_2_detector, "luminosity_distance": rows.distance}
+    if rows.has_spins:
+        variables |= {its_name: rows.columns[our_name] for its_name, our_name in _ICAROGW_SPINS.items()}
+    datasets = {
+        **variables,
+        **rows.angles("right_ascension", "declination"),
+        "prior": rows.detector_prior() if rows.has_spins else rows.spinless_detector_prior(),
+        "ntotal": rows.answer.total_generated,
+        "Tobs": rows.answer.analysis_time,
+    }
+    if rows.answer.covers_all_spins:
+        datasets["prior_no_spins"] = rows.spinless_detector_prior()
+        notes = [_SPINS_MARGINALISED]
+    else:
+        notes = [note("limited_coverage", "prior_no_spins is left out, as the draws do not cover all spins.")]
+    return _File(datasets, list(variables), "Detector-frame solar masses, Mpc, and Tobs in years", notes)
+
+
+def _gwcosmo(rows: InjectionRows) -> _File:
+    """Return gwcosmo's columns, which are in the detector frame and have no spins."""
+    datasets = {
+        "m1d": rows.mass_1_detector,
+        "m2d": rows.mass_2_detector,
+        "dl": rows.distance,
+        "pini": rows.spinless_detector_prior(),
+        "snr": rows.passing,
+        "ifar": rows.passing,
+        "ntotal": rows.answer.total_generated,
+        "Tobs": rows.answer.analysis_time,
+        **rows.angles("ra", "dec"),
+    }
     units = "Detector-frame solar masses, Mpc, and ifar and Tobs in years"
     return _File(datasets, ["m1d", "m2d", "dl"], units, [_ALREADY_SELECTED, _SPINS_MARGINALISED])
 
 
-def _chimera(draws: Draws) -> _File:
-    """CHIMERA slices every dataset, so the two totals are attributes."""
-    count, time = draws.answer.total_generated, draws.answer.analysis_time
-    datasets = {"m1src": draws.mass_1, "m2src": draws.mass_2, "z": draws.z, "dL": draws.distance / 1000}
-    datasets |= {"m1det": draws.mass_1 * (1 + draws.z), "m2det": draws.mass_2 * (1 + draws.z), "SNR_net": draws.passing}
-    datasets |= {"log_p_draw_nospin": np.log(1000 * draws.spinless_detector_prior())} | draws.angles("ra", "dec")
-    totals = note("totals_to_pass", f"Give CHIMERA N_inj = {count} and Tobs = {time:.6g} years.")
-    notes = [_ALREADY_SELECTED, _SPINS_MARGINALISED, totals]
+def _chimera(rows: InjectionRows) -> _File:
+    """Return CHIMERA's columns, which have distances in Gpc and no spins."""
+    prior_per_gpc = 1000 * rows.spinless_detector_prior()
+    datasets = {
+        "m1src": rows.mass_1,
+        "m2src": rows.mass_2,
+        "z": rows.z,
+        "dL": rows.distance / 1000,
+        "m1det": rows.mass_1_detector,
+        "m2det": rows.mass_2_detector,
+        "SNR_net": rows.passing,
+        "log_p_draw_nospin": np.log(prior_per_gpc),
+        **rows.angles("ra", "dec"),
+    }
+    # CHIMERA slices every dataset, so the two totals are attributes, which the user has to pass on.
+    count = rows.answer.total_generated
+    years = rows.answer.analysis_time
+    totals_to_pass = note("totals_to_pass", f"Give CHIMERA N_inj = {count} and Tobs = {years:.6g} years.")
+    notes = [_ALREADY_SELECTED, _SPINS_MARGINALISED, totals_to_pass]
     units = "Solar masses, Gpc, and Tobs in years"
-    return _File(datasets, ["m1det", "m2det", "dL"], units, notes, {"N_inj": count, "Tobs": time})
+    return _File(datasets, ["m1det", "m2det", "dL"], units, notes, {"N_inj": count, "Tobs": years})
 
 
-_LAYOUTS: dict[str, Callable[[Draws], _File]] = {
+_LAYOUTS: dict[str, Callable[[InjectionRows], _File]] = {
     "gwpopulation": _gwpopulation,
     "lvk_gwtc4": _lvk_gwtc4,
     "lvk_o3": _lvk_o3,
@@ -227,44 +181,93 @@ _LAYOUTS: dict[str, Callable[[Draws], _File]] = {
 
 
 def require_writable(path: Path | None, layout: str) -> None:
-    """Before the work is done. With no path, JSON is printed."""
+    """Raise an error if a layout is unknown, or cannot go in this kind of file. This needs no injections yet.
+
+    Args:
+        path: The file to write, or None if the injections are to be printed as JSON.
+        layout: The layout's name.
+    """
     if layout not in _LAYOUTS:
         message = f"must be one of {list(_LAYOUTS)}, not {excerpt(layout)}{suggestion(str(layout), _LAYOUTS)}"
         raise InvalidInputError(message, field="layout")
     suffix = path.suffix.lower() if path else ".json"
-    if suffix not in (".h5", ".hdf5", ".hdf", *[".json"] * (layout == "gwpopulation")):
-        endings = ".h5 or .json, which can hold total_generated as one number" if layout == "gwpopulation" else ".h5"
-        raise InvalidInputError(f"the layout {layout} needs a file (-o) that ends in {endings}")
+    may_be_json = layout == "gwpopulation"
+    if suffix in _HDF5_SUFFIXES or (suffix == ".json" and may_be_json):
+        return
+    endings = ".h5 or .json, which can hold total_generated as one number" if may_be_json else ".h5"
+    raise InvalidInputError(f"the layout {layout} needs a file (-o) that ends in {endings}")
 
 
 def encoded(
     answer: InjectionsAnswer, layout: str, *, as_json: bool, spins: bool = True
 ) -> tuple[bytes | memoryview, list[Note]]:
-    """A file's content, and the notes that it records. Without `spins`, it is for a fit that has no spin model."""
-    file = _LAYOUTS[layout](Draws(answer, has_spins=spins))
+    """Return the content of a file of injections, and the notes that it records.
+
+    Args:
+        answer: The injections.
+        layout: The layout's name, which `require_writable` has accepted.
+        as_json: Whether the file is JSON. Otherwise it is HDF5.
+        spins: False makes a file for a fit that has no spin model.
+    """
+    file = _LAYOUTS[layout](InjectionRows(answer, has_spins=spins))
     notes = [*answer.notes, *file.notes, _NOT_INDEPENDENT]
     if not spins and _SPINS_MARGINALISED not in notes:
         notes.append(_SPINS_MARGINALISED)
-    record: dict[str, Any] = {"layout": layout, "model": answer.model.name}
-    record |= {f"model_{name}": answer.model[name] for name in ("version", "sha256")}
-    record |= {name: value for name, value in answer.model.items() if name not in ("name", "version", "sha256")}
-    record |= {name: answer[name] for name in ("model_error", "threshold", "cosmology", "seed", "ranges")}
-    record |= {"prior_variables": file.variables, "units": file.units, "notes": notes}
-    if as_json:
-        options = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
-        return orjson.dumps(file.datasets | {"metadata": record}, repr, options), notes
-    content = io.BytesIO()  # HDF5 does not survive a failed write of its own
-    with h5py.File(content, "w") as stored:
-        stored.update(file.datasets)
-        for node in (stored, *(own for own in stored.values() if isinstance(own, h5py.Group))):
+    metadata = {
+        "layout": layout,
+        **_provenance(answer),
+        "prior_variables": file.variables,
+        "units": file.units,
+        "notes": notes,
+    }
+    content = _as_json(file, metadata) if as_json else _as_hdf5(file, metadata)
+    return content, notes
+
+
+def _provenance(answer: InjectionsAnswer) -> dict[str, Any]:
+    """Return what a file records of the model and the options that its injections were made with."""
+    identity = dict(answer.model)
+    provenance = {
+        "model": identity.pop("name"),
+        "model_version": identity.pop("version"),
+        "model_sha256": identity.pop("sha256"),
+    }
+    provenance |= identity
+    for name in ("model_error", "threshold", "cosmology", "seed", "ranges"):
+        provenance[name] = answer[name]
+    return provenance
+
+
+def _as_json(file: _File, metadata: dict[str, Any]) -> bytes:
+    """Return a JSON object of the datasets and `metadata`. What JSON cannot hold, such as a cosmology, is its repr."""
+    options = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
+    return orjson.dumps(file.datasets | {"metadata": metadata}, default=repr, option=options)
+
+
+def _as_hdf5(file: _File, metadata: dict[str, Any]) -> memoryview:
+    """Return an HDF5 file with the `metadata` in its root's attributes, as JSON text where it is not a plain value."""
+    # The file is built in memory, because HDF5 does not survive a failed write of its own.
+    content = io.BytesIO()
+    with h5py.File(content, "w") as root:
+        root.update(file.datasets)
+        groups = [node for node in root.values() if isinstance(node, h5py.Group)]
+        for node in (root, *groups):
             node.attrs.update(file.attributes)
-        for name, value in record.items():
-            stored.attrs[name] = value if isinstance(value, str | int | float) else orjson.dumps(value, repr).decode()
-    return content.getbuffer(), notes
+        for name, value in metadata.items():
+            is_plain = isinstance(value, str | int | float)
+            root.attrs[name] = value if is_plain else orjson.dumps(value, default=repr).decode()
+    return content.getbuffer()
 
 
 def write_injections(answer: InjectionsAnswer, path: Path, layout: str, *, spins: bool = True) -> list[Note]:
-    """Returns the notes that the file records."""
+    """Write a file of injections, whole or not at all, and return the notes that it records.
+
+    Args:
+        answer: The injections.
+        path: The file to write. Its suffix says whether it is HDF5 or JSON.
+        layout: The layout's name.
+        spins: False writes a file for a fit that has no spin model.
+    """
     require_writable(path, layout)
     content, notes = encoded(answer, layout, as_json=path.suffix.lower() == ".json", spins=spins)
     with written_whole(path) as draft:

@@ -178,6 +178,19 @@ def test_draws_of_any_population_reweight_to_it_and_to_its_neighbour(o3, name):
         assert found.efficiency == pytest.approx(o3.efficiency(population=population).efficiency, rel=0.01)
 
 
+def test_the_probes_that_requests_share_belong_to_their_threshold_and_to_no_answer(o3):
+    def probes(**options):
+        return o3.injections(population=BASE, n_samples=512, **options).uncovered
+
+    first = probes()
+    before = {name: column.copy() for name, column in first.items()}
+    assert len(before["prior"]) > 0
+    for column in first.values():
+        column[:] = 0
+    assert not np.array_equal(probes(far_threshold=0.1)["prior"], before["prior"])
+    np.testing.assert_equal(dict(probes()), before)
+
+
 def test_broad_draws_cover_what_the_population_does_not(o3, tmp_path):
     """In o5, from the manual's own population."""
     narrow = BASE | {"mass": POWER_LAW | {"m2_min": 5}, "redshift": {"model": "power_law", "kappa": 2.7}}
