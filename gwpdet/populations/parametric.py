@@ -1,4 +1,4 @@
-"""A population of the mass, spin, tilt and redshift models."""
+"""The distribution of a population that is made of a mass, a spin, a tilt and a redshift model."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -10,8 +10,8 @@ from gwpdet.answers import Note, note
 from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
-from gwpdet.populations import distributions as d
 from gwpdet.populations import evolving
+from gwpdet.populations.distributions import Gridded, inside
 from gwpdet.populations.drawing.importance import Proposal
 from gwpdet.populations.drawing.parametric_draws import draws_in_cell, importance_draws, plain_draws
 from gwpdet.populations.drawing.points import Points
@@ -27,7 +27,19 @@ from gwpdet.populations.tilt import IsotropicTilt, TiltModel
 
 @dataclass(frozen=True)
 class Parametric(Distribution):
-    """p(θ) = p(z) p(m1, q, spins | z)."""
+    """The probability density p(θ) = p(z) p(m1, q | z) p(spins | m1, q, z).
+
+    `Population.build` makes one. Its methods are documented on `Distribution`.
+
+    Args:
+        xp: numpy or jax.numpy.
+        cosmology: The cosmology that turns a merger rate into mergers per unit redshift.
+        mass: The model of both masses.
+        spin: The model of the spin magnitudes, which may set the tilts too.
+        tilt: The model of the tilts.
+        redshift: The model of the merger rate's evolution.
+        spins_were_given: False if the spins are zero only because the user named no spin model.
+    """
 
     xp: Namespace
     cosmology: Cosmology
@@ -43,31 +55,37 @@ class Parametric(Distribution):
         return joint_spins(self.spin, self.tilt)
 
     @cached_property
-    def _redshifts(self) -> d.Gridded:
+    def _redshifts(self) -> Gridded:
+        """The distribution of the mergers' redshifts. Its norm is the mergers per year, for a rate of ψ(z)."""
         return self.redshift.distribution(self.xp, self.cosmology)
 
     def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> Draws:
         if proposal is None:
             assert cell is None, "cells are always importance sampled"
-            return plain_draws(self, self._redshifts.quantile(u["redshift"]), u)
+            z = self._redshifts.quantile(u["redshift"])
+            return plain_draws(self, z, u)
         if cell is None:
             return importance_draws(self, self._redshifts, u, proposal(self._redshifts))
-        redshifts = self.redshift.distribution(np, self.cosmology, cell.redshift)
-        columns, weight = draws_in_cell(self, redshifts, u, proposal(redshifts), cell)
-        return columns, weight * math.exp(redshifts.log_norm - self._redshifts.log_norm)
+
+        slab_redshifts = self.redshift.distribution(np, self.cosmology, cell.redshift)
+        share_in_slab = math.exp(slab_redshifts.log_norm - self._redshifts.log_norm)
+        columns, weight = draws_in_cell(self, slab_redshifts, u, proposal(slab_redshifts), cell)
+        return columns, weight * share_in_slab
 
     def log_density(self, binaries: Binaries) -> Array:
         z = binaries.redshift
-        of_redshift = d.inside(self.xp, z, 0, self.z_max, self.log_mergers_at(z) - self._redshifts.log_norm)
         context: Context = {"mass_1_source": binaries.mass_1_source, "mass_ratio": binaries.mass_ratio, "redshift": z}
-        of_masses = evolving.log_density(self.xp, self.mass, self.z_max, context)
-        of_spins = self.spins.joint_log_density(self.xp, binaries, context)
-        return of_redshift + (of_masses + of_spins)
+        log_p_redshift = inside(self.xp, z, 0, self.z_max, self.log_mergers_at(z) - self._redshifts.log_norm)
+        log_p_masses = evolving.log_density(self.xp, self.mass, self.z_max, context)
+        log_p_spins = self.spins.joint_log_density(self.xp, binaries, context)
+        return log_p_redshift + (log_p_masses + log_p_spins)
 
     @property
     def variables(self) -> set[str]:
-        of_masses = ("mass_1_source", "mass_ratio") if self.mass.has_density else ()
-        return {"redshift", *of_masses, *self.spins.variables}
+        variables = {"redshift", *self.spins.variables}
+        if self.mass.has_density:
+            variables |= {"mass_1_source", "mass_ratio"}
+        return variables
 
     @property
     def z_max(self) -> float:
@@ -77,18 +95,23 @@ class Parametric(Distribution):
     def end_is_assumed(self) -> bool:
         return self.redshift.end_is_assumed
 
-    def peaks(self) -> list[Peak]:
-        mass = evolving.typical(self.xp, self.mass, self.z_max)
-        spins = [] if self.spin.is_zero else [self.spin, self.tilt]
-        return joint_peaks(mass.peaks(), *(model.peaks() for model in spins if not model.varying()))
-
     @property
     def has_isotropic_tilts(self) -> bool:
         return isinstance(self.tilt, IsotropicTilt) and not self.spin.sets_tilts
 
+    def peaks(self) -> list[Peak]:
+        typical_mass = evolving.typical(self.xp, self.mass, self.z_max)
+        peaks_by_model = [typical_mass.peaks()]
+        if not self.spin.is_zero:
+            # A model whose numbers vary from binary to binary has no peak at one place.
+            peaks_by_model += [model.peaks() for model in (self.spin, self.tilt) if not model.varying()]
+        return joint_peaks(*peaks_by_model)
+
     def notes(self) -> list[Note]:
-        models = (self.mass.evaluated_at({"redshift": 0.0}), self.spin, self.tilt, self.redshift)
-        notes = [one for model in models for one in model.notes()]
+        local_mass = self.mass.evaluated_at({"redshift": 0.0})
+        notes = []
+        for model in (local_mass, self.spin, self.tilt, self.redshift):
+            notes += model.notes()
         if not self.spins_were_given:
             notes.append(note("zero_spin_assumed", "The population has no spin model, so its spins are zero."))
         return notes
@@ -100,26 +123,31 @@ class Parametric(Distribution):
         return only_masses_differ and self.mass.is_close_to(other.mass)
 
     def mass_range(self) -> Span:
-        mass = self.mass
-        models = [mass.evaluated_at({"redshift": z}) for z in (0.0, self.z_max)] if mass.varying() else [mass]
-        lightest, heaviest = zip(*(model.mass_range() for model in models), strict=True)
-        return min(lightest), max(heaviest)
+        if not self.mass.varying():
+            return self.mass.mass_range()
+        # The model's numbers are linear in redshift, so their extremes lie at its two ends.
+        nearest_low, nearest_high = self.mass.evaluated_at({"redshift": 0.0}).mass_range()
+        farthest_low, farthest_high = self.mass.evaluated_at({"redshift": self.z_max}).mass_range()
+        return min(nearest_low, farthest_low), max(nearest_high, farthest_high)
 
     def primary_cdf(self, mass_1: Array) -> Array:
-        return sum(
-            np.diff(self._redshifts.cdf(np.array(slab))) * evolving.in_slab(self.mass, *slab).primary_cdf(mass_1)
-            for slab in self.redshift_slabs(0, self.z_max)
-        )
+        cdf = 0.0
+        for low, high in self.redshift_slabs(0, self.z_max):
+            share_in_slab = np.diff(self._redshifts.cdf(np.array([low, high])))
+            mass_in_slab = evolving.in_slab(self.mass, low, high)
+            cdf = cdf + share_in_slab * mass_in_slab.primary_cdf(mass_1)
+        return cdf
 
     def redshift_slabs(self, low: float, high: float) -> list[Span]:
         return evolving.slabs(self.mass, self.z_max, low, high)
 
     def log_mergers_per_unit_rate(self, redshift: Array = 0.0, mass_1: Array = None) -> Array:
         # z_max limits the integral, and not the rate's definition, so `redshift` may lie beyond it.
-        xp, mass = self.xp, self.mass
+        xp = self.xp
         log_rate = self.redshift.log_rate(xp, xp.asarray(redshift))
         if mass_1 is not None:
-            log_rate += mass.evaluated_at({"redshift": redshift}).log_primary_density(xp, xp.asarray(mass_1))
+            mass_at_redshift = self.mass.evaluated_at({"redshift": redshift})
+            log_rate += mass_at_redshift.log_primary_density(xp, xp.asarray(mass_1))
         return self._redshifts.log_norm - log_rate
 
     def log_mergers_at(self, z: Array) -> Array:

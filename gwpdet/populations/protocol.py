@@ -1,4 +1,8 @@
-"""What every population is, once it has been built for a cosmology. `gwpdet.selection` sees nothing else."""
+"""The two forms of a population: `Stated` in a request, and a `Distribution` once it is built for a cosmology.
+
+The calculations use a population through these two interfaces, whether it is a built-in model, a mixture, a user's
+function or a table of simulated binaries.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -14,41 +18,68 @@ from gwpdet.populations.mass import Partners
 from gwpdet.populations.parameters import NumberPath
 from gwpdet.populations.peaks import Peak
 
+# The lowest and the highest value of a quantity.
 Span = tuple[float, float]
-Draws = tuple[dict[str, Array], Array]  # mass_1_source, mass_2_source, redshift and the spins; and their weights
+# The columns of some drawn binaries, and their weights. The columns are mass_1_source and mass_2_source in solar
+# masses, redshift, and the four spin variables.
+Draws = tuple[dict[str, Array], Array]
+# The standard variables, which every `Distribution` gives its density in.
 VARIABLES = ("mass_1_source", "mass_ratio", "redshift", *SPINS)
 
 
 class Cell(NamedTuple):
-    """Limits on each draw. Masses are in the source frame, in solar masses."""
+    """The limits within which binaries are drawn, when ξ is wanted in bins.
+
+    Args:
+        mass_1: The limits on the primary's source-frame mass, in solar masses.
+        redshift: The limits on the redshift.
+        partners: Takes the primaries' masses, and returns the lowest and highest secondary mass for each.
+        chi_eff: The lowest and highest χ_eff of each draw. Draws may lie outside these, and the caller drops them.
+    """
 
     mass_1: Span
     redshift: Span
-    partners: Partners  # the limits on m2 at each m1
-    chi_eff: tuple[Array, Array]  # draws may lie outside these, and the caller drops them
+    partners: Partners
+    chi_eff: tuple[Array, Array]
 
 
 class Distribution(ABC):
     """A density f of binaries, and a way to draw from it. Every angle but the tilts is isotropic.
 
-    A subclass gives `draw`, `log_density`, `variables` and `z_max`. The rest is optional.
+    A subclass must define `draw`, `log_density`, `variables` and `z_max`. The other members are optional.
+
+    Attributes:
+        xp: numpy or jax.numpy, whichever it computes with.
+        cosmology: The cosmology that it was built for.
+        is_mixture: Whether it is a sum of subpopulations, which are then its `parts`.
+        needs_adaptation: Whether `draw` does not follow f, so that the sampler has to learn where f is large.
     """
 
     xp: Namespace
     cosmology: Cosmology
     is_mixture = False
-    needs_adaptation = False  # true if `draw` does not follow f, so that the sampler has to learn where f is
+    needs_adaptation = False
 
     @abstractmethod
     def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> Draws:
         """Map points in the unit cube to binaries, so that mean(weight × g) estimates ∫ f g for any function g.
 
-        With a `proposal` they concentrate where detections are. With a `cell`, the integral is over that alone.
+        Args:
+            u: The points, with one uniform number for each binary in each coordinate.
+            proposal: If it is given, the binaries concentrate where the detections are, and the weights undo that.
+            cell: If it is given, the integral is over that cell alone.
+
+        Returns:
+            The binaries' columns and their weights.
         """
 
     @abstractmethod
     def log_density(self, binaries: Binaries) -> Array:
-        """ln f, per unit of each of `variables`."""
+        """Return ln f, per unit of each of `variables`.
+
+        Args:
+            binaries: Where to evaluate it. They must have both tilts.
+        """
 
     @property
     @abstractmethod
@@ -58,80 +89,111 @@ class Distribution(ABC):
     @property
     @abstractmethod
     def z_max(self) -> float:
-        """The redshift at which it ends."""
+        """The redshift at which the population ends."""
 
     @property
     def end_is_assumed(self) -> bool:
-        """Whether z_max is a convention that its user did not choose."""
+        """Whether z_max is a convention that the user did not choose."""
         return False
 
     @property
     def parts(self) -> Sequence[tuple[Array, "Distribution"]]:
-        """Subpopulations, each with its share of the mergers."""
+        """Each subpopulation's share of the mergers, and its distribution. A single population is its own one part."""
         return [(1.0, self)]
 
     @property
     def stated_variables(self) -> list[str]:
-        """Those that its user would write its density in."""
+        """The variables that the user would write its density in, which need not be the standard ones."""
         return [name for name in VARIABLES if name in self.variables]
 
     @property
     def has_isotropic_tilts(self) -> bool:
-        """Whether its tilts are those of the usual prior, so that samples need not give them."""
+        """Whether its tilts are isotropic, as in the usual prior, so that posterior samples need not give them."""
         return False
 
     def peaks(self) -> list[Peak]:
-        """Its narrow parts, which a fixed set of samples could miss."""
+        """Return its narrow parts, which a fixed set of samples could miss."""
         return []
 
     def notes(self) -> list[Note]:
+        """Return the assumptions and cautions that belong with any answer about this population."""
         return []
 
     def labels(self, u: Points) -> dict[str, Array]:
-        """Whole numbers that say where each of the draws from these points came from."""
+        """Return columns of whole numbers that say where each draw came from, such as which part of a mixture.
+
+        Args:
+            u: The points that were given to `draw`.
+        """
         return {}
 
     def is_close_to(self, other: "Distribution") -> bool:
-        """Whether its draws can safely be reweighted to `other`, because the two densities are close everywhere."""
+        """Return whether two densities are so close everywhere that draws of one can be reweighted to the other.
+
+        Args:
+            other: The distribution that this one's draws would be reweighted to.
+        """
         return False
 
     def mass_range(self) -> Span:
-        """Limits that hold both bodies' source-frame masses, in solar masses."""
+        """Return limits that hold both bodies' source-frame masses, in solar masses."""
         return 0.0, float("inf")
 
     def primary_cdf(self, mass_1: Array) -> Array:
-        """The share of the mergers whose primary is lighter than each of these source-frame masses."""
+        """Return the share of the mergers whose primary is lighter than each of some masses.
+
+        Args:
+            mass_1: Source-frame masses in solar masses, in increasing order.
+        """
         raise NotImplementedError
 
     def redshift_slabs(self, low: float, high: float) -> list[Span]:
-        """A span of redshift in the parts that a `Cell` may have."""
+        """Cut a span of redshift into the slabs that can each be the `redshift` of one `Cell`.
+
+        Args:
+            low: The redshift at which the span starts.
+            high: The redshift at which it ends.
+        """
         return [(low, high)]
 
     def log_mergers_per_unit_rate(self, redshift: Array = 0.0, mass_1: Array = None) -> Array:
-        """ln of the mergers a year when the rate is 1 Gpc⁻³ yr⁻¹ at `redshift`, and per solar mass at any `mass_1`.
+        """Return ln of the mergers per year of observing, if the merger rate is 1 Gpc⁻³ yr⁻¹.
 
-        None if f is not a probability density that goes with a merger rate.
+        Args:
+            redshift: The redshift at which the rate is 1.
+            mass_1: If it is given, the rate is 1 per solar mass at this source-frame primary mass, in solar masses.
+
+        Returns:
+            The logarithm, or None if f is not a probability density that goes with a merger rate.
         """
         return None
 
     def log_mergers_at(self, z: Array) -> Array:
-        """ln dN/dz in any normalisation, continued past z_max. None if it cannot be."""
+        """Return ln dN/dz in any normalisation, or None if the population cannot be continued past z_max.
+
+        Args:
+            z: Redshifts, which may lie beyond z_max.
+        """
         return None
 
 
 class Stated(Protocol):
-    """A population as a request states it."""
+    """A population as a request states it. Its numbers can be listed and changed one at a time, for the gradient."""
 
-    def build(self, xp: Namespace, cosmology: Cosmology) -> Distribution: ...
+    def build(self, xp: Namespace, cosmology: Cosmology) -> Distribution:
+        """Return the distribution that it describes in a `cosmology`, computed with `xp` (numpy or jax.numpy)."""
 
     def continuous(self) -> Iterator[tuple[NumberPath, float]]:
-        """Each number that ξ has a derivative by."""
+        """Yield the path and the value of each number that ξ has a derivative by."""
 
-    def range_of(self, path: NumberPath) -> Span: ...
+    def range_of(self, path: NumberPath) -> Span:
+        """Return the lowest and highest value that the number at `path` may have."""
 
-    def is_of_spins(self, path: NumberPath) -> bool: ...
+    def is_of_spins(self, path: NumberPath) -> bool:
+        """Return whether the number at `path` is known to describe spin magnitudes or tilts."""
 
-    def with_value(self, path: NumberPath, value: Any) -> Self: ...
+    def with_value(self, path: NumberPath, value: Any) -> Self:
+        """Return a copy in which the number at `path` has this `value`, which is not checked."""
 
     def conditions(self) -> Iterator[Any]:
-        """All true if its numbers are possible."""
+        """Yield conditions that are all true if its numbers are possible. JAX may be tracing them."""

@@ -20,16 +20,25 @@ class Rate(Numbers):
 
     @classmethod
     def _unit_of(cls, name: str, data: dict[str, Any]) -> str:
+        """Return the unit that an astropy quantity is converted to. That of `value` depends on `mass_1`."""
         if name != "value":
             return super()._unit_of(name, data)
-        return "1 / (Gpc3 yr)" if data.get("mass_1") is None else "1 / (Gpc3 yr solMass)"
+        if data.get("mass_1") is None:
+            return "1 / (Gpc3 yr)"
+        return "1 / (Gpc3 yr solMass)"
 
 
 def log_mergers_per_unit(rate: Rate, population: Distribution) -> Array:
-    """ln of the mergers a year if the rate's `value` were 1."""
+    """Return ln of the mergers per year of observing, if the rate's `value` were 1.
+
+    Args:
+        rate: Says at which redshift, and at which primary mass if any, the rate is given. Its `value` is not read.
+        population: The population that has this rate. A `Density` is refused, as it carries its own normalisation.
+    """
     if rate.mass_1 is not None and "mass_1_source" not in population.variables:
         raise InvalidInputError("a single mass has no rate per solar mass; leave mass_1 out", field="rate.mass_1")
-    if (log_mergers := population.log_mergers_per_unit_rate(rate.redshift, rate.mass_1)) is None:
+    log_mergers = population.log_mergers_per_unit_rate(rate.redshift, rate.mass_1)
+    if log_mergers is None:
         message = "cannot be given for a Density, which is not normalised; put the rate in its function"
         raise InvalidInputError(message, field="rate")
     return log_mergers

@@ -52,6 +52,7 @@ def test_a_flat_table_gives_each_rows_answer(backend, server, tmp_path):
     ("table", "models", "words"),
     [
         (TABLE.assign(H0=70.0), MODELS, "H0: is no parameter of these models"),
+        (TABLE.rename(columns={"mpp": "MPP"}).assign(Mpp=20.0), MODELS, "Mpp: is no parameter"),
         (TABLE, MODELS | {"tilt": "isotropic"}, "sigma_spin: is no parameter"),
         (TABLE.drop(columns="lamb"), MODELS, "lamb, row 0: missing"),
         (TABLE.assign(mpp=[34, "x"]), MODELS, "mpp, row 1: must be a number"),

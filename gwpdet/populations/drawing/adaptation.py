@@ -17,53 +17,94 @@ from gwpdet.binaries.table import SPINS
 from gwpdet.populations.distributions import Gridded
 from gwpdet.populations.drawing.points import EDGE, Points, pilot_points
 
+# The coordinates that are adapted, each with the number of bins in its histogram.
 _BINS = {"mass_1": 96, "redshift": 24, "mass_2": 32} | dict.fromkeys(SPINS, 16)
-_FIRST_POINTS, _MOST_POINTS = 2**13, 2**17
-_GOOD_ROUNDS, _MOST_ROUNDS = 4, 8
-_FEW_EFFECTIVE = 50  # a round with fewer effective samples does not count, and the next has more points
-_UNIFORM_SHARE = 0.1  # keeps every weight below 10 on each axis
-_EVEN_NODES = np.linspace(0, 1, 17)
+_FIRST_POINTS = 2**13
+_MOST_POINTS = 2**17
+_FEWEST_EFFECTIVE = 50  # a round with fewer effective samples is not a good one, and the next has more points
+_GOOD_ROUNDS = 4  # the adaptation ends after this many good rounds,
+_MOST_ROUNDS = 8  # or after this many of any kind
+_UNIFORM_SHARE = 0.1  # of each density, which keeps every weight below 10 on each axis
+_EVEN_NODES = np.linspace(0, 1, 17)  # every density has these nodes, beside those that follow it
+_SMOOTHING = (0.25, 0.5, 0.25)  # each bin of a histogram is averaged with its neighbours
 
 
 class AxisMaps:
-    """A density on [0, 1] for each of some coordinates."""
+    """A map of the unit cube onto itself, which moves each of some coordinates to follow a density of its own.
+
+    Args:
+        densities: The density on [0, 1] for each coordinate that moves.
+    """
 
     def __init__(self, densities: dict[str, Gridded]) -> None:
         self.densities = densities
 
     def __call__(self, u: Points) -> tuple[Points, Array]:
-        """Uniform points moved to follow the densities, and the weights that undo that."""
-        moved, weight = dict(u), 1.0
-        for name, own in self.densities.items():
-            x, density = own.quantile_and_density(u[name])
-            moved[name], weight = np.clip(x, EDGE, 1 - EDGE), weight / density
+        """Return the points moved to follow the densities, and the weights that undo that.
+
+        Args:
+            u: Uniform points in the unit cube.
+        """
+        moved = dict(u)
+        weight = 1.0
+        for name, distribution in self.densities.items():
+            coordinate, density = distribution.quantile_and_density(u[name])
+            moved[name] = np.clip(coordinate, EDGE, 1 - EDGE)
+            weight = weight / density
         return moved, weight
 
 
 def adapt(integrand: Callable[[Points], Array], seed: int) -> AxisMaps:
-    """Maps that follow a function of points in the unit cube, which is nowhere negative."""
-    maps = AxisMaps({name: Gridded(np, _EVEN_NODES, 0 * _EVEN_NODES) for name in _BINS})
-    count, good_rounds = _FIRST_POINTS, 0
-    for number in range(_MOST_ROUNDS):
-        u = pilot_points(seed, count, number)
+    """Return maps that move points to where a function is large.
+
+    Args:
+        integrand: Takes points in the unit cube, and returns a value for each, which is never negative.
+        seed: Fixes the pilot points that the maps are fitted on.
+    """
+    uniform = Gridded(np, _EVEN_NODES, np.zeros_like(_EVEN_NODES))
+    maps = AxisMaps(dict.fromkeys(_BINS, uniform))
+    point_count = _FIRST_POINTS
+    good_rounds = 0
+    for round_number in range(_MOST_ROUNDS):
+        u = pilot_points(seed, point_count, round_number)
         moved, weight = maps(u)
         terms = weight * integrand(moved)
-        effective = 0.0
+
+        effective_samples = 0.0
         if terms.max() > 0:
-            terms = terms / terms.max()
-            effective = terms.sum() ** 2 / np.square(terms).sum()
-            maps = AxisMaps({name: _refined(maps.densities[name], u[name], terms, n) for name, n in _BINS.items()})
-        if effective < _FEW_EFFECTIVE:
-            count = min(4 * count, _MOST_POINTS)
-        elif (good_rounds := good_rounds + 1) == _GOOD_ROUNDS:
+            terms = terms / terms.max()  # so that their squares neither overflow nor all vanish
+            effective_samples = terms.sum() ** 2 / np.square(terms).sum()
+            refined = {name: _refined(maps.densities[name], u[name], terms, bins) for name, bins in _BINS.items()}
+            maps = AxisMaps(refined)
+
+        if effective_samples < _FEWEST_EFFECTIVE:
+            point_count = min(4 * point_count, _MOST_POINTS)
+        else:
+            good_rounds += 1
+        if good_rounds == _GOOD_ROUNDS:
             break
     return maps
 
 
 def _refined(last: Gridded, u: Array, terms: Array, bins: int) -> Gridded:
-    """The bins hold equal shares of the last density, so they narrow onto a peak from round to round."""
-    squares = np.bincount((u * bins).astype(int), np.square(terms), bins)
-    heights = np.sqrt(np.convolve(np.pad(squares, 1, "edge"), [0.25, 0.5, 0.25], "valid"))
-    nodes = np.union1d(last.quantile(np.linspace(0, 1, 2 * bins + 1)[1:-1]), _EVEN_NODES)
-    density = last.density(nodes) * np.interp(last.cdf(nodes), (np.arange(bins) + 0.5) / bins, heights)
-    return Gridded(np, nodes, np.log((1 - _UNIFORM_SHARE) * density / np.trapezoid(density, nodes) + _UNIFORM_SHARE))
+    """Return a better density for one coordinate.
+
+    The bins are even in `u`, so they hold equal shares of the last density, and narrow onto a peak from round to round.
+
+    Args:
+        last: The density that this round's points were drawn from.
+        u: The points' uniform numbers in this coordinate, before they were moved.
+        terms: Each point's weight times the integrand.
+        bins: The number of bins in the histogram.
+    """
+    bin_of_point = (u * bins).astype(int)
+    squares = np.bincount(bin_of_point, weights=np.square(terms), minlength=bins)
+    smoothed = np.convolve(np.pad(squares, 1, "edge"), _SMOOTHING, "valid")
+    correction = np.sqrt(smoothed)  # the better density over the last, in each bin
+
+    edges_and_centres = np.linspace(0, 1, 2 * bins + 1)[1:-1]
+    nodes = np.union1d(last.quantile(edges_and_centres), _EVEN_NODES)
+    centres = (np.arange(bins) + 0.5) / bins
+    density = last.density(nodes) * np.interp(last.cdf(nodes), centres, correction)
+    with_uniform_share = (1 - _UNIFORM_SHARE) * density / np.trapezoid(density, nodes) + _UNIFORM_SHARE
+    return Gridded(np, nodes, np.log(with_uniform_share))
