@@ -1,8 +1,9 @@
-"""Answers are the service's JSON objects, as dictionaries whose keys are also attributes."""
+"""Answers, which are the service's JSON objects as Python dictionaries, and the notes that come with them."""
 
 import inspect
 import traceback
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ _LISTING_CODES = frozenset(("angles_averaged", "angles_drawn", "simulation_only"
 
 
 class Answer(dict[str, Any]):
-    """`answer["efficiency"]` and `answer.efficiency` are the same."""
+    """A dictionary whose keys are also attributes: `answer["efficiency"]` and `answer.efficiency` are the same."""
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -30,51 +31,72 @@ class Note(Answer):
 
 
 def note(code: str, message: str) -> Note:
+    """Return a note with a `code` for programs to test, and a `message` for people to read."""
     return Note(code=code, message=message)
 
 
 def listing_note(code: str, opening: str, names: Iterable[str]) -> list[Note]:
-    """Return one note that lists some `names` after its `opening` words, or no note if there are no names."""
+    """Return one note that lists some names, or no note if there are none.
+
+    Args:
+        code: The note's code.
+        opening: The words before the list, without a colon.
+        names: What to list, in any order.
+    """
     listed = ", ".join(sorted(names))
-    return [note(code, f"{opening}: {listed}.")] if listed else []
+    if not listed:
+        return []
+    return [note(code, f"{opening}: {listed}.")]
 
 
 def distinct(notes: Iterable[Mapping[str, Any]]) -> list[Note]:
-    """Return each note once, in words and an order that do not depend on how a table's rows were split."""
-    messages: dict[str, set[str]] = {}
-    for one in notes:
-        messages.setdefault(one["code"], set()).add(one["message"])
-    merged = []
-    for code in sorted(messages):
-        if code in _LISTING_CODES and len(messages[code]) > 1:
-            merged += _merged_listings(code, messages[code])
+    """Return each of the `notes` once, in words and an order that do not depend on how a table's rows were split."""
+    messages_by_code: dict[str, set[str]] = defaultdict(set)
+    for entry in notes:
+        messages_by_code[entry["code"]].add(entry["message"])
+
+    distinct_notes = []
+    for code in sorted(messages_by_code):
+        messages = sorted(messages_by_code[code])
+        if code in _LISTING_CODES and len(messages) > 1:
+            distinct_notes += _merge_listings(code, messages)
         else:
-            merged += [note(code, message) for message in sorted(messages[code])]
+            distinct_notes += [note(code, message) for message in messages]
+    return distinct_notes
+
+
+def _merge_listings(code: str, messages: Iterable[str]) -> list[Note]:
+    """Join the lists of those messages from `listing_note` that open with the same words."""
+    names_by_opening: dict[str, set[str]] = defaultdict(set)
+    for message in messages:
+        opening, _, listed = message.removesuffix(".").rpartition(": ")
+        names_by_opening[opening].update(listed.split(", "))
+
+    merged = []
+    for opening, names in names_by_opening.items():
+        merged += listing_note(code, opening, names)
     return merged
 
 
-def _merged_listings(code: str, messages: Iterable[str]) -> list[Note]:
-    names_by_opening: dict[str, set[str]] = {}
-    for message in sorted(messages):
-        opening, _, listed = message.removesuffix(".").rpartition(": ")
-        names_by_opening.setdefault(opening, set()).update(listed.split(", "))
-    return [one for opening, names in names_by_opening.items() for one in listing_note(code, opening, names)]
-
-
 def as_answer(value: Any) -> Any:
-    """Parsed JSON, with every object in it made an `Answer`."""
+    """Return a `value` of parsed JSON, with every object in it, at any depth, made an `Answer`."""
     if isinstance(value, dict):
         return Answer({key: as_answer(item) for key, item in value.items()})
-    return [as_answer(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [as_answer(item) for item in value]
+    return value
 
 
 def warn_of(notes: Iterable[Note]) -> None:
-    """Give each of the `notes` as an AssumptionWarning."""
-    for one in distinct(notes):
-        warnings.warn(f"{one.code}: {one.message}", AssumptionWarning, stacklevel=_depth_of_the_caller())
+    """Issue each of the `notes` as an AssumptionWarning, which points to the user's own line of code."""
+    for entry in distinct(notes):
+        warnings.warn(f"{entry.code}: {entry.message}", AssumptionWarning, stacklevel=_stack_level_of_the_user())
 
 
-def _depth_of_the_caller() -> int:
-    """Counted from `warn_of`, so that a warning names the user's own line."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return next((depth for depth, name in enumerate(modules) if not name.startswith("gwpdet.")), 1)
+def _stack_level_of_the_user() -> int:
+    """Return the `stacklevel` of the nearest caller outside gwpdet, where `warn_of` is level 1."""
+    for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe())):
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith("gwpdet."):
+            return level
+    return 1

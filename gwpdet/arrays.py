@@ -1,7 +1,11 @@
-"""What lets the same lines run on NumPy and on JAX."""
+"""Helpers that let the same lines of physics run on NumPy and on JAX.
+
+An argument named `xp` is the module `numpy` or `jax.numpy`. JAX is optional, so it is imported only once one of its
+arrays has been seen.
+"""
 
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache
 from importlib import import_module
 from typing import Any, TypeAlias
 
@@ -10,107 +14,174 @@ import numpy as np
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any  # numpy or jax.numpy
 
-LOG_ZERO = -1e30  # finite, because infinities turn gradients into NaN
-TINY = 1e-30  # its square root and logarithm are still finite in float32
+LOG_ZERO = -1e30  # Stands for ln 0. It is finite, because infinities turn gradients into NaN.
+TINY = 1e-30  # Stands for 0. Its square root and logarithm are still finite in float32.
 
 
 @cache
 def special(xp: Namespace) -> Any:
-    """The `scipy.special` that goes with a namespace."""
+    """Return `scipy.special` if `xp` is NumPy, and `jax.scipy.special` if it is JAX."""
     return import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
 @cache
 def evenly_spaced(low: float, high: float, count: int) -> Array:
-    """A constant grid, which is made once."""
+    """Return an even grid. It is made once and then shared, so it is read-only.
+
+    Args:
+        low: The first point.
+        high: The last point.
+        count: The number of points.
+    """
     grid = np.linspace(low, high, count)
     grid.flags.writeable = False
     return grid
 
 
 def safe_log(xp: Namespace, x: Array) -> Array:
-    positive = x > 0
-    return xp.where(positive, xp.log(xp.where(positive, x, 1.0)), LOG_ZERO)
+    """Return ln x where `x` is positive and LOG_ZERO elsewhere, in the namespace `xp`."""
+    is_positive = x > 0
+    # The branch that `where` discards must be finite too, or JAX's gradient is NaN.
+    positive_x = xp.where(is_positive, x, 1.0)
+    return xp.where(is_positive, xp.log(positive_x), LOG_ZERO)
 
 
 def safe_sqrt(xp: Namespace, x: Array) -> Array:
-    """A square root whose gradient at zero is zero."""
+    """Return the square root of `x` in the namespace `xp`. Its gradient at zero is zero, and not infinite."""
     return xp.sqrt(xp.maximum(x, TINY))
 
 
 def locate(xp: Namespace, x: Array, start: float, step: float, size: int) -> tuple[Array, Array]:
-    """The cell of an even grid that holds each x, and how far through it; held at the ends."""
+    """Find points on an even grid, for linear interpolation. A point beyond the grid is moved to its nearer end.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        x: The points, of any shape.
+        start: The grid's first node.
+        step: The spacing of its nodes.
+        size: The number of its nodes.
+
+    Returns:
+        The index of the node below each point, and the fraction of the way from there to the next node.
+    """
     position = xp.minimum(xp.maximum((x - start) / step, 0), size - 1)
     cell = xp.minimum(position.astype(int), size - 2)
     return cell, position - cell
 
 
 def namespace_of(*values: Any) -> Namespace:
-    """NumPy unless some value is JAX's, so that work on constants is done once and not at every step."""
+    """Return `jax.numpy` if any of the `values` is a JAX array or tracer, and `numpy` otherwise.
+
+    Work on constants thus stays in NumPy, where it is done once, and not at every step of a compiled function.
+
+    Each array names its own namespace, as the array API standard lays down. The `array_namespace` of array-api-compat
+    cannot serve, because it refuses plain numbers alone, and NumPy's arrays beside JAX's.
+    """
     for value in values:
-        if type(value).__module__.startswith("jax"):
-            return import_module("jax.numpy")
+        if hasattr(type(value), "__array_namespace__"):
+            xp = value.__array_namespace__()
+            if xp is not np:
+                return xp
     return np
 
 
-class _ByArguments:
-    """A namespace whose every function is NumPy's, unless one of its own arguments is JAX's."""
+class _LazyNamespace:
+    """A namespace that chooses between NumPy and JAX at each call, by that call's own arguments."""
 
     def __getattr__(self, name: str) -> Callable[..., Array]:
-        return lambda *arguments, **settings: getattr(namespace_of(*arguments), name)(*arguments, **settings)
+        def call(*arguments: Any, **keywords: Any) -> Array:
+            function = getattr(namespace_of(*arguments), name)
+            return function(*arguments, **keywords)
+
+        return call
 
 
 def lazy_namespace(*values: Any) -> Namespace:
-    """NumPy if no value is JAX's. Otherwise one that keeps plain numbers plain, so that they can still be tested."""
-    return np if namespace_of(*values) is np else _ByArguments()
+    """Return a namespace for work on `values` of which some may be JAX's, and the rest NumPy's.
+
+    It is NumPy if none is JAX's. Otherwise its functions use JAX only when an argument needs it. What follows from
+    NumPy's values alone is then never traced, and so can still be tested.
+    """
+    return np if namespace_of(*values) is np else _LazyNamespace()
 
 
 def clipped(values: Array, low: float, high: float) -> Array:
-    """Like `clip`, but a value on a limit keeps its whole derivative, of which JAX's own would give half."""
+    """Return the `values`, with those below `low` or above `high` moved onto that limit.
+
+    A value that is exactly on a limit keeps its whole derivative, of which JAX's own `clip` would give half.
+    """
     xp = namespace_of(values)
-    return (
-        np.clip(values, low, high) if xp is np else xp.where(values < low, low, xp.where(values > high, high, values))
-    )
+    if xp is np:
+        return np.clip(values, low, high)
+    at_most_high = xp.where(values > high, high, values)
+    return xp.where(values < low, low, at_most_high)
 
 
 def held(value: Array) -> Array:
-    """The same value, which JAX takes as constant when it differentiates. Less then has to be compiled."""
-    return import_module("jax").lax.stop_gradient(value) if is_tracer(value) else value
+    """Return the `value`, marked as a constant for JAX's derivatives. JAX then has less to compile."""
+    if is_tracer(value):
+        return import_module("jax").lax.stop_gradient(value)
+    return value
 
 
 def is_tracer(value: Any) -> bool:
-    """Whether JAX is tracing this value, under `jit`, `grad` or `vmap`. It then cannot be tested or printed."""
+    """Return whether JAX is tracing a `value`, under `jit`, `grad` or `vmap`. It then cannot be tested or printed."""
     return type(value).__name__.endswith("Tracer")
 
 
 def could_be_any(mask: Array) -> bool:
-    """Whether some element is true. JAX's arrays may be traced, so for them it is always possible."""
-    return not isinstance(mask, np.ndarray | np.bool_ | bool) or bool(np.count_nonzero(mask))
+    """Return whether some element of a `mask` may be true. A JAX array may be traced, so for one the answer is yes."""
+    if isinstance(mask, np.ndarray | np.bool_ | bool):
+        return bool(np.count_nonzero(mask))
+    return True
 
 
 def is_fixed_at(value: Any, number: float) -> bool:
-    """A traced value cannot be tested, and is taken to differ."""
+    """Return whether a `value` is exactly this `number`. A traced value cannot be tested, and is taken to differ."""
     return isinstance(value, float | int) and value == number
 
 
 def map_over(xp: Namespace, function: Callable[[Array], tuple[Array, ...]], values: Array) -> tuple[Array, ...]:
-    """Each of the function's results, stacked over the values."""
-    if xp is np:
-        return tuple(map(np.array, zip(*map(function, values), strict=True)))
-    return import_module("jax").vmap(function)(values)
+    """Apply a function to each of some values, as `jax.vmap` does.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        function: Takes one value, and returns a tuple of arrays.
+        values: The values, along the first axis.
+
+    Returns:
+        Each of the function's outputs, stacked along a new first axis.
+    """
+    if xp is not np:
+        return import_module("jax").vmap(function)(values)
+    results = [function(value) for value in values]
+    return tuple(np.array(outputs) for outputs in zip(*results, strict=True))
 
 
 def repeated(xp: Namespace, count: int, step: Callable[[Array, Array], Array], state: Array) -> Array:
-    """The state after `step(number, state)` for each number below `count`. JAX compiles the step once."""
-    if xp is np:
-        return reduce(lambda last, number: step(number, last), range(count), state)
-    return import_module("jax").lax.fori_loop(0, count, step, state)
+    """Run a loop of fixed length, and return its last state. JAX compiles the step only once.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        count: The number of steps.
+        step: Takes the step's index, from zero, and the state. Returns the next state.
+        state: The first state.
+    """
+    if xp is not np:
+        return import_module("jax").lax.fori_loop(0, count, step, state)
+    for index in range(count):
+        state = step(index, state)
+    return state
 
 
 @cache
 def keep_freed_memory(mebibytes: int) -> None:
-    """glibc gives freed arrays back to the system, and fetching them again takes a tenth of a large table's time.
+    """Make glibc keep the memory of freed arrays for reuse. With another C library, this does nothing.
 
-    Once it has freed one block of this size, up to 32, it keeps twice as much. Elsewhere this does nothing.
+    By default glibc gives that memory back to the system, and fetching it again takes a tenth of a large table's time.
+    Once it has freed one large block, it keeps up to twice that much. So this allocates such a block, and drops it.
+
+    Args:
+        mebibytes: The block's size. glibc heeds sizes of up to 32 MiB.
     """
     np.empty(mebibytes * 2**20, np.uint8)

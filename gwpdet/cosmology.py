@@ -1,9 +1,13 @@
-"""Distances in a flat universe, tabulated from its expansion rate E(z).
+"""Distances in a flat universe, tabulated from its expansion rate E(z) = H(z) / H0.
 
-D_C(z) = (c / H0) ∫ dz / E(z),   dV_c/dz = 4π D_C² (c / H0) / E(z),   D_L = (1 + z) D_C (Ξ0 + (1 − Ξ0) / (1 + z)^n)
+    D_C(z) = (c / H0) ∫ dz / E(z)
+    dV_c/dz = 4π D_C² (c / H0) / E(z)
+    D_L = (1 + z) D_C (Ξ0 + (1 − Ξ0) / (1 + z)^n)
 
 D_L is the distance that gravitational waves measure (Belgacem and others, Phys. Rev. D 98, 023510). wcosmo has no Ξ0,
 and chooses its array library for the whole process, so the tables are made here and tested against it.
+
+A request names its cosmology with a `CosmologyChoice`, and `cosmology_for` turns that into a `Cosmology`, the tables.
 """
 
 import re
@@ -17,11 +21,18 @@ from pydantic import Discriminator, Field, Tag, WrapValidator, model_validator
 from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, is_tracer, locate, namespace_of
 from gwpdet.schema import Numbers, Unit, as_given
 
-_NODES, _TRACED_NODES = 16_384, 768
-_LIGHT_SPEED = 299.792458  # over H0 in km/s/Mpc, it gives Gpc
-_GYR_PER_GPC = 3.2615637771674333  # the time that light takes
+_LIGHT_SPEED = 299.792458  # In 1000 km/s, so that c / H0 is in Gpc for H0 in km/s/Mpc.
+_GYR_PER_GPC = 3.2615637771674333  # The time that light takes to go 1 Gpc.
 _HUBBLE_UNIT = Unit("km / (s Mpc)")
-Curve = Callable[[Array], Array]
+
+# The tables' nodes are even in ln z. JAX builds its tables again for every set of traced numbers, so it has fewer.
+_NODES = 16_384
+_REDSHIFT_RANGE = (1e-7, 1e4)
+_TRACED_NODES = 768
+_TRACED_REDSHIFT_RANGE = (1e-4, 200)
+
+_FunctionOfRedshift = Callable[[Array], Array]
+_Validator = Callable[[Any], Any]
 
 
 class FlatCosmology(Numbers):
@@ -33,29 +44,36 @@ class FlatCosmology(Numbers):
     Xi0: Annotated[float, Field(strict=True, ge=0.01, le=100, description="D_GW / D_L far away")] | None = None
     n: Annotated[float, Field(strict=True, ge=0, le=100, description="How soon that ratio is reached")] | None = None
 
-    @property
-    def _propagation(self) -> tuple[Array, Array]:
-        return 1.0 if self.Xi0 is None else self.Xi0, 2.0 if self.n is None else self.n
-
     def inverse_expansion(self, z: Array) -> Array:
-        dark_energy = 1.0 if self.w0 is None else (1 + z) ** (3 * (1 + self.w0))
-        return (self.Om0 * (1 + z) ** 3 + (1 - self.Om0) * dark_energy) ** -0.5
+        """Return 1 / E(z) = H0 / H(z) at the redshifts `z`."""
+        matter = self.Om0 * (1 + z) ** 3
+        dark_energy_growth = 1.0 if self.w0 is None else (1 + z) ** (3 * (1 + self.w0))
+        dark_energy = (1 - self.Om0) * dark_energy_growth
+        return (matter + dark_energy) ** -0.5
 
     def distance_ratio(self, z: Array) -> Array:
-        far, power = self._propagation
-        return far + (1 - far) * (1 + z) ** -power
+        """Return the luminosity distance of gravitational waves over that of light, at the redshifts `z`."""
+        ratio_far_away = 1.0 if self.Xi0 is None else self.Xi0
+        power = 2.0 if self.n is None else self.n
+        return ratio_far_away + (1 - ratio_far_away) * (1 + z) ** -power
 
     @model_validator(mode="after")
-    def _distance_rises(self) -> Self:
-        if any(map(is_tracer, vars(self).values())):
-            return self  # its tables give the test, as `distance_rises`
-        if self._propagation[0] < 1 and not Cosmology.from_parameters(np, self).distance_rises:
+    def _require_rising_distance(self) -> Self:
+        """Refuse numbers for which one distance would belong to several redshifts."""
+        if any(is_tracer(number) for number in vars(self).values()):
+            return self  # The caller masks its result with `Cosmology.distance_rises` instead.
+        could_fall = self.Xi0 is not None and self.Xi0 < 1
+        if could_fall and not Cosmology.from_parameters(np, self).distance_rises:
             raise ValueError("with this Xi0 and n the distance falls with redshift somewhere; raise Xi0, or lower n")
         return self
 
 
 class AstropyCosmology:
-    """Any flat cosmology of astropy's. It works in process, and cannot be sent."""
+    """A hashable wrapper for a cosmology that has neither a name nor a FlatCosmology. It cannot be sent to a service.
+
+    Args:
+        universe: Any flat cosmology of astropy's.
+    """
 
     def __init__(self, universe: Any) -> None:
         self.universe = universe
@@ -70,131 +88,219 @@ class AstropyCosmology:
         return repr(self.universe)
 
 
-def _also_astropy(value: Any, validate: Callable[[Any], Any]) -> Any:
-    """An astropy or wcosmo cosmology becomes its name or its numbers, if those say all."""
-    if not hasattr(value, "inv_efunc"):
-        return value if isinstance(value, AstropyCosmology) else validate(value)
-    if type(value).__module__.startswith("wcosmo"):  # all of its cosmologies are flat, and have no radiation
-        numbers = as_given({name: getattr(value, name) for name in ("H0", "Om0", "w0")})
-        return validate(numbers | ({"w0": None} if is_fixed_at(numbers["w0"], -1) else {}))
+def _accept_cosmology_objects(value: Any, validate: _Validator) -> Any:
+    """Validate a choice of cosmology, which in Python may also be an object of astropy's or wcosmo's."""
+    if isinstance(value, AstropyCosmology):
+        return value
+    if not hasattr(value, "inv_efunc"):  # Both libraries' cosmologies have this method.
+        return validate(value)
+    if type(value).__module__.startswith("wcosmo"):
+        return validate(_numbers_of_wcosmo(value))
+    return _choice_from_astropy(value, validate)
+
+
+def _numbers_of_wcosmo(universe: Any) -> dict[str, Any]:
+    """Return the fields of a FlatCosmology. All of wcosmo's cosmologies are flat, and have no radiation."""
+    numbers = as_given({"H0": universe.H0, "Om0": universe.Om0, "w0": universe.w0})
+    if is_fixed_at(numbers["w0"], -1):
+        numbers["w0"] = None
+    return numbers
+
+
+def _choice_from_astropy(universe: Any, validate: _Validator) -> Any:
+    """Return an astropy cosmology's name or its numbers if those say all, because they can be sent. Else wrap it."""
     import astropy.cosmology
 
-    if not value.is_flat:
+    if not universe.is_flat:
         raise ValueError("must be flat")
-    for name in _ASTROPY_NAMES:
-        if value == getattr(astropy.cosmology, name):
+    for name in get_args(_AstropyName):
+        if universe == getattr(astropy.cosmology, name):
             return name
-    if type(value) in (astropy.cosmology.FlatLambdaCDM, astropy.cosmology.FlatwCDM) and not value.Tcmb0.value:
-        numbers = {"H0": value.H0.value, "Om0": value.Om0} | ({"w0": value.w0} if hasattr(value, "w0") else {})
-        return validate({name: float(number) for name, number in numbers.items()})
-    return AstropyCosmology(value)
+
+    has_our_form = type(universe) in (astropy.cosmology.FlatLambdaCDM, astropy.cosmology.FlatwCDM)
+    if not has_our_form or universe.Tcmb0.value:  # A temperature means that it has radiation.
+        return AstropyCosmology(universe)
+    numbers = {"H0": float(universe.H0.value), "Om0": float(universe.Om0)}
+    if hasattr(universe, "w0"):
+        numbers["w0"] = float(universe.w0)
+    return validate(numbers)
 
 
 _AstropyName = Literal["Planck13", "Planck15", "Planck18", "WMAP1", "WMAP3", "WMAP5", "WMAP7", "WMAP9"]
-_ASTROPY_NAMES = get_args(_AstropyName)
 _PLANCK15_LAL = FlatCosmology(H0=67.9, Om0=0.3065)
+
+# The tags choose one branch of the union, so that an error speaks only of the form that the user meant.
 CosmologyChoice = Annotated[
     Annotated[Literal[_AstropyName, "Planck15_LAL"], Tag("<name>")] | Annotated[FlatCosmology, Tag("<flat>")],
     Discriminator(lambda value: "<name>" if isinstance(value, str) else "<flat>"),
-    WrapValidator(_also_astropy),
+    WrapValidator(_accept_cosmology_objects),
     Field(description="An astropy name, Planck15_LAL, or the numbers of a flat universe"),
 ]
 
 
 def parse_cosmology(text: str) -> Any:
-    """From a flag or a query string: a name, JSON, or H0=67.9,Om0=0.3065. What fits none is left to be refused."""
+    """Read a cosmology from a flag or a query string.
+
+    Args:
+        text: A name, a JSON object, or numbers written as H0=67.9,Om0=0.3065.
+
+    Returns:
+        A dictionary of the numbers. Any other text is returned as it is, to be validated as a name.
+    """
+    bare_text = re.sub(r'[{}"\s]', "", text)
+    numbers = {}
     try:
-        pairs = [re.split("[=:]", pair) for pair in re.sub(r'[{}"\s]', "", text).split(",")]
-        return {name: float(value) for name, value in pairs}
+        for pair in bare_text.split(","):
+            name, value = re.split("[=:]", pair)
+            numbers[name] = float(value)
     except ValueError:
         return text
+    return numbers
 
 
 class _PowerTable:
-    """y(x), stored as y / x^power on an even grid in ln x: nearly constant, and read without a search."""
+    """A tabulated function y(x), for a y that grows nearly as a power of x.
+
+    It stores y / x^power, which is nearly constant and so interpolates well. Its grid is even in ln x, so that a
+    value is found without a search.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        x: Positive nodes, in rising order.
+        y: The function's values there.
+        power: The power of x that y follows as x goes to zero.
+    """
 
     def __init__(self, xp: Namespace, x: Array, y: Array, power: int = 1) -> None:
         log_x = xp.log(x)
-        self._start, self._step, self._power = log_x[0], (log_x[-1] - log_x[0]) / (len(x) - 1), power
-        self._ratio = xp.interp(self._start + self._step * xp.arange(len(x)), log_x, y / x**power)
-        self._rise = xp.diff(self._ratio)
+        self._power = power
+        self._log_start = log_x[0]
+        self._log_step = (log_x[-1] - log_x[0]) / (len(x) - 1)
+        even_log_x = self._log_start + self._log_step * xp.arange(len(x))
+        self._ratios = xp.interp(even_log_x, log_x, y / x**power)
+        self._ratio_steps = xp.diff(self._ratios)
+
+    def _locate(self, xp: Namespace, x: Array) -> tuple[Array, Array]:
+        log_x = xp.log(xp.maximum(x, TINY))
+        return locate(xp, log_x, self._log_start, self._log_step, len(self._ratios))
 
     def __call__(self, x: Array, xp: Namespace = None) -> Array:
-        xp = xp or namespace_of(x, self._ratio)
-        cell, part = locate(xp, xp.log(xp.maximum(x, TINY)), self._start, self._step, len(self._ratio))
-        return x**self._power * (xp.asarray(self._ratio)[cell] + part * xp.asarray(self._rise)[cell])
+        """Return y at `x`. The namespace `xp` is by default that of `x` or of the table."""
+        xp = xp or namespace_of(x, self._ratios)
+        cell, fraction = self._locate(xp, x)
+        ratio = xp.asarray(self._ratios)[cell] + fraction * xp.asarray(self._ratio_steps)[cell]
+        return x**self._power * ratio
 
     def slope(self, x: Array, xp: Namespace = None) -> Array:
-        """dy/dx."""
-        xp = xp or namespace_of(x, self._ratio)
-        cell, part = locate(xp, xp.log(xp.maximum(x, TINY)), self._start, self._step, len(self._ratio))
-        slopes = self._power * self._ratio + xp.gradient(xp.asarray(self._ratio)) / self._step
-        return x ** (self._power - 1) * (slopes[cell] + part * xp.diff(slopes)[cell])
+        """Return dy/dx at `x`. The namespace `xp` is by default that of `x` or of the table."""
+        xp = xp or namespace_of(x, self._ratios)
+        cell, fraction = self._locate(xp, x)
+        # With y = x^p r, the slope is x^(p − 1) (p r + dr / d ln x).
+        factors = self._power * self._ratios + xp.gradient(xp.asarray(self._ratios)) / self._log_step
+        factor = factors[cell] + fraction * xp.diff(factors)[cell]
+        return x ** (self._power - 1) * factor
+
+
+def _integral_from_zero(xp: Namespace, fine_z: Array, integrand: Array) -> Array:
+    """Return ∫ integrand dz from zero to every second point of `fine_z`, by Simpson's rule in ln z."""
+    log_step = np.log(fine_z[2] / fine_z[0])
+    per_log_z = integrand * fine_z
+    simpson_sums = per_log_z[:-1:2] + 4 * per_log_z[1::2] + per_log_z[2::2]
+    from_first_node = xp.concatenate([xp.zeros(1), xp.cumsum(simpson_sums)]) * log_step / 6
+    below_first_node = per_log_z[0]  # The first node is so near zero that the integrand is constant below it.
+    return below_first_node + from_first_node
 
 
 class Cosmology:
-    """Functions of NumPy or JAX arrays.
+    """Tables of distances, volumes and times, which are called as functions of NumPy or JAX arrays.
 
-    `luminosity_distance(z)` is in Gpc, and `redshift(D_L)` is its inverse. `volume_element(z)` is dV_c/dz over the
-    whole sky, in Gpc³. `lookback(z)` is in Gyr.
+    Args:
+        xp: The namespace of the tables. It is `jax.numpy` if the cosmology's own numbers are traced.
+        hubble_distance: c / H0, in Gpc.
+        inverse_expansion: Gives 1 / E(z).
+        distance_ratio: Gives the luminosity distance of gravitational waves over that of light, by redshift.
+
+    Attributes:
+        luminosity_distance: Gives D_L in Gpc, by redshift. Its method `slope` gives dD_L/dz.
+        redshift: Gives the redshift, by D_L in Gpc.
+        volume_element: Gives dV_c/dz over the whole sky in Gpc³, by redshift.
+        lookback: Gives the lookback time in Gyr, by redshift.
+        distance_rises: Whether D_L rises with redshift everywhere. If not, `redshift` means nothing.
+        farthest_comoving_distance: D_C at the tables' last redshift, in Gpc.
     """
 
-    def __init__(self, universe: Any) -> None:
-        """From a flat cosmology of astropy's."""
-        self._tabulate(np, universe.hubble_distance.to_value("Gpc"), universe.inv_efunc, np.ones_like)
+    def __init__(
+        self,
+        xp: Namespace,
+        hubble_distance: Array,
+        inverse_expansion: _FunctionOfRedshift,
+        distance_ratio: _FunctionOfRedshift,
+    ) -> None:
+        # Simpson's rule needs the midpoints between the nodes too.
+        if xp is np:
+            fine_z = np.geomspace(*_REDSHIFT_RANGE, 2 * _NODES - 1)
+        else:
+            fine_z = np.geomspace(*_TRACED_REDSHIFT_RANGE, 2 * _TRACED_NODES - 1)
+        z = fine_z[::2]
+
+        comoving_per_z = hubble_distance * inverse_expansion(fine_z)
+        comoving_distance = _integral_from_zero(xp, fine_z, comoving_per_z)
+        light_travel_distance = _integral_from_zero(xp, fine_z, comoving_per_z / (1 + fine_z))
+        luminosity_distance = (1 + z) * comoving_distance * distance_ratio(z)
+        volume_per_z = 4 * np.pi * comoving_distance**2 * comoving_per_z[::2]
+
+        self._jax_namespace = None if xp is np else xp  # NumPy's tables must pickle, and a module cannot.
+        self._z = z
+        self._comoving_distance = comoving_distance
+        self.distance_rises = xp.all(xp.diff(luminosity_distance) > 0)
+        self.farthest_comoving_distance = comoving_distance[-1]
+        self.luminosity_distance = _PowerTable(xp, z, luminosity_distance)
+        self.redshift = _PowerTable(xp, luminosity_distance, z)
+        self.volume_element = _PowerTable(xp, z, volume_per_z, power=2)
+        self.lookback = _PowerTable(xp, z, _GYR_PER_GPC * light_travel_distance)
+
+    @classmethod
+    def from_astropy(cls, universe: Any) -> Self:
+        """Return the tables for a flat `universe` of astropy's, in which gravitational waves travel as light does."""
+        return cls(np, universe.hubble_distance.to_value("Gpc"), universe.inv_efunc, np.ones_like)
 
     @classmethod
     def from_parameters(cls, xp: Namespace, numbers: FlatCosmology) -> Self:
-        """The numbers may be traced."""
-        cosmology = cls.__new__(cls)
-        cosmology._tabulate(xp, _LIGHT_SPEED / numbers.H0, numbers.inverse_expansion, numbers.distance_ratio)
-        return cosmology
-
-    def _tabulate(self, xp: Namespace, hubble_distance: Array, inverse_expansion: Curve, distance_ratio: Curve) -> None:
-        halves = np.geomspace(1e-7, 1e4, 2 * _NODES - 1) if xp is np else np.geomspace(1e-4, 200, 2 * _TRACED_NODES - 1)
-        z, step = halves[::2], np.log(halves[2] / halves[0])
-        slopes = hubble_distance * inverse_expansion(halves)
-
-        def integral(slope: Array) -> Array:
-            """Simpson's rule in ln z."""
-            terms = slope * halves
-            return (
-                terms[0]
-                + xp.concatenate([xp.zeros(1), xp.cumsum(terms[:-1:2] + 4 * terms[1::2] + terms[2::2])]) * step / 6
-            )
-
-        self._traced_with = None if xp is np else xp  # a module cannot be pickled, and NumPy's tables must be
-        self._z, self._comoving = z, integral(slopes)
-        distance = (1 + z) * self._comoving * distance_ratio(z)
-        self.distance_rises = xp.all(xp.diff(distance) > 0)
-        self.farthest_comoving_distance = self._comoving[-1]
-        self.luminosity_distance, self.redshift = _PowerTable(xp, z, distance), _PowerTable(xp, distance, z)
-        self.volume_element = _PowerTable(xp, z, 4 * np.pi * self._comoving**2 * slopes[::2], power=2)
-        self.lookback = _PowerTable(xp, z, _GYR_PER_GPC * integral(slopes / (1 + halves)))
+        """Return the tables for a flat universe's `numbers`, which may be traced if `xp` is `jax.numpy`."""
+        return cls(xp, _LIGHT_SPEED / numbers.H0, numbers.inverse_expansion, numbers.distance_ratio)
 
     @property
     def xp(self) -> Namespace:
-        """The namespace of its tables."""
-        return self._traced_with or np
+        """The namespace of the tables."""
+        return self._jax_namespace or np
 
     def is_same_as(self, other: "Cosmology") -> bool:
-        """Whether their distances agree. A traced one may be anything."""
+        """Return whether the `other` has the same distances. A traced cosmology is the same only as itself."""
         if self.xp is not np or other.xp is not np:
             return self is other
         return bool(np.allclose(self.luminosity_distance(self._z), other.luminosity_distance(self._z), rtol=1e-9))
 
     def redshift_at_comoving(self, distance: Array, xp: Namespace = None) -> Array:
-        xp = xp or namespace_of(distance, self._comoving)
-        return distance * xp.interp(distance, self._comoving, self._z / self._comoving)
+        """Return the redshift at a comoving distance.
+
+        Args:
+            distance: D_C, in Gpc.
+            xp: `numpy` or `jax.numpy`. By default it is the namespace of the distance or of the tables.
+        """
+        xp = xp or namespace_of(distance, self._comoving_distance)
+        # The ratio z / D_C is nearly constant close by, so it interpolates better than z does.
+        return distance * xp.interp(distance, self._comoving_distance, self._z / self._comoving_distance)
 
 
 @lru_cache(32)
 def cosmology_for(choice: str | FlatCosmology | AstropyCosmology) -> Cosmology:
     """Return the tables of distances and volumes for a request's `choice` of cosmology."""
     if isinstance(choice, AstropyCosmology):
-        return Cosmology(choice.universe)
-    if isinstance(choice, FlatCosmology) or choice == "Planck15_LAL":
-        return Cosmology.from_parameters(np, _PLANCK15_LAL if isinstance(choice, str) else choice)
-    import astropy.cosmology  # slow to import, and not every command needs it
+        return Cosmology.from_astropy(choice.universe)
+    if isinstance(choice, FlatCosmology):
+        return Cosmology.from_parameters(np, choice)
+    if choice == "Planck15_LAL":
+        return Cosmology.from_parameters(np, _PLANCK15_LAL)
+    import astropy.cosmology  # It is slow to import, and not every command needs it.
 
-    return Cosmology(getattr(astropy.cosmology, choice))
+    return Cosmology.from_astropy(getattr(astropy.cosmology, choice))

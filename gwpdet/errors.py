@@ -1,17 +1,25 @@
-"""The exceptions and the warning that `Emulator` and `Client` share."""
+"""The exceptions and the warning that `Emulator` and `Client` share, and helpers that word their messages."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any, Literal, NamedTuple, Self
 
-MAX_FAULTS = 20
-
+MAX_FAULTS = 20  # An error lists no more than this many, however many rows are wrong.
+LONGEST_NAME = 80  # A user's name for a field is cut to this many characters before it is matched or reported.
+_LONGEST_EXCERPT = 60  # characters
 
 FaultCode = Literal["invalid", "missing", "unknown_field", "wrong_type", "out_of_range", "too_large", "unavailable"]
 
 
 class Fault(NamedTuple):
-    """One thing that is wrong with the input. Rows count from zero, and `code` says what kind of fault it is."""
+    """One thing that is wrong with the input.
+
+    Attributes:
+        field: The column or option at fault, if the fault lies in one.
+        row: The row at fault, counted from zero, if the fault lies in one.
+        message: What is wrong, for people to read.
+        code: The kind of fault, for programs to test.
+    """
 
     field: str | None
     row: int | None
@@ -19,17 +27,33 @@ class Fault(NamedTuple):
     code: FaultCode = "invalid"
 
     def __str__(self) -> str:
-        place = [self.field] if self.field else []
+        place = []
+        if self.field:
+            place.append(self.field)
         if self.row is not None:
             place.append(f"row {self.row}")
-        return f"{', '.join(place)}: {self.message}" if place else self.message
+        if not place:
+            return self.message
+        return f"{', '.join(place)}: {self.message}"
 
 
 class GwpdetError(Exception):
-    """Base of every error that is the user's to act on."""
+    """The base of every error that is the user's to act on.
+
+    Args:
+        message: What is wrong.
+        field: The column or option at fault.
+        row: The row at fault, counted from zero.
+        fault: The kind of fault. By default it is the class's `usual_fault`.
+
+    Attributes:
+        errors: The faults, of which there is at least one.
+        code: The name of this class of error in the service's answers.
+        status: The HTTP status that the service answers with.
+    """
 
     code = "error"
-    status = 500  # as the service answers it
+    status = 500
     usual_fault: FaultCode = "unavailable"
 
     def __init__(
@@ -40,20 +64,26 @@ class GwpdetError(Exception):
 
     @classmethod
     def from_faults(cls, faults: Iterable[Fault]) -> Self:
-        kept = list(faults)[:MAX_FAULTS]
-        error = cls(kept[0].message)
-        error.errors = kept
+        """Return one error for one or more `faults`. It keeps the first MAX_FAULTS of them."""
+        first_faults = list(faults)[:MAX_FAULTS]
+        error = cls(first_faults[0].message)
+        error.errors = first_faults
         return error
 
     def shifted(self, rows: int) -> Self:
-        """The same error, for a part that starts `rows` into a larger table."""
-        return self.from_faults(f if f.row is None else f._replace(row=f.row + rows) for f in self.errors)
+        """Return this error with its rows numbered as in a larger table, in which so many `rows` come before them."""
+        faults = []
+        for fault in self.errors:
+            row = None if fault.row is None else fault.row + rows
+            faults.append(fault._replace(row=row))
+        return self.from_faults(faults)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the error as its faults, so that it can pass between processes."""
         return self.from_faults, (self.errors,)
 
     def __str__(self) -> str:
-        return "\n".join(map(str, self.errors))
+        return "\n".join(str(fault) for fault in self.errors)
 
 
 class InvalidInputError(GwpdetError, ValueError):
@@ -96,12 +126,23 @@ class AssumptionWarning(UserWarning):
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A clause that offers the nearest known name, or nothing if none is near."""
-    nearest = get_close_matches(name[:80].lower(), list(known), n=1, cutoff=0.5)
-    return f"; did you mean {nearest[0]!r}?" if nearest else ""
+    """Return a clause such as "; did you mean 'redshift'?" to end a message, or "" if no name is near enough.
+
+    Args:
+        name: What the user wrote.
+        known: The names that would have been valid.
+    """
+    nearest = get_close_matches(name[:LONGEST_NAME].lower(), list(known), n=1, cutoff=0.5)
+    if not nearest:
+        return ""
+    return f"; did you mean {nearest[0]!r}?"
 
 
 def excerpt(value: Any) -> str:
-    """A user's value, quoted and short enough for a message."""
-    text = ascii(value[:60] if isinstance(value, str | bytes) else value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    """Return a user's `value` as ASCII text, quoted and short enough for a message."""
+    if isinstance(value, str | bytes):
+        value = value[:_LONGEST_EXCERPT]  # It may be huge, so it is cut before it is escaped.
+    text = ascii(value)
+    if len(text) <= _LONGEST_EXCERPT:
+        return text
+    return text[: _LONGEST_EXCERPT - len("...")] + "..."

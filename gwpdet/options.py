@@ -1,4 +1,4 @@
-"""Options are declared once, as the fields of a request. This gives them to a method's signature and its help."""
+"""Give a method the options of a request, in its signature and its help. Each is declared once, as a Pydantic field."""
 
 import inspect
 import textwrap
@@ -14,11 +14,16 @@ from gwpdet.schema import Schema
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
-_HELP_WIDTH = 112
+_HELP_WIDTH = 112  # characters, before help() indents them
 
 
 def fields_of(*requests: type[Schema], without: Collection[str] = ()) -> dict[str, FieldInfo]:
-    """Return the options of some `requests` by name, less those that they are to be `without`."""
+    """Return the Pydantic fields of some requests, by name.
+
+    Args:
+        requests: The requests' classes. If two have a field of one name, the later one's is returned.
+        without: The names of fields to leave out.
+    """
     fields: dict[str, FieldInfo] = {}
     for request in requests:
         fields |= request.model_fields
@@ -26,18 +31,24 @@ def fields_of(*requests: type[Schema], without: Collection[str] = ()) -> dict[st
 
 
 def plain_type(annotation: Any) -> Any:
-    """Return the type of an option that is one number, word or switch. Any other takes many forms, and gives Any."""
+    """Return the bare type of an option that is one number, word or switch, and `Any` for one that takes many forms.
+
+    Args:
+        annotation: The field's annotation. Its constraints are dropped, and so is a choice of None.
+    """
     origin = get_origin(annotation)
     if origin is Annotated:
         return plain_type(get_args(annotation)[0])
     if origin in (Union, UnionType):
         choices = [choice for choice in get_args(annotation) if choice is not NoneType]
         return plain_type(choices[0]) if len(choices) == 1 else Any
-    return annotation if origin is Literal or annotation in (bool, int, float, str) else Any
+    if origin is Literal or annotation in (bool, int, float, str):
+        return annotation
+    return Any
 
 
 def without_none(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the `options` that were really given. None stands for an option's default."""
+    """Return the `options` that are not None. None stands for an option's default."""
     return {name: value for name, value in options.items() if value is not None}
 
 
@@ -50,45 +61,55 @@ def takes_options(
     refuses it.
 
     Args:
-        requests: The requests whose fields it takes.
-        without: Fields that it does not take.
+        requests: The requests whose fields the method takes.
+        without: The fields that it does not take.
         check_names: False for a method that refuses unknown names itself, because another error must come first.
     """
 
     def decorate(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         signature = inspect.signature(method)
-        named = [one for one in signature.parameters.values() if one.kind is not one.VAR_KEYWORD]
-        fields = fields_of(*requests, without=[*without, *(one.name for one in named)])
-        known = {*fields, *(one.name for one in named)} - {"self"}
+        parameters = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+        parameter_names = [parameter.name for parameter in parameters]
+        fields = fields_of(*requests, without=[*without, *parameter_names])
+        valid_names = {*fields, *parameter_names} - {"self"}
 
         @wraps(method)
-        def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-            unknown = sorted(options.keys() - known) if check_names else []
-            for name in unknown:
-                if options.pop(name) is not None:
-                    message = f"unknown field{suggestion(name, known)}"
-                    raise InvalidInputError(message, field=name, fault="unknown_field")
+        def decorated(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+            if check_names:
+                _remove_or_refuse_unknown(options, valid_names)
             return method(*arguments, **options)
 
-        keywords = [_keyword(name, field) for name, field in fields.items()]
-        checked.__signature__ = signature.replace(parameters=[*named, *keywords])  # type: ignore[attr-defined]
-        checked.__doc__ = _with_arguments(inspect.getdoc(method) or "", fields)
-        return checked
+        keywords = [_keyword_parameter(name, field) for name, field in fields.items()]
+        decorated.__signature__ = signature.replace(parameters=[*parameters, *keywords])  # type: ignore[attr-defined]
+        decorated.__doc__ = _docstring_with_options(inspect.getdoc(method) or "", fields)
+        return decorated
 
     return decorate
 
 
-def _keyword(name: str, field: FieldInfo) -> inspect.Parameter:
-    kind = plain_type(field.annotation)
-    annotation = Any if kind is Any else kind | None
+def _remove_or_refuse_unknown(options: dict[str, Any], valid_names: set[str]) -> None:
+    """Raise an error for an unknown option. One that is None asks for nothing, and is only removed, in place."""
+    for name in sorted(options.keys() - valid_names):
+        value = options.pop(name)
+        if value is not None:
+            message = f"unknown field{suggestion(name, valid_names)}"
+            raise InvalidInputError(message, field=name, fault="unknown_field")
+
+
+def _keyword_parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+    """Return an option's entry in a signature."""
+    option_type = plain_type(field.annotation)
+    annotation = Any if option_type is Any else option_type | None
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
-def _with_arguments(docstring: str, fields: dict[str, FieldInfo]) -> str:
-    """Return a `docstring` whose Args go on with the descriptions of these `fields`."""
-    before, heading, returned = docstring.partition("\n\nReturns:")
-    lines = [before] if "\nArgs:\n" in before else [before, "", "Args:"]
+def _docstring_with_options(docstring: str, fields: dict[str, FieldInfo]) -> str:
+    """Return a docstring whose Args go on with the descriptions of these fields."""
+    opening, returns_heading, returns_text = docstring.partition("\n\nReturns:")
+    lines = [opening]
+    if "\nArgs:\n" not in opening:
+        lines += ["", "Args:"]
     for name, field in fields.items():
         entry = f"{name}: {field.description}."
         lines.append(textwrap.fill(entry, _HELP_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8))
-    return "\n".join(lines) + heading + returned
+    return "\n".join(lines) + returns_heading + returns_text

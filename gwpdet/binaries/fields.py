@@ -1,4 +1,8 @@
-"""Every field that we understand: which quantity it gives, in what unit, and which values are possible."""
+"""Every field that we understand: which quantity it gives, in what unit, and which values are possible.
+
+Our own names are the keys of FIELDS. ALIASES, BARE_NAMES and OWN_NAMES each map other tools' names to ours. In the
+functions that build these tables, `n` is the body's number, 1 or 2.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,7 +19,16 @@ Convention = Literal["pdet", "bilby", "pycbc", "lvk", "rapster", "cmc", "lalinfe
 
 @dataclass(frozen=True)
 class Kind:
-    """A family of values. Those past an end by no more than `rounding` are moved onto it."""
+    """A family of values, such as masses or cosines.
+
+    Attributes:
+        unit: Their unit as astropy spells it, or "" for a pure number.
+        expected: What a value must be, in words for an error.
+        low: The lowest possible value.
+        high: The highest possible value.
+        rounding: A value that is past a limit by no more than this is moved onto it.
+        is_angle: Whether a row may leave the value out, for it to be averaged over or drawn.
+    """
 
     unit: str
     expected: str
@@ -25,31 +38,42 @@ class Kind:
     is_angle: bool = False
 
 
+FLOAT32_SLACK = 1e-6  # A number that is at most 1 may be this far above it after arithmetic in float32.
+_ANGLE_SLACK = 5e-4  # It lets π be written as 3.142.
 _LARGEST = float(np.finfo(float).max)
 _SMALLEST = float(np.finfo(float).tiny)
+
 MASS = Kind("solMass", "a positive mass in solar masses", _SMALLEST, _LARGEST)
 RATIO = Kind("", "a positive ratio", _SMALLEST, _LARGEST)
 MAGNIFICATION = Kind("", "a positive magnification of the flux", _SMALLEST, _LARGEST)
 REDSHIFT = Kind("", "a redshift of 0 or more", 0, _LARGEST)
 MPC = Kind("Mpc", "a distance in Mpc, 0 or more", 0, _LARGEST)
 GPC = Kind("Gpc", "a distance in Gpc, 0 or more", 0, _LARGEST)
-SPIN = Kind("", "a dimensionless spin from 0 to 1", 0, 1, 1e-6)
-SIGNED_SPIN = Kind("", "a dimensionless spin from -1 to 1", -1, 1, 1e-6)
-COSINE = Kind("", "a sine or cosine, from -1 to 1", -1, 1, 1e-6, is_angle=True)
-POLAR = Kind("rad", "an angle in radians from 0 to pi", 0, math.pi, 5e-4, is_angle=True)
-SIGNED_POLAR = Kind("rad", "an angle in radians from -pi to pi", -math.pi, math.pi, 5e-4, is_angle=True)
-LATITUDE = Kind("rad", "an angle in radians from -pi/2 to pi/2", -math.pi / 2, math.pi / 2, 5e-4, is_angle=True)
+SPIN = Kind("", "a dimensionless spin from 0 to 1", 0, 1, FLOAT32_SLACK)
+SIGNED_SPIN = Kind("", "a dimensionless spin from -1 to 1", -1, 1, FLOAT32_SLACK)
+COSINE = Kind("", "a sine or cosine, from -1 to 1", -1, 1, FLOAT32_SLACK, is_angle=True)
+POLAR = Kind("rad", "an angle in radians from 0 to pi", 0, math.pi, _ANGLE_SLACK, is_angle=True)
+SIGNED_POLAR = Kind("rad", "an angle in radians from -pi to pi", -math.pi, math.pi, _ANGLE_SLACK, is_angle=True)
+LATITUDE = Kind("rad", "an angle in radians from -pi/2 to pi/2", -math.pi / 2, math.pi / 2, _ANGLE_SLACK, is_angle=True)
 PERIODIC = Kind("rad", "a finite angle in radians", -_LARGEST, _LARGEST, is_angle=True)
 
 
 @dataclass(frozen=True)
 class Field:
+    """One way of giving a quantity.
+
+    Attributes:
+        quantity: What it gives. Several fields may give one quantity, as `inclination` and `cos_inclination` do.
+        kind: The unit and the range of its values, as the user writes them.
+        convert: Turns those values into the quantity. None means that they are the quantity already.
+    """
+
     quantity: str
     kind: Kind
     convert: Callable[[Array], Array] | None = None
 
 
-def _from_mpc(distance: Array) -> Array:
+def _mpc_to_gpc(distance: Array) -> Array:
     return distance / 1000
 
 
@@ -66,17 +90,18 @@ def _reciprocal(ratio: Array) -> Array:
 
 
 def _cos_or_aligned(tilt: Array) -> Array:
-    """POSYDON leaves a tilt as NaN where nothing tilted the orbit."""
+    """Return the cosine of a tilt, or 1 where it is NaN. POSYDON leaves it so where nothing tilted the orbit."""
     xp = namespace_of(tilt)
     return xp.cos(xp.nan_to_num(tilt))
 
 
 def _zero_if_blank(spin: Array) -> Array:
-    """SEVN leaves a spin as NaN for a neutron star, and for every star if spins are turned off."""
+    """Return a spin, or 0 where it is NaN. SEVN leaves it so for a neutron star, and if spins are turned off."""
     return namespace_of(spin).nan_to_num(spin)
 
 
 def _body_fields(n: int) -> dict[str, Field]:
+    """Return the fields of one body's mass and spin."""
     return {
         f"mass_{n}_source": Field(f"mass_{n}_source", MASS),
         f"mass_{n}_detector": Field(f"mass_{n}_detector", MASS),
@@ -88,13 +113,14 @@ def _body_fields(n: int) -> dict[str, Field]:
         f"tilt_{n}": Field(f"cos_tilt_{n}", POLAR, _cos),
         f"spin{n}_azimuthal": Field(f"azimuth_{n}", PERIODIC),
         f"chi_{n}_in_plane": Field(f"in_plane_{n}", SPIN),
-        f"xi{n}": Field(f"xi_{n}", SPIN),
+        f"xi{n}": Field(f"xi_{n}", SPIN),  # pycbc's weighted part in the plane
+        # POSYDON gives a tilt at the merger, and one at the second supernova.
         f"s{n}_spin_orbit_tilt_at_merger": Field(f"last_cos_tilt_{n}", SIGNED_POLAR, _cos_or_aligned),
         f"s{n}_spin_orbit_tilt_second_sn": Field(f"earlier_cos_tilt_{n}", SIGNED_POLAR, _cos_or_aligned),
     }
 
 
-# Of two fields for one quantity, the earlier wins.
+# If a table has two fields for one quantity, the earlier here is used, and the later is checked against it.
 FIELDS: dict[str, Field] = {
     **_body_fields(1),
     **_body_fields(2),
@@ -103,14 +129,14 @@ FIELDS: dict[str, Field] = {
     "mass_ratio": Field("mass_ratio", RATIO),
     "inverse_mass_ratio": Field("mass_ratio", RATIO, _reciprocal),
     "redshift": Field("redshift", REDSHIFT),
-    "luminosity_distance_mpc": Field("luminosity_distance", MPC, _from_mpc),
+    "luminosity_distance_mpc": Field("luminosity_distance", MPC, _mpc_to_gpc),
     "luminosity_distance_gpc": Field("luminosity_distance", GPC),
-    "comoving_distance_mpc": Field("comoving_distance", MPC, _from_mpc),
+    "comoving_distance_mpc": Field("comoving_distance", MPC, _mpc_to_gpc),
     "comoving_distance_gpc": Field("comoving_distance", GPC),
     "magnification": Field("magnification", MAGNIFICATION),
     "chi_eff": Field("chi_eff", SIGNED_SPIN),
-    "chi_a": Field("chi_a", SIGNED_SPIN),
-    "phi_a": Field("phi_a", PERIODIC),
+    "chi_a": Field("chi_a", SIGNED_SPIN),  # pycbc's antisymmetric partner of chi_eff
+    "phi_a": Field("phi_a", PERIODIC),  # pycbc's name for −phi_12
     "phi_12": Field("phi_12", PERIODIC),
     "cos_inclination": Field("cos_inclination", COSINE),
     "inclination": Field("cos_inclination", POLAR, _cos),
@@ -125,12 +151,13 @@ FIELDS: dict[str, Field] = {
 
 def _component_names(n: int, axis: str) -> tuple[str, ...]:
     """Return the other spellings of one Cartesian component of a body's spin."""
-    run_together = (f"{symbol}{n}{axis}" for symbol in ("spin", "s", "chi", "a"))
+    run_together = [f"{symbol}{n}{axis}" for symbol in ("spin", "s", "chi", "a")]
     return *run_together, f"spin{n}_{axis}", f"s_{n}{axis}", f"chi_{n}{axis}"
 
 
 def _body_aliases(n: int) -> dict[str, str]:
-    others = {
+    """Return our name for each of other tools' names for one body's mass and spin."""
+    aliases_by_field = {
         f"mass_{n}_source": (f"srcmass{n}", f"mass{n}_source"),
         f"mass_{n}_detector": (f"mass{n}_detector",),
         f"a_{n}": (f"spin{n}_a", f"spin{n}_magnitude"),
@@ -141,14 +168,14 @@ def _body_aliases(n: int) -> dict[str, str]:
         f"tilt_{n}": (f"tilt{n}", f"spin{n}_polar", f"spin{n}_polar_angle"),
         f"spin{n}_azimuthal": (f"spin{n}_azimuthal_angle", f"phi_{n}"),
     }
-    return {alias: ours for ours, aliases in others.items() for alias in aliases}
+    return {alias: field for field, aliases in aliases_by_field.items() for alias in aliases}
 
 
 # Other tools' names that mean the same wherever they appear.
 ALIASES: dict[str, str] = {
     **_body_aliases(1),
     **_body_aliases(2),
-    **{alias: ours for code in CODES for alias, ours in code.aliases.items()},
+    **{alias: field for code in CODES for alias, field in code.aliases.items()},
     **dict.fromkeys(("chieff", "xeff", "x_eff", "chi_effective", "effective_spin"), "chi_eff"),
     "phi12": "phi_12",
     "cosiota": "cos_inclination",
@@ -164,7 +191,7 @@ ALIASES: dict[str, str] = {
     "dec": "declination",
 }
 
-# Names whose frame or unit depends on the tool that wrote them.
+# Names whose frame or unit depends on the tool that wrote them, by the value of the option `convention`.
 BARE_NAMES: dict[str, dict[str, str]] = {
     "pdet": {
         "mass_1": "mass_1_source",
@@ -195,13 +222,14 @@ BARE_NAMES: dict[str, dict[str, str]] = {
         "latitude": "declination",
     },
 }
-# Names that mean something only in one code's tables.
+
+# Names that mean something only in one code's tables, by the code's title.
 OWN_NAMES = {code.title: dict(code.own_names) for code in CODES if code.own_names}
 
-_BARE = [name for names in (BARE_NAMES | OWN_NAMES).values() for name in names]
-KNOWN_NAMES = tuple(dict.fromkeys([*FIELDS, *ALIASES, *_BARE]))
+_NAMES_OF_SOME_TOOLS = [name for names in (BARE_NAMES | OWN_NAMES).values() for name in names]
+KNOWN_NAMES = tuple(dict.fromkeys([*FIELDS, *ALIASES, *_NAMES_OF_SOME_TOOLS]))
 
-# Quantities of a binary that users may have, with why they change no answer.
+# Quantities of a binary that users may have, each with the reason that it changes no answer.
 NOT_MODELLED = {
     **dict.fromkeys(("eccentricity", "e", "mean_anomaly"), "the orbit is taken to be circular"),
     **dict.fromkeys(
@@ -210,3 +238,14 @@ NOT_MODELLED = {
     **dict.fromkeys(("geocent_time", "tc", "time_geocenter", "gps_time"), "the answer is a mean over the whole run"),
     **dict.fromkeys(("phase", "coa_phase", "phi_jl"), "the answer is a mean over it"),
 }
+
+
+def unit_of(name: str) -> str:
+    """Return the unit of a column whose `name` is one of KNOWN_NAMES, as astropy spells it.
+
+    Apart from a bare distance, a name has one unit in every tool that uses it, so no convention is needed.
+    """
+    for meanings in (ALIASES, *BARE_NAMES.values(), *OWN_NAMES.values()):
+        if name in meanings:
+            return FIELDS[meanings[name]].kind.unit
+    return FIELDS[name].kind.unit

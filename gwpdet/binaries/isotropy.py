@@ -1,4 +1,7 @@
-"""Angles that were left out: random draws for them, and quadrature rules to average over them."""
+"""Angles that were left out: random draws for them, and quadrature rules to average over them.
+
+An angle is named as its column of `Binaries` is. It is either a cosine or sine, or periodic and in radians.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +12,11 @@ import numpy as np
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import ANGLES, TILTS, Binaries
 
+MOST_NODES = 8192  # A product rule may have this many nodes, and a Sobol rule always does.
+
 _PERIODS = {"polarization_angle": math.pi, "right_ascension": 2 * math.pi, "phi_12": 2 * math.pi}
 
-# Odd orders on periodic angles, so that the harmonics of 2 and 4 do not alias.
+# The number of nodes in each angle. It is odd for periodic angles, so that the harmonics of 2 and 4 do not alias.
 _ORDERS = {
     "cos_inclination": 12,
     "sin_declination": 14,
@@ -19,28 +24,52 @@ _ORDERS = {
     "right_ascension": 7,
     "phi_12": 7,
 }
-MOST_NODES = 8192
+
+# Philox makes four numbers for each step of its counter, so a row's seven angles take two steps.
+_NUMBERS_PER_STEP = 4
+_STEPS_PER_ROW = 2
 
 
 def isotropic(angle: str, u: Array) -> Array:
-    """Map uniform numbers in [0, 1] to an angle's isotropic distribution."""
-    return _PERIODS[angle] * u if angle in _PERIODS else 2 * u - 1
+    """Map uniform numbers to an angle's isotropic distribution.
+
+    Args:
+        angle: The angle's name.
+        u: Numbers from 0 to 1, of any shape.
+    """
+    if angle in _PERIODS:
+        return _PERIODS[angle] * u
+    return 2 * u - 1
 
 
 def draw_missing(binaries: Binaries, seed: int, first_row: int) -> Binaries:
-    """Fill each missing angle with a draw that depends only on the seed and the row's number."""
-    # Philox makes four numbers a count, so each row owns two counts wherever its table was cut.
-    uniform = np.random.Generator(np.random.Philox(key=seed, counter=2 * first_row)).random((len(binaries), 8))
+    """Return the binaries, with an isotropic draw for each angle that they leave out.
+
+    A draw depends only on the seed and on the row's number, so it is the same wherever a table is cut into parts.
+
+    Args:
+        binaries: One part of a table.
+        seed: The seed of the whole table.
+        first_row: The number of this part's first row in the whole table.
+    """
+    generator = np.random.Generator(np.random.Philox(key=seed, counter=_STEPS_PER_ROW * first_row))
+    uniform = generator.random((len(binaries), _STEPS_PER_ROW * _NUMBERS_PER_STEP))
     filled = {}
     for index, angle in enumerate(ANGLES):
-        given, drawn = getattr(binaries, angle), isotropic(angle, uniform[:, index])
-        filled[angle] = drawn if given is None else np.where(np.isnan(given), drawn, given)
+        column = getattr(binaries, angle)
+        draws = isotropic(angle, uniform[:, index])
+        filled[angle] = draws if column is None else np.where(np.isnan(column), draws, column)
     return binaries.replace(**filled)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """Values for some angles at each node, and weights that sum to one."""
+    """A quadrature rule for an isotropic average over some angles.
+
+    Attributes:
+        nodes: For each angle, its value at every node.
+        weights: Each node's weight. They sum to one.
+    """
 
     nodes: dict[str, Array]
     weights: Array
@@ -49,19 +78,30 @@ class Rule:
 def orders_for(
     angles: tuple[str, ...], tilt_orders: tuple[int, int], declination_nodes: int | None = None
 ) -> tuple[int, ...] | None:
-    """Those of a product rule while that is small. Beyond that it is None, for fixed Sobol points."""
-    known = _ORDERS | dict(zip(TILTS, tilt_orders, strict=True))
-    known |= {"sin_declination": declination_nodes} if declination_nodes else {}
-    orders = tuple(known[angle] for angle in angles)
+    """Return the number of nodes in each angle of a product rule, or None if that rule would exceed MOST_NODES.
+
+    Args:
+        angles: The angles to average over.
+        tilt_orders: The numbers of nodes for the first and the second body's tilt.
+        declination_nodes: The number for the declination, in place of the usual one.
+    """
+    order_by_angle = _ORDERS | dict(zip(TILTS, tilt_orders, strict=True))
+    if declination_nodes:
+        order_by_angle["sin_declination"] = declination_nodes
+    orders = tuple(order_by_angle[angle] for angle in angles)
     return orders if math.prod(orders) <= MOST_NODES else None
 
 
 def rule_for(angles: tuple[str, ...], orders: tuple[int, ...] | None) -> Rule:
-    return _sobol_rule(angles) if orders is None else product_rule(angles, orders)
+    """Return the product rule of these `orders` for some `angles`, or one of fixed Sobol points if they are None."""
+    if orders is None:
+        return _sobol_rule(angles)
+    return product_rule(angles, orders)
 
 
 @cache
 def sobol_nodes(dimensions: int) -> Array:
+    """Return fixed Sobol points in a unit cube of so many `dimensions`, with the shape (dimensions, MOST_NODES)."""
     from scipy.stats import qmc  # slow to import
 
     return qmc.Sobol(dimensions, rng=0).random(MOST_NODES).T
@@ -69,27 +109,40 @@ def sobol_nodes(dimensions: int) -> Array:
 
 @cache
 def _sobol_rule(angles: tuple[str, ...]) -> Rule:
-    nodes = {angle: node_at(angle, u) for angle, u in zip(angles, sobol_nodes(len(angles)), strict=True)}
+    points = sobol_nodes(len(angles))
+    nodes = {angle: node_at(angle, u) for angle, u in zip(angles, points, strict=True)}
     return Rule(nodes, np.full(MOST_NODES, 1 / MOST_NODES))
 
 
 @cache
 def product_rule(angles: tuple[str, ...], orders: tuple[int, ...]) -> Rule:
-    """Gauss-Legendre in the cosines, and evenly spaced in the periodic angles."""
+    """Return a rule with a node at every combination of the angles' own nodes. The last angle varies fastest.
+
+    Args:
+        angles: The angles to average over.
+        orders: The number of nodes in each.
+    """
     nodes: dict[str, Array] = {}
     weights = np.ones(1)
     for angle, order in zip(angles, orders, strict=True):
-        if angle in _PERIODS:
-            u, w = (np.arange(order) + 0.5) / order, np.full(order, 1 / order)
-        else:
-            x, w = np.polynomial.legendre.leggauss(order)
-            u, w = (x + 1) / 2, w / 2
-        nodes = {name: np.repeat(values, order) for name, values in nodes.items()}
+        u, angle_weights = _rule_in_one_angle(angle, order)
+        nodes = {earlier: np.repeat(values, order) for earlier, values in nodes.items()}
         nodes[angle] = np.tile(node_at(angle, u), len(weights))
-        weights = np.outer(weights, w).ravel()
+        weights = np.outer(weights, angle_weights).ravel()
     return Rule(nodes, weights)
 
 
+def _rule_in_one_angle(angle: str, order: int) -> tuple[Array, Array]:
+    """Return nodes from 0 to 1 and their weights: evenly spaced if the angle is periodic, and else Gauss-Legendre."""
+    if angle in _PERIODS:
+        midpoints = (np.arange(order) + 0.5) / order
+        return midpoints, np.full(order, 1 / order)
+    x, weights = np.polynomial.legendre.leggauss(order)
+    return (x + 1) / 2, weights / 2
+
+
 def node_at(angle: str, u: Array) -> Array:
-    # Every feature set is even in cos ι, so half its range is enough.
-    return (u if angle == "cos_inclination" else isotropic(angle, u)).astype(np.float32)
+    """Return an `angle`'s values, in float32, at a rule's nodes `u`, which run from 0 to 1."""
+    if angle == "cos_inclination":
+        return u.astype(np.float32)  # Every feature set is even in cos ι, so half of its range is enough.
+    return isotropic(angle, u).astype(np.float32)

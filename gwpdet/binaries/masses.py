@@ -1,96 +1,150 @@
-"""Detector-frame masses and luminosity distance, from whichever fields give them."""
+"""Read the detector-frame masses and the luminosity distance, from whichever fields give them.
+
+Adding `0 * values` to a result carries over the NaN of each row that lacks a value, on NumPy and JAX alike.
+"""
 
 import numpy as np
 
 from gwpdet.arrays import TINY, Array, could_be_any
-from gwpdet.binaries.names import DISTANCES, MASS_PAIRS
-from gwpdet.binaries.quantities import Reading
-from gwpdet.binaries.repeats import in_wrong_frame, relative_gap
+from gwpdet.binaries.agreement import in_wrong_frame, relative_gap
+from gwpdet.binaries.fields import FLOAT32_SLACK
+from gwpdet.binaries.names import DISTANCES, MASS_PAIRS, MassPair
+from gwpdet.binaries.quantities import STAND_IN, QuantityReader
+from gwpdet.binaries.table import chirp_mass
 from gwpdet.cosmology import Cosmology
 
-_MASS_QUANTITIES = tuple(dict.fromkeys(quantity for _, *pair in MASS_PAIRS for quantity in pair))
+_MASS_QUANTITIES = tuple(dict.fromkeys(quantity for pair in MASS_PAIRS for quantity in (pair.first, pair.second)))
+
+# Another cosmology moves a distance by a few percent, so only a larger factor of 1 + z shows a comoving distance.
+_REDSHIFT_THAT_SHOWS_COMOVING = 0.1
 
 
-def read_distance(reading: Reading, cosmology: Cosmology) -> tuple[Array, Array]:
-    """Luminosity distance in Gpc, and redshift."""
-    xp = reading.xp
-    first, *others = (quantity for quantity in DISTANCES if reading.has(quantity))
+def read_distance(reader: QuantityReader, cosmology: Cosmology) -> tuple[Array, Array]:
+    """Return each binary's luminosity distance in Gpc, and its redshift.
+
+    Each row takes the first of DISTANCES that it has, and the others must agree with that.
+
+    Args:
+        reader: The table's reader, which collects the faults.
+        cosmology: Converts between distances and redshifts.
+    """
+    xp = reader.xp
+    preferred, *others = [quantity for quantity in DISTANCES if reader.has(quantity)]
     if not others:
-        return _distance_from(first, reading.get(first), reading, cosmology)
-    distance, redshift = _distance_from(first, reading.optional(first), reading, cosmology)
+        return _distance_and_redshift(reader, cosmology, preferred, reader.read(preferred))
+
+    distance, z = _distance_and_redshift(reader, cosmology, preferred, reader.read_optional(preferred))
+    preferred_column = reader.column_name(preferred)
     for quantity in others:
-        other_distance, other_redshift = _distance_from(quantity, reading.optional(quantity), reading, cosmology)
+        column = reader.column_name(quantity)
+        other_distance, other_z = _distance_and_redshift(reader, cosmology, quantity, reader.read_optional(quantity))
+
+        ratio = other_distance / xp.maximum(distance, TINY)
+        one_is_comoving = in_wrong_frame(ratio, xp.where(z > _REDSHIFT_THAT_SHOWS_COMOVING, z, 0))
+        reader.reject_disagreement(one_is_comoving, column, preferred_column, "by a factor of 1 + z")
+
         # Compare in the quantity that the user wrote, so that the tolerance means what it says.
         if quantity == "redshift":
-            own, implied = other_redshift, redshift
+            written = other_z
+            implied = z
         else:
-            own, implied = other_distance / (1 + other_redshift), distance / (1 + redshift)
-        columns = reading.column(quantity), reading.column(first)
-        # Another cosmology moves a redshift by a few percent, so only a larger factor shows a comoving distance.
-        is_comoving = in_wrong_frame(other_distance / xp.maximum(distance, TINY), xp.where(redshift > 0.1, redshift, 0))
-        reading.reject_disagreement(is_comoving, *columns, "by a factor of 1 + z")
-        reading.require_agreement(
-            xp.minimum(relative_gap(own, implied), relative_gap(implied, own)), *columns, rounded=columns
-        )
-        unset = xp.isnan(distance)
-        distance, redshift = xp.where(unset, other_distance, distance), xp.where(unset, other_redshift, redshift)
-    return reading.require(distance, first), xp.nan_to_num(redshift, nan=0.5)
+            written = other_distance / (1 + other_z)
+            implied = distance / (1 + z)
+        gap = xp.minimum(relative_gap(written, implied), relative_gap(implied, written))
+        reader.require_agreement(gap, column, preferred_column, rounded=(column, preferred_column))
+
+        is_missing = xp.isnan(distance)
+        distance = xp.where(is_missing, other_distance, distance)
+        z = xp.where(is_missing, other_z, z)
+    return reader.require(distance, preferred), xp.nan_to_num(z, nan=STAND_IN)
 
 
-def _distance_from(quantity: str, values: Array, reading: Reading, cosmology: Cosmology) -> tuple[Array, Array]:
-    """NaN stays NaN."""
-    known = reading.xp.nan_to_num(values)
-    if quantity == "luminosity_distance":
-        return values, cosmology.redshift(known) + 0 * values
-    if quantity == "redshift":
-        return cosmology.luminosity_distance(known) + 0 * values, values
-    edge = cosmology.farthest_comoving_distance
-    message = "lies beyond the observable universe; give a comoving distance below {:.1f} Gpc"
-    reading.reject(values > edge, reading.column(quantity), lambda _: message.format(edge))
-    redshift = cosmology.redshift_at_comoving(known)
-    return cosmology.luminosity_distance(redshift) + 0 * values, redshift + 0 * values
-
-
-def read_masses(reading: Reading, redshift: Array) -> tuple[Array, Array]:
-    """Detector-frame masses, in the user's order. Each row takes the first pair of columns that it has."""
-    xp = reading.xp
-    given = {quantity: reading.optional(quantity) for quantity in _MASS_QUANTITIES if reading.has(quantity)}
-    best, *others = (pair for pair in MASS_PAIRS if pair[1] in given and pair[2] in given)
-    one, two = _from_pair(reading, given, redshift, *best, np.True_)
-    for pair in others:
-        if could_be_any(unset := xp.isnan(one + two)):
-            other_one, other_two = _from_pair(reading, given, redshift, *pair, unset)
-            one, two = xp.where(unset, other_one, one), xp.where(unset, other_two, two)
-    one, two = reading.require(one, best[1]), reading.require(two, best[2])
-
-    winners = f"{reading.column(best[1])} and {reading.column(best[2])}"
-    for quantity, values in given.items():
-        if quantity in best:
-            continue
-        column = reading.column(quantity)
-        if quantity == "mass_ratio":
-            gap = xp.minimum(relative_gap(values, two / one), relative_gap(values, xp.minimum(one / two, two / one)))
-        else:
-            body = quantity.rpartition("_")[0]
-            implied = one if body == "mass_1" else two if body == "mass_2" else (one * two) ** 0.6 / (one + two) ** 0.2
-            implied = implied / (1 + redshift) if quantity.endswith("source") else implied
-            reading.reject_disagreement(
-                in_wrong_frame(values / implied, redshift), column, winners, "by a factor of 1 + z"
-            )
-            gap = relative_gap(values, implied)
-        reading.require_agreement(gap, column, winners, rounded=(column, *map(reading.column, best[1:])))
-    return one, two
-
-
-def _from_pair(
-    reading: Reading, given: dict[str, Array], redshift: Array, frame: str, first: str, second: str, rows: Array
+def _distance_and_redshift(
+    reader: QuantityReader, cosmology: Cosmology, quantity: str, values: Array
 ) -> tuple[Array, Array]:
-    one, two = given[first], given[second]
-    if second == "mass_ratio":
-        ratio = two
+    """Return the luminosity distance in Gpc and the redshift, from the values of one of DISTANCES. NaN stays NaN."""
+    without_nan = reader.xp.nan_to_num(values)  # The cosmology's tables cannot be read at NaN.
+    if quantity == "luminosity_distance":
+        return values, cosmology.redshift(without_nan) + 0 * values
+    if quantity == "redshift":
+        return cosmology.luminosity_distance(without_nan) + 0 * values, values
+
+    horizon = cosmology.farthest_comoving_distance
+    message = "lies beyond the observable universe; give a comoving distance below {:.1f} Gpc"
+    reader.reject(values > horizon, reader.column_name(quantity), lambda _row: message.format(horizon))
+    z = cosmology.redshift_at_comoving(without_nan)
+    return cosmology.luminosity_distance(z) + 0 * values, z + 0 * values
+
+
+def read_masses(reader: QuantityReader, redshift: Array) -> tuple[Array, Array]:
+    """Return both detector-frame masses in solar masses, in the user's order, so that the first may be the lighter.
+
+    Each row takes the first of MASS_PAIRS that it has, and every other column of masses must agree with that.
+
+    Args:
+        reader: The table's reader, which collects the faults.
+        redshift: Each binary's redshift.
+    """
+    xp = reader.xp
+    quantities = {quantity: reader.read_optional(quantity) for quantity in _MASS_QUANTITIES if reader.has(quantity)}
+    preferred, *fallbacks = [pair for pair in MASS_PAIRS if pair.first in quantities and pair.second in quantities]
+
+    m1, m2 = _masses_from_pair(reader, preferred, quantities, redshift, used_rows=np.True_)
+    for pair in fallbacks:
+        is_missing = xp.isnan(m1 + m2)
+        if could_be_any(is_missing):
+            other_m1, other_m2 = _masses_from_pair(reader, pair, quantities, redshift, used_rows=is_missing)
+            m1 = xp.where(is_missing, other_m1, m1)
+            m2 = xp.where(is_missing, other_m2, m2)
+    m1 = reader.require(m1, preferred.first)
+    m2 = reader.require(m2, preferred.second)
+
+    used_columns = (reader.column_name(preferred.first), reader.column_name(preferred.second))
+    used = " and ".join(used_columns)
+    for quantity, values in quantities.items():
+        if quantity in (preferred.first, preferred.second):
+            continue
+        column = reader.column_name(quantity)
+        if quantity == "mass_ratio":
+            # It may follow the user's order of the bodies, or be the lighter over the heavier.
+            gap = xp.minimum(relative_gap(values, m2 / m1), relative_gap(values, xp.minimum(m1 / m2, m2 / m1)))
+        else:
+            implied = _implied_mass(quantity, m1, m2, redshift)
+            reader.reject_disagreement(in_wrong_frame(values / implied, redshift), column, used, "by a factor of 1 + z")
+            gap = relative_gap(values, implied)
+        reader.require_agreement(gap, column, used, rounded=(column, *used_columns))
+    return m1, m2
+
+
+def _masses_from_pair(
+    reader: QuantityReader, pair: MassPair, quantities: dict[str, Array], redshift: Array, used_rows: Array
+) -> tuple[Array, Array]:
+    """Return the detector-frame masses that one pair of quantities gives. Only the rows that use it can be at fault."""
+    m1 = quantities[pair.first]
+    if pair.second == "mass_ratio":
+        q = quantities["mass_ratio"]
         message = "makes the second body the heavier; mass_ratio is m2/m1 and at most 1, pycbc's q is m1/m2"
-        reading.reject(rows & (ratio > 1 + 1e-6), reading.column(second), lambda _: message)
-        if first.startswith("chirp"):
-            one = one * reading.xp.nan_to_num((1 + ratio) ** 0.2 / ratio**0.6, nan=1)
-        two = one * ratio
-    return (one * (1 + redshift), two * (1 + redshift)) if frame == "source" else (one, two)
+        reader.reject(used_rows & (q > 1 + FLOAT32_SLACK), reader.column_name("mass_ratio"), message)
+        if pair.first.startswith("chirp_mass"):
+            # Where q is missing, m1 must stay a number, so that the fault names q and not the chirp mass.
+            m1_over_chirp_mass = reader.xp.nan_to_num((1 + q) ** 0.2 / q**0.6, nan=1)
+            m1 = quantities[pair.first] * m1_over_chirp_mass
+        m2 = m1 * q
+    else:
+        m2 = quantities[pair.second]
+
+    if pair.frame == "source":
+        return m1 * (1 + redshift), m2 * (1 + redshift)
+    return m1, m2
+
+
+def _implied_mass(quantity: str, m1: Array, m2: Array, redshift: Array) -> Array:
+    """Return the value of a quantity such as `chirp_mass_source` that two detector-frame masses imply."""
+    which_mass, _, frame = quantity.rpartition("_")
+    if which_mass == "mass_1":
+        mass = m1
+    elif which_mass == "mass_2":
+        mass = m2
+    else:
+        mass = chirp_mass(m1, m2)
+    return mass / (1 + redshift) if frame == "source" else mass
