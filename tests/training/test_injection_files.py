@@ -8,8 +8,8 @@ import pytest
 
 from gwpdet import InvalidInputError
 from gwpdet.cosmology import cosmology_for
+from gwpdet.injections.lvk_files import read_injection_file
 from gwpdet.populations.population import Population
-from gwpdet_training.injections.readers import read_injections
 from gwpdet_training.injections.sources import read_sources
 from gwpdet_training.recipe import InjectionFile, read_recipe
 from gwpdet_training.workspace import Workspace
@@ -22,9 +22,9 @@ COSMOLOGY = cosmology_for("Planck15")
 def test_each_layout_gives_its_rows_and_their_density(tmp_path, layout):
     rows = campaign(500)
     WRITERS[layout](tmp_path / "a.h5", rows)
-    injections = read_injections(tmp_path / "a.h5", COSMOLOGY)
+    injections = read_injection_file(tmp_path / "a.h5", COSMOLOGY)
     assert np.array_equal(injections.found, rows["far"] < 1)
-    assert np.array_equal(read_injections(tmp_path / "a.h5", COSMOLOGY, far_threshold=0.1).found, rows["far"] < 0.1)
+    assert np.array_equal(read_injection_file(tmp_path / "a.h5", COSMOLOGY, far_threshold=0.1).found, rows["far"] < 0.1)
     assert (injections.generated, injections.time_yr) == (GENERATED, pytest.approx(0.5))
     assert injections.weights(Population.parse(PARENT), COSMOLOGY) == pytest.approx(1, rel=2e-3)
     assert injections.binaries.cos_inclination == pytest.approx(np.cos(rows["inclination"]))
@@ -46,7 +46,7 @@ def test_what_is_missing_is_named(tmp_path, damage, words):
     with h5py.File(tmp_path / "a.h5", "a") as file:
         damage(file)
     with pytest.raises(InvalidInputError, match=words):
-        read_injections(tmp_path / "a.h5", COSMOLOGY)
+        read_injection_file(tmp_path / "a.h5", COSMOLOGY)
 
 
 def rows_for(recipe, folder, **settings):
@@ -61,7 +61,7 @@ def test_each_run_of_the_gwtc3_mixture_is_found_by_its_own_rule(tmp_path):
         file["injections"].update(name=names, optimal_snr_net=snr)
         file["injections"].attrs["analysis_time_s"] = 2.000456 * 365.25 * 86400
     found = np.where(names == b"o3", rows["far"] < 1, snr > 10)
-    assert np.array_equal(read_injections(tmp_path / "a.h5", COSMOLOGY).found, found)
+    assert np.array_equal(read_injection_file(tmp_path / "a.h5", COSMOLOGY).found, found)
     for place, (name, years) in enumerate({"o1": 0.35501, "o2": 0.73443, "o3": 0.911019}.items()):
         own = rows_for(name, tmp_path)
         assert np.array_equal(own.found, found[place::3])
@@ -90,7 +90,7 @@ def test_a_truncated_file(tmp_path):
     WRITERS["o4a"](tmp_path / "a.h5", campaign(500))
     os.truncate(tmp_path / "a.h5", 9000)
     with pytest.raises(InvalidInputError, match=r"a\.h5.*truncated"):
-        read_injections(tmp_path / "a.h5", COSMOLOGY)
+        read_injection_file(tmp_path / "a.h5", COSMOLOGY)
 
 
 def test_the_real_rows_reweight_to_the_known_efficiencies(real):

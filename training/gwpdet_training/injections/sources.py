@@ -7,11 +7,11 @@ import numpy as np
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
+from gwpdet.injections.campaign import InjectionCampaign
+from gwpdet.injections.lvk_files import read_injection_file
 from gwpdet.io.files import sha256
 from gwpdet.network.observing_runs import runs_during
 from gwpdet.populations.population import Population
-from gwpdet_training.injections.readers import read_injections
-from gwpdet_training.injections.table import Injections
 from gwpdet_training.recipe import InjectionFile, Recipe, Reference
 from gwpdet_training.workspace import Workspace
 
@@ -21,20 +21,20 @@ class Source:
     name: str
     sha256: str
     population: Population | None
-    whole: Injections
-    training: Injections
-    validation: Injections
-    test: Injections | None
+    whole: InjectionCampaign
+    training: InjectionCampaign
+    validation: InjectionCampaign
+    test: InjectionCampaign | None
     lacks_rows: bool = True  # some of the injections that were generated
 
     @property
-    def set_aside(self) -> Injections:
+    def set_aside(self) -> InjectionCampaign:
         return self.test or self.validation
 
     def set_aside_detections(self, cosmology: Cosmology) -> Binaries:
         return self.detections(self.set_aside, cosmology)
 
-    def detections(self, injections: Injections, cosmology: Cosmology) -> Binaries:
+    def detections(self, injections: InjectionCampaign, cosmology: Cosmology) -> Binaries:
         """The found rows, thinned to follow the population if it is not their parent."""
         found = injections.found_only()
         if self.population is None:
@@ -58,11 +58,11 @@ def read_sources(recipe: Recipe, workspace: Workspace) -> list[Source]:
     for entry in recipe.injections:
         settings = (cosmology_for(recipe.cosmology), entry.far_threshold, entry.snr_threshold)
         path = workspace.file(entry.file)
-        in_file = read_injections(path, *settings)
+        in_file = read_injection_file(path, *settings)
         whole = _own_rows(in_file, entry, recipe)
         test = None
         if entry.test_file and workspace.has(entry.test_file):
-            test = _own_rows(read_injections(workspace.file(entry.test_file), *settings), entry, recipe)
+            test = _own_rows(read_injection_file(workspace.file(entry.test_file), *settings), entry, recipe)
         training, validation = whole.split(entry.validation_every)
         lacks_rows = len(in_file.found) < in_file.generated
         sources.append(
@@ -71,7 +71,7 @@ def read_sources(recipe: Recipe, workspace: Workspace) -> list[Source]:
     return sources
 
 
-def _own_rows(injections: Injections, entry: InjectionFile, recipe: Recipe) -> Injections:
+def _own_rows(injections: InjectionCampaign, entry: InjectionFile, recipe: Recipe) -> InjectionCampaign:
     names = [entry.run] if entry.run else runs_during([(e.start_gps, e.end_gps) for e in recipe.simulation.epochs])
     held = [] if injections.row_runs is None else sorted(set(injections.row_runs.tolist()) - {""})
     if set(names) & set(held):
