@@ -280,7 +280,7 @@ def _read_campaign(layout: _Layout, cosmology: Cosmology) -> InjectionCampaign:
         runs.append(_runs_of(block))
 
     row_runs = None if runs[0] is None else np.concatenate(runs)
-    is_semianalytic = bool(np.isin(row_runs, SEMIANALYTIC_RUNS).all())
+    is_semianalytic = row_runs is not None and bool(np.isin(row_runs, SEMIANALYTIC_RUNS).all())
     return InjectionCampaign(
         Binaries(**columns), found, log_draw, layout.generated, layout.time_yr, is_semianalytic, row_runs
     )
