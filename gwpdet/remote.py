@@ -1,4 +1,8 @@
-"""A model that is known only through its card and /pdet. It lets a user's function stay in the user's process."""
+"""A service's model, known only through its card and its /pdet route.
+
+A user's density function cannot be sent to a service. So a `Client` draws the binaries in the user's process, and asks
+the service only for their P.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -19,38 +23,60 @@ from gwpdet.network.variants import threshold_for
 from gwpdet.requests import PdetOptions
 from gwpdet.results import PdetAnswer
 
+# The answer for any one binary carries the model's identity and its notes.
 _ANY_BINARY = as_columns({"mass_1_source": 30.0, "mass_2_source": 25.0, "redshift": 0.1})
 _NOTES_ON_THE_MODEL = ("threshold_kept", "run_replaced")
 
 
 class Backend(Protocol):
-    def card(self, name: str | None = None) -> Answer: ...
+    """The two methods of a `Client` that a remote observation needs."""
 
-    def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer: ...
+    def card(self, name: str | None = None) -> Answer:
+        """Return the card of the model that has this `name`."""
+
+    def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer:
+        """Return the answer of /pdet for these `columns` of binaries, with these `options`."""
 
 
 class RemoteObservation(Observation):
-    """Making one raises whatever error the backend has for this name and variant."""
+    """An observation whose probabilities a service works out.
+
+    Making one asks the service, and so raises whatever error the service has for this name and these options.
+
+    Args:
+        backend: The client of the service.
+        name: The name of a run or of a sum.
+        wanted: The threshold and the draw.
+    """
 
     def __init__(self, backend: Backend, name: str, wanted: Variant) -> None:
-        self._backend, self._name, self._wanted = backend, name, wanted
-        answer, card = self._ask(_ANY_BINARY, wanted), backend.card(name)
-        self.identity = Answer({key: value for key, value in answer.model.items() if key != "gwpdet_version"})
-        self.notes = [one for one in answer.notes if one.code in _NOTES_ON_THE_MODEL]
-        kind = SumCard if card.get("runs") else Card
-        self.card = kind.parse({key: value for key, value in card.items() if key in kind.model_fields})
-        self._runs = [self._run(run) for run in card.runs] if card.get("runs") else [self]
-        self.means = frozenset(["averaged"] if all("averaged" in run.card.graphs for run in self._runs) else [])
+        self._backend = backend
+        self._name = name
+        self._wanted = wanted
 
-    def _run(self, name: str) -> "RemoteObservation":
-        """A run of a sum keeps its own threshold if the one wanted is of the other kind."""
+        answer = self._ask(_ANY_BINARY, wanted)
+        self.identity = Answer({key: value for key, value in answer.model.items() if key != "gwpdet_version"})
+        self.notes = [note for note in answer.notes if note.code in _NOTES_ON_THE_MODEL]
+
+        served_card = backend.card(name)
+        run_names = served_card.get("runs")
+        card_type = SumCard if run_names else Card
+        self.card = card_type.parse({key: value for key, value in served_card.items() if key in card_type.model_fields})
+        self._runs = [self._open_run(run_name) for run_name in run_names] if run_names else [self]
+
+        all_have_average = all("averaged" in run.card.graphs for run in self._runs)
+        self.means = frozenset(["averaged"] if all_have_average else [])
+
+    def _open_run(self, name: str) -> "RemoteObservation":
+        """Return one run of this sum. It is asked only for its own kind of threshold, as it would refuse the other."""
         run = RemoteObservation(self._backend, name, Variant())
-        span = run.card.threshold_range
-        own: dict[str, Any] = {span.option: threshold_for(run.card, self._wanted)} if span else {}
-        return run.variant(replace(self._wanted, **{"far_threshold": None, "snr_threshold": None} | own))
+        thresholds: dict[str, Any] = {"far_threshold": None, "snr_threshold": None}
+        if run.card.threshold_range:
+            thresholds[run.card.threshold_range.option] = threshold_for(run.card, self._wanted)
+        return run.variant(replace(self._wanted, **thresholds))
 
     def __eq__(self, other: Any) -> bool:
-        """By checksum, so that tables made for one serve the next."""
+        """Compare by identity, which has the checksum, so that the tables cached for one request serve the next."""
         return isinstance(other, RemoteObservation) and self.identity == other.identity
 
     def __hash__(self) -> int:
@@ -58,33 +84,54 @@ class RemoteObservation(Observation):
 
     @property
     def runs(self) -> Sequence["RemoteObservation"]:
+        """The single runs, in the order in which they were named."""
         return self._runs
 
     @property
     def families(self) -> Sequence[Observation]:
+        """The single runs, since each is asked for in a request of its own."""
         return self._runs
 
     @cached_property
     def stored(self) -> "RemoteObservation":
+        """This observation at its own threshold, and with no draw."""
         return self.variant(Variant())
 
     def variant(self, wanted: Variant) -> "RemoteObservation":
-        return self if wanted == self._wanted else RemoteObservation(self._backend, self._name, wanted)
+        """Return this observation with the `wanted` options in place of its present ones."""
+        if wanted == self._wanted:
+            return self
+        return RemoteObservation(self._backend, self._name, wanted)
 
     def by_run(self, kind: GraphKind, binaries: Binaries, engine: Engine = ONNX_RUNTIME) -> Array:
-        draws = [None, *range(1, self.card.draws + 1)] if kind == "draws" else [self._wanted.model_draw]
+        """Return P as `Observation.by_run` does, from one request for each run and draw.
+
+        Args:
+            kind: "full", "averaged" or "draws".
+            binaries: The binaries, with one value of each angle for each of them.
+            engine: Not used, as the service runs the graphs.
+        """
+        draws = [self._wanted.model_draw]
+        if kind == "draws":
+            draws = [None, *range(1, self.card.draws + 1)]  # the best fit, and then each draw
         return np.array([run._by_draw(kind, binaries, draws) for run in self._runs])
 
     def _by_draw(self, kind: GraphKind, binaries: Binaries, draws: list[int | None]) -> list[Array]:
-        """Return one run's P in each of the `draws`.
+        """Return one run's P in each of the draws.
 
-        /pdet has none below the template bank, so such a binary takes that of one on its edge. That overstates what
-        lies below, so it can only make a refusal more likely.
+        /pdet gives no P below the template bank, so such a binary takes that of one on the bank's edge. That overstates
+        what lies below, so it can only make a refusal more likely.
         """
-        left_out = ("redshift", "magnification", *(EXTRINSIC_ANGLES if kind != "full" else ()))
-        values = self.raised_to_the_bank(binaries).columns()
-        columns = Columns({name: column for name, column in values.items() if name not in left_out}, len(binaries))
+        # The network reads only the luminosity distance, which already includes any magnification.
+        left_out = ["redshift", "magnification"]
+        if kind != "full":
+            left_out += EXTRINSIC_ANGLES  # the service then averages over them
+        all_columns = self.raised_to_the_bank(binaries).columns()
+        sent_columns = {name: column for name, column in all_columns.items() if name not in left_out}
+        columns = Columns(sent_columns, len(binaries))
         return [self._ask(columns, replace(self._wanted, model_draw=draw)).pdet for draw in draws]
 
     def _ask(self, columns: Columns, wanted: Variant) -> PdetAnswer:
-        return self._backend.answer_pdet(columns, PdetOptions.parse({"model": self._name, **asdict(wanted)}))
+        """Send one request to /pdet."""
+        options = PdetOptions.parse({"model": self._name, **asdict(wanted)})
+        return self._backend.answer_pdet(columns, options)

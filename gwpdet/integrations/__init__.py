@@ -1,1 +1,1 @@
-"""JAX, gwpopulation and Dask. Each is imported only by those who use it."""
+"""The integrations with JAX, gwpopulation and Dask. Each of those libraries is imported only when it is used."""

@@ -25,13 +25,13 @@ from gwpdet.schema import as_given
 __all__ = ["SelectionFunction"]
 
 _PLANCK15 = {"H0": 67.74, "Om0": 0.3075}  # as gwpopulation has it, without radiation or neutrinos
-_COSMOLOGICAL = ("H0", "Om0", "w0", "Xi0", "n")
-_FIXED_DRAWS = 2**15
-_NEEDS_THE_MODEL = (
+_COSMOLOGICAL_PARAMETERS = ("H0", "Om0", "w0", "Xi0", "n")
+_DEFAULT_N_SAMPLES = 2**15
+_MISSING_MODEL_MESSAGE = (
     "missing; ξ must be worked out with the very model that weights your events, so write "
     'SelectionFunction(Emulator("gwtc4"), density=model, at=parameters), with parameters near those that you expect'
 )
-_REJECTED = note(
+_TOO_NARROW_NOTE = note(
     "population_too_narrow",
     "Some parameters give a population that too few of the injections lie in, and those are rejected. "
     "If the posterior reaches them, add such parameters to `at`.",
@@ -39,12 +39,13 @@ _REJECTED = note(
 
 
 class SelectionFunction:
-    """Takes the place of gwpopulation's ResamplingVT. It can be pickled, and traced by JAX.
+    """The detected share ξ of a gwpopulation model, for use in place of gwpopulation's ResamplingVT.
 
         SelectionFunction(Emulator("gwtc4"), density=model, at=parameters)
 
-    Your own model is evaluated on fixed draws, so ξ has its normalisation and its redshifts. H0, Om0, w0, Xi0 and n
-    among the parameters move the cosmology.
+    Injections are drawn once, and your own model is evaluated on them at each step of the fit. So ξ has that model's
+    normalisation and its range of redshifts. H0, Om0, w0, Xi0 and n among the parameters move the cosmology. The
+    object can be pickled, and JAX can trace it.
     """
 
     @takes_options(EfficiencyRequest, InjectionsRequest, without=["angles", *OF_A_POPULATION], check_names=False)
@@ -64,104 +65,148 @@ class SelectionFunction:
         else gwpopulation's Planck15, which has no radiation.
 
         Args:
-            backend: An Emulator or a Client; by default, `Emulator()`.
+            backend: An Emulator or a Client. By default, it is `Emulator()`.
             density: Any gwpopulation Model that has a redshift model, or a list of model functions.
-            at: A set of its parameters, or several, near those that the fit will find. The draws adapt to them.
-            bounds: Those of a Density. By default they follow the columns that the model reads.
+            at: A set of the model's parameters, or several, near those that the fit will find. The injections are drawn
+                to suit them.
+            bounds: The lowest and highest value of each variable, as a Density takes them. By default, the variables
+                are the columns that the model reads.
             ignore: Those of H0, Om0, w0, Xi0 and n that mean something else in your model.
         """
-        if density is None or at is None:
-            raise InvalidInputError(_NEEDS_THE_MODEL, field="density" if density is None else "at", fault="missing")
-        for name in keywords.keys() & set(OF_A_POPULATION):
-            raise InvalidInputError("has no use here, as your own model is given as `density`", field=name)
-        self._backend, self._ignored = backend or Emulator(), set(ignore)
+        if density is None:
+            raise InvalidInputError(_MISSING_MODEL_MESSAGE, field="density", fault="missing")
+        if at is None:
+            raise InvalidInputError(_MISSING_MODEL_MESSAGE, field="at", fault="missing")
+        for name in OF_A_POPULATION:
+            if name in keywords:
+                raise InvalidInputError("has no use here, as your own model is given as `density`", field=name)
+
+        self._backend = backend or Emulator()
+        self._ignored_parameters = set(ignore)
         self._density = ModelDensity(density, at, bounds)
-        self._has_rejected = False
+        self._has_warned_of_rejection = False
 
-        # A wrong setting must stop the analysis now, and not when `answer` is first called.
-        given = without_none(keywords)
-        options = {"cosmology": self._density.cosmology or _PLANCK15} | given
-        options = as_given({name: value for name, value in options.items() if name != "broad_share"})
-        self._cosmology = as_given(EfficiencyRequest.parse({"hyperparameters": FIDUCIAL} | options).cosmology)
-        self._options = options
+        options = without_none(keywords)
+        efficiency_options = {"cosmology": self._density.cosmology or _PLANCK15} | options
+        efficiency_options.pop("broad_share", None)  # only the injections take it
+        self._efficiency_options = as_given(efficiency_options)
+        # A wrong option must stop the analysis now, and not when `answer` is first called. Any population serves.
+        request = EfficiencyRequest.parse({"hyperparameters": FIDUCIAL} | self._efficiency_options)
+        self._cosmology = as_given(request.cosmology)
 
-        starts = self._density.starts
-        for_draws = {name: value for name, value in given.items() if name in InjectionsRequest.model_fields}
-        for_draws = {"n_samples": _FIXED_DRAWS} | for_draws | {"cosmology": self._cosmology_at(starts[0])}
-        self._draws = self._backend.injections(population=list(map(self._density.at, starts)), **for_draws)
-        warn_of(self._draws.notes)
-
-    def _cosmology_at(self, parameters: Parameters) -> Any:
-        """Return the cosmology, with whichever of its numbers are among the `parameters`."""
-        sampled = [name for name in _COSMOLOGICAL if name in parameters and name not in self._ignored]
-        numbers = {name: as_number(parameters[name]) for name in sampled if name != "n" or "Xi0" in sampled}
-        if not numbers:
-            return self._cosmology
-        if not isinstance(self._cosmology, dict):
-            raise InvalidInputError("must be given as H0 and Om0, for sampled numbers to move it", field="cosmology")
-        return self._cosmology | numbers
-
-    def answer(self, parameters: Parameters) -> Answer:
-        """The answer of `Emulator.efficiency` at gwpopulation's `parameters`, with `model_error` and `by_run`."""
-        options = self._options | {"cosmology": self._cosmology_at(parameters)}
-        return self._backend.efficiency(population=self._density.at(parameters), **options)
-
-    def _reweighted(self, parameters: Parameters) -> Reweighted:
-        """Return ξ on the draws. It is zero where a number is impossible."""
-        density, choice = self._density.at(parameters), self._cosmology_at(parameters)
-        if _is_traced(parameters):
-            import jax.numpy as jnp
-
-            from gwpdet.integrations.jax.inputs import as_cosmology
-
-            moved = None if choice is self._cosmology else choice
-            cosmology, is_a_universe = as_cosmology(moved, self._draws.cosmology_tables)
-            found = self._draws.reweighted_to(density.build(jnp, cosmology))
-            return found._replace(efficiency=jnp.where(is_a_universe, found.efficiency, 0.0))
-        try:
-            cosmology = cosmology_for(CommonOptions.parse({"cosmology": choice}).cosmology)
-            found = self._draws.reweighted_to(density.build(np, cosmology), can_scan=False)
-        except InvalidInputError as error:
-            if any(fault.code != "out_of_range" for fault in error.errors):
-                raise  # a misspelt name is a mistake in the analysis
-            return Reweighted(0.0, 0.0, 0.0)
-        refuse(found.uncovered)
-        return found
+        starting_points = self._density.starting_points
+        injection_options: dict[str, Any] = {"n_samples": _DEFAULT_N_SAMPLES}
+        injection_options |= {name: value for name, value in options.items() if name in InjectionsRequest.model_fields}
+        injection_options["cosmology"] = self._cosmology_at(starting_points[0])
+        populations = [self._density.at(parameters) for parameters in starting_points]
+        self._injections = self._backend.injections(population=populations, **injection_options)
+        warn_of(self._injections.notes)
 
     def __call__(self, parameters: Parameters) -> tuple[Array, Array]:
-        """ξ and its variance at these `parameters`.
+        """Return ξ and its variance, as gwpopulation's likelihoods ask for them.
 
-        ξ is ∞, which the likelihood rejects, if a number is impossible or too few of the draws lie in the population.
-        A population that leaves what the draws cover is an error, or NaN when it is traced.
+        ξ is ∞, which the likelihood rejects, if a number is impossible or too few injections lie in the population. A
+        population that leaves the region that the injections cover is an error, or gives NaN when it is traced.
+
+        Args:
+            parameters: The model's parameters, under gwpopulation's names.
         """
-        found = self._reweighted(parameters)
-        is_unresolved = any_holds(found.unresolved)
+        estimate = self._reweighted(parameters)
+        is_unresolved = any_holds(estimate.unresolved)
         if _is_traced(parameters):
             import jax.numpy as jnp
 
-            is_rejected = (found.efficiency == 0) | (is_unresolved & ~jnp.isnan(found.efficiency))
-            return jnp.where(is_rejected, jnp.inf, found.efficiency), jnp.where(is_rejected, 0.0, found.variance)
-        if is_unresolved and not self._has_rejected:
-            self._has_rejected = True
-            warn_of([_REJECTED])
-        if is_unresolved or not found.efficiency:
+            is_rejected = (estimate.efficiency == 0) | (is_unresolved & ~jnp.isnan(estimate.efficiency))
+            return jnp.where(is_rejected, jnp.inf, estimate.efficiency), jnp.where(is_rejected, 0.0, estimate.variance)
+
+        if is_unresolved and not self._has_warned_of_rejection:
+            self._has_warned_of_rejection = True
+            warn_of([_TOO_NARROW_NOTE])
+        if is_unresolved or estimate.efficiency == 0:
             return np.float64(math.inf), np.float64(0)
-        return np.float64(found.efficiency), np.float64(found.variance)
+        return np.float64(estimate.efficiency), np.float64(estimate.variance)
 
     def detection_efficiency(self, parameters: Parameters) -> tuple[Array, Array]:
-        """ξ and its variance at gwpopulation's `parameters`. If the draws cannot give it, that is an error, or NaN."""
-        found = self._reweighted(parameters)
-        if not _is_traced(parameters):
-            refuse(found.unresolved)
-            return np.float64(found.efficiency), np.float64(found.variance)
-        import jax.numpy as jnp
+        """Return ξ and its variance. If the injections cannot give ξ, that is an error, or NaN when it is traced.
 
-        return jnp.where(any_holds(found.unresolved), jnp.nan, found.efficiency), found.variance
+        Args:
+            parameters: The model's parameters, under gwpopulation's names.
+        """
+        estimate = self._reweighted(parameters)
+        if _is_traced(parameters):
+            import jax.numpy as jnp
+
+            return jnp.where(any_holds(estimate.unresolved), jnp.nan, estimate.efficiency), estimate.variance
+
+        refuse(estimate.unresolved)
+        return np.float64(estimate.efficiency), np.float64(estimate.variance)
 
     def surveyed_hypervolume(self, parameters: Parameters) -> Array:
-        """The mergers in the observing time for a rate of 1 at z = 0, at these `parameters`. It is in Gpc³ yr."""
-        return self._draws.analysis_time * self._density.volume(dict(parameters))
+        """Return the number of mergers in the observing time, per unit rate at z = 0, in Gpc³ yr.
+
+        Args:
+            parameters: The model's parameters, under gwpopulation's names.
+        """
+        return self._injections.analysis_time * self._density.volume(dict(parameters))
+
+    def answer(self, parameters: Parameters) -> Answer:
+        """Return the whole answer of `Emulator.efficiency`, with `model_error` and `by_run`, from fresh draws.
+
+        Args:
+            parameters: The model's parameters, under gwpopulation's names.
+        """
+        options = self._efficiency_options | {"cosmology": self._cosmology_at(parameters)}
+        return self._backend.efficiency(population=self._density.at(parameters), **options)
+
+    def _cosmology_at(self, parameters: Parameters) -> Any:
+        """Return the `cosmology` option, with whichever of its numbers are among the parameters put in."""
+        names = [
+            name for name in _COSMOLOGICAL_PARAMETERS if name in parameters and name not in self._ignored_parameters
+        ]
+        if "n" in names and "Xi0" not in names:
+            names.remove("n")  # it is the exponent that goes with Xi0, and is no part of a cosmology without it
+        if not names:
+            return self._cosmology
+        sampled_numbers = {name: as_number(parameters[name]) for name in names}
+        if not isinstance(self._cosmology, dict):
+            raise InvalidInputError("must be given as H0 and Om0, for sampled numbers to move it", field="cosmology")
+        return self._cosmology | sampled_numbers
+
+    def _reweighted(self, parameters: Parameters) -> Reweighted:
+        """Return ξ from the injections, reweighted to these parameters. It is zero if a number is impossible."""
+        if _is_traced(parameters):
+            return self._reweighted_in_jax(parameters)
+
+        density = self._density.at(parameters)
+        cosmology_option = self._cosmology_at(parameters)
+        try:
+            cosmology = cosmology_for(CommonOptions.parse({"cosmology": cosmology_option}).cosmology)
+            estimate = self._injections.reweighted_to(density.build(np, cosmology), can_scan=False)
+        except InvalidInputError as error:
+            # A sampler may propose a number that is out of range. Any other fault, such as a misspelt name, is a
+            # mistake in the analysis.
+            if any(fault.code != "out_of_range" for fault in error.errors):
+                raise
+            return Reweighted(efficiency=0.0, variance=0.0, effective_count=0.0)
+        refuse(estimate.uncovered)
+        return estimate
+
+    def _reweighted_in_jax(self, parameters: Parameters) -> Reweighted:
+        """Return what `_reweighted` does, for traced parameters, whose values cannot raise an error."""
+        import jax.numpy as jnp
+
+        from gwpdet.integrations.jax.inputs import as_cosmology
+
+        density = self._density.at(parameters)
+        cosmology_option = self._cosmology_at(parameters)
+        # If no parameter moves the cosmology, the tables that the injections were drawn with serve.
+        moved_cosmology = None if cosmology_option is self._cosmology else cosmology_option
+        cosmology, cosmology_is_valid = as_cosmology(moved_cosmology, self._injections.cosmology_tables)
+        estimate = self._injections.reweighted_to(density.build(jnp, cosmology))
+        return estimate._replace(efficiency=jnp.where(cosmology_is_valid, estimate.efficiency, 0.0))
 
 
 def _is_traced(parameters: Parameters) -> bool:
-    return any(is_tracer(parameters[name]) for name in parameters.keys())  # noqa: SIM118 (a Series)
+    """Return whether JAX is tracing any of the parameters."""
+    names = parameters.keys()  # iterating over a pandas Series would give its values
+    return any(is_tracer(parameters[name]) for name in names)

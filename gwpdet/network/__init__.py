@@ -1,1 +1,4 @@
-"""Features, model cards and the store, and ONNX Runtime."""
+"""The trained networks: their cards and store, their input features, ONNX Runtime, and the averages over angles.
+
+Start at `observation.py`. The rest of the package asks for detection probabilities through its `Observation`.
+"""

@@ -8,9 +8,17 @@ _GPS_EPOCH = date(1980, 1, 6)
 
 
 class ObservingRun(NamedTuple):
+    """The dates of one observing run.
+
+    Args:
+        start_gps: When it began, in GPS seconds.
+        end_gps: When it ended, in GPS seconds.
+        time_yr: The years over which its injections are spread. O3's leaves out the break between its halves.
+    """
+
     start_gps: int
     end_gps: int
-    time_yr: float  # over which its injections are spread; O3's leaves out the break between its halves
+    time_yr: float
 
 
 OBSERVING_RUNS: dict[RunName, ObservingRun] = {
@@ -23,17 +31,31 @@ OBSERVING_RUNS: dict[RunName, ObservingRun] = {
 
 
 def run_on(day: date) -> RunName | None:
-    """Return the run that was under way on this `day`, or None if it lies between runs."""
-    for name, (start, end, _) in OBSERVING_RUNS.items():
-        if _GPS_EPOCH + timedelta(seconds=start) <= day <= _GPS_EPOCH + timedelta(seconds=end):
+    """Return the run that was under way on some day, or None if none was.
+
+    Args:
+        day: The date, in UTC.
+    """
+    for name, run in OBSERVING_RUNS.items():
+        first_day = _GPS_EPOCH + timedelta(seconds=run.start_gps)
+        last_day = _GPS_EPOCH + timedelta(seconds=run.end_gps)
+        if first_day <= day <= last_day:
             return name
     return None
 
 
 def runs_during(spans: list[tuple[int, int]]) -> list[RunName]:
-    """Those that these GPS spans cover a third of, or more."""
-    return [
-        name
-        for name, (start, end, _) in OBSERVING_RUNS.items()
-        if sum(max(min(end, stop) - max(start, begin), 0) for begin, stop in spans) > (end - start) / 3
-    ]
+    """Return the runs of which some spans of time together cover more than a third.
+
+    Args:
+        spans: The start and the end of each span, in GPS seconds.
+    """
+    names = []
+    for name, run in OBSERVING_RUNS.items():
+        seconds_covered = 0
+        for start, end in spans:
+            overlap = min(end, run.end_gps) - max(start, run.start_gps)
+            seconds_covered += max(overlap, 0)
+        if seconds_covered > (run.end_gps - run.start_gps) / 3:
+            names.append(name)
+    return names

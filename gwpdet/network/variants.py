@@ -9,16 +9,29 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import Card, ThresholdName
 from gwpdet.network.observation import Variant
 
-_OPTIONS: tuple[ThresholdName, ...] = ("far_threshold", "snr_threshold")
+_THRESHOLD_OPTIONS: tuple[ThresholdName, ...] = ("far_threshold", "snr_threshold")
 
 
 def threshold_for(card: Card, wanted: Variant) -> float | None:
-    """The value of the option that this run takes, if it was given."""
-    return getattr(wanted, card.threshold_range.option) if card.threshold_range else None
+    """Return the threshold that is wanted of one run, or None if the run keeps its own.
+
+    Args:
+        card: The run's card, which says whether it takes a false-alarm rate or an SNR.
+        wanted: The options.
+    """
+    if card.threshold_range is None:
+        return None
+    return getattr(wanted, card.threshold_range.option)
 
 
 def require_in_card(card: Card, entry: str, option: str) -> None:
-    """Refuse an `option` that needs an `entry` which this run's `card` lacks, as those of earlier releases do."""
+    """Raise an error unless a run can give SNRs, and its card has an entry that an option needs.
+
+    Args:
+        card: The run's card. One that an earlier release wrote may lack the entry.
+        entry: The name of the card's field, such as "snr_scale".
+        option: The name of the option, which the error blames.
+    """
     if "averaged" not in card.graphs:
         message = f'{card.name} cannot give SNRs, as its P need not fall with distance; train it with kind = "reach"'
         raise InvalidInputError(message, field=option)
@@ -28,39 +41,81 @@ def require_in_card(card: Card, entry: str, option: str) -> None:
 
 
 def lowest_snr(card: Card, wanted: Variant) -> float:
-    """Roughly the SNR of the faintest detections, from a `card` with an SNR scale and the `wanted` options."""
+    """Return roughly the network SNR of a run's faintest detections.
+
+    Args:
+        card: The run's card, which must have an `snr_scale`.
+        wanted: The options. An `snr_threshold` or a `min_snr` moves the answer.
+    """
     assert card.snr_scale is not None
-    usual, span = median(card.snr_scale.snrs), card.threshold_range
-    moved = wanted.snr_threshold / span.own if wanted.snr_threshold and span and span.option == "snr_threshold" else 1
-    return max(usual * moved, wanted.min_snr or 0)
+    snr = median(card.snr_scale.snrs)
+    threshold_range = card.threshold_range
+    if wanted.snr_threshold and threshold_range and threshold_range.option == "snr_threshold":
+        snr *= wanted.snr_threshold / threshold_range.own
+    return max(snr, wanted.min_snr or 0)
 
 
 def check_variant(name: str, cards: Sequence[Card], wanted: Variant) -> list[Note]:
-    """Refuse what the model cannot honour. Returns notes on the runs that keep their own threshold."""
-    for card in cards:
-        if (wanted.model_draw or 0) > card.draws:
-            valid = (
-                f"draws from 1 to {card.draws}" if card.draws else "no draws, as it has no model_error; leave it out"
-            )
-            raise InvalidInputError(f"{card.name} has {valid}", field="model_draw")
-        if wanted.min_snr is not None:
-            require_in_card(card, "snr_scale", "min_snr")
-        value, span = threshold_for(card, wanted), card.threshold_range
-        if span and value is not None and not span.lowest <= value <= span.highest:
-            raise InvalidInputError(f"{card.name} takes a {span}, not {value:g}", field=span.option)
+    """Raise an error if a model cannot honour some options.
 
-    given = [option for option in _OPTIONS if getattr(wanted, option) is not None]
-    for option in given:
-        if not any(card.threshold_range and card.threshold_range.option == option for card in cards):
-            spans = " or ".join(dict.fromkeys(f"a {card.threshold_range}" for card in cards if card.threshold_range))
-            valid = f"it takes {spans}" if spans else "its threshold is fixed, so leave the option out"
-            raise InvalidInputError(f"no run of {name} can honour this; {valid}", field=option)
-    if not given:
+    Args:
+        name: The name of the run or of the sum.
+        cards: The card of each of its runs.
+        wanted: The options.
+
+    Returns:
+        A note on any runs that keep their own threshold, because the one that is wanted is not of their kind.
+    """
+    for card in cards:
+        _check_one_run(card, wanted)
+
+    threshold_options = [option for option in _THRESHOLD_OPTIONS if getattr(wanted, option) is not None]
+    if not threshold_options:
         return []
-    kept = [card.name for card in cards if threshold_for(card, wanted) is None]
-    return listing_note("threshold_kept", f"These runs do not take {given[0]}, and keep their own threshold", kept)
+    for option in threshold_options:
+        _require_a_run_that_takes(option, name, cards)
+    unmoved_runs = [card.name for card in cards if threshold_for(card, wanted) is None]
+    message = f"These runs do not take {threshold_options[0]}, and keep their own threshold"
+    return listing_note("threshold_kept", message, unmoved_runs)
+
+
+def _check_one_run(card: Card, wanted: Variant) -> None:
+    """Raise an error if a run lacks the wanted draw, cannot apply a min_snr, or cannot move its threshold so far."""
+    if (wanted.model_draw or 0) > card.draws:
+        if card.draws:
+            message = f"{card.name} has draws from 1 to {card.draws}"
+        else:
+            message = f"{card.name} has no draws, as it has no model_error; leave it out"
+        raise InvalidInputError(message, field="model_draw")
+
+    if wanted.min_snr is not None:
+        require_in_card(card, "snr_scale", "min_snr")
+
+    threshold = threshold_for(card, wanted)
+    allowed = card.threshold_range
+    if allowed and threshold is not None and not allowed.lowest <= threshold <= allowed.highest:
+        raise InvalidInputError(f"{card.name} takes a {allowed}, not {threshold:g}", field=allowed.option)
+
+
+def _require_a_run_that_takes(option: ThresholdName, name: str, cards: Sequence[Card]) -> None:
+    """Raise an error if this kind of threshold would move none of a model's runs."""
+    ranges = [card.threshold_range for card in cards if card.threshold_range]
+    if any(threshold_range.option == option for threshold_range in ranges):
+        return
+    if ranges:
+        choices = dict.fromkeys(f"a {threshold_range}" for threshold_range in ranges)
+        advice = f"it takes {' or '.join(choices)}"
+    else:
+        advice = "its threshold is fixed, so leave the option out"
+    raise InvalidInputError(f"no run of {name} can honour this; {advice}", field=option)
 
 
 def varied_identity(identity: Answer, wanted: Variant) -> Answer:
-    """The checksum stays the card's, so that it can be looked up. The options stand beside it."""
-    return Answer(identity | {option: value for option, value in asdict(wanted).items() if value is not None})
+    """Return a model's identity with the options added. The checksum stays the card's, so that it can be looked up.
+
+    Args:
+        identity: The identity of the model as it is stored.
+        wanted: The options. Those that are None are left out.
+    """
+    options = {option: value for option, value in asdict(wanted).items() if value is not None}
+    return Answer(identity | options)

@@ -264,3 +264,9 @@ def test_the_command_takes_the_options(o3, tmp_path):
     row = dict(zip(*(line.split(",") for line in table.stdout.splitlines()), strict=True))
     assert float(row["pdet"]) == pytest.approx(o3.predict(ONE, **options)[0])
     assert float(row["model_error"]) == pytest.approx(o3.sensitive_vt(ONE, **options).model_error[0])
+
+
+def test_a_sum_reaches_the_redshift_of_its_deepest_run(o3):
+    mixed = o3.store.get("o3+o5")
+    assert (mixed.domain.redshift_max, mixed.farthest_redshift) == (3, 8)
+    assert o3.store.get("o3").farthest_redshift == 3
