@@ -18,9 +18,12 @@ from gwpdet.errors import InvalidInputError, excerpt
 UNIT = b"gwpdet.unit"
 HEADING = b"gwpdet.heading"
 
+LARGEST_EXACT_INTEGER = 2**53  # up to here, a float64 holds every integer
+
 # Both of these are for text in lower case.
 _MISSING_TEXT = ("", "nan", "null", "none", "na", "n/a", "#n/a", "--")
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_FEWEST_CELLS_IN_A_ROW = 8  # a narrower table counts as this wide, since the work on a row needs memory too
 
 
 class ParsedNumbers(NamedTuple):
@@ -28,6 +31,16 @@ class ParsedNumbers(NamedTuple):
 
     numbers: Array  # NaN where a cell is missing or unreadable
     is_unreadable: Array  # true where a cell is neither a number nor a mark of a missing one
+
+
+def rows_in_a_chunk(cells: int, cells_in_a_row: int) -> int:
+    """Return how many rows of a file to read at a time.
+
+    Args:
+        cells: The most cells that a chunk should hold.
+        cells_in_a_row: The width of the table.
+    """
+    return max(1, cells // max(cells_in_a_row, _FEWEST_CELLS_IN_A_ROW))
 
 
 def stated_unit(field: pa.Field) -> str | None:
@@ -43,6 +56,11 @@ def stated_unit(field: pa.Field) -> str | None:
 def is_text(column: pa.ChunkedArray) -> bool:
     """Return whether a `column` has any of Arrow's three types of text."""
     return column.type in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def is_number_or_flag(data_type: pa.DataType) -> bool:
+    """Return whether a `data_type` is a float, an integer or a boolean, all of which NumPy has too."""
+    return pa.types.is_floating(data_type) or pa.types.is_integer(data_type) or pa.types.is_boolean(data_type)
 
 
 def _is_numeric(column: pa.ChunkedArray) -> bool:

@@ -12,7 +12,11 @@ _SAMPLE = 1 << 20
 
 
 def encoding_of(stream: BinaryIO) -> str:
-    """From the start of a stream, which is left at its start."""
+    """Return the name of the codec that a text needs, judged from its start.
+
+    Args:
+        stream: The text's bytes. It must be able to seek, and is left at its start.
+    """
     start = bytearray(stream.read(_SAMPLE))
     while len(start) < 2 * _SAMPLE and start[-1:] > b"\x7f" and (more := stream.read(4)):  # to end on a whole character
         start += more
@@ -29,4 +33,5 @@ def encoding_of(stream: BinaryIO) -> str:
 
 
 def decoded(content: bytes) -> str:
+    """Return the text that is in some `content`, whatever its encoding."""
     return content.decode(encoding_of(io.BytesIO(content)))

@@ -1,23 +1,33 @@
-"""The ways that an HDF5 file holds a table. Each gives its columns as things that can be sliced by row."""
+"""The ways that an HDF5 file holds a table. Each gives columns that can be read a slice of rows at a time.
 
+A table is a compound dataset, a group with a dataset for each column, or a group in either of pandas' two formats.
+"""
+
+import pickletools
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import h5py
 import numpy as np
 
 from gwpdet.arrays import Array
 
+Node: TypeAlias = h5py.Group | h5py.Dataset
+PICKLED_SHAPE = (-1,)  # marks a column that pandas has pickled, and that is never read
 
-class Column(NamedTuple):
+
+class StoredColumn(NamedTuple):
+    """A column of an HDF5 file, not yet read."""
+
     name: str
-    shape: tuple[int, ...]  # () is one value for every row
-    read: Callable[[slice], Array]
-    unit: str | None = None
+    shape: tuple[int, ...]  # the rows come first; () is one value that all rows share
+    read: Callable[[slice], Array]  # returns these rows
+    unit: str | None = None  # as the file spells it
 
 
 def as_text(value: Any) -> str:
+    """Return a name, an attribute or a cell as text. HDF5 gives bytes, which old files may not have in UTF-8."""
     if not isinstance(value, bytes):
         return str(value)
     try:
@@ -26,118 +36,184 @@ def as_text(value: Any) -> str:
         return value.decode("latin-1")
 
 
-def columns_of(node: Any) -> list[Column]:
+def columns_of(node: Node) -> list[StoredColumn]:
+    """Return the columns in a group or a dataset, in whichever layout it has.
+
+    Args:
+        node: A part of an open file. If it is no table, the columns are none, or have no length in common.
+    """
     if isinstance(node, h5py.Dataset):
-        return _compound(node)
+        return _compound_columns(node)
     if "axis0" in node and "block0_items" in node:
-        return _pandas_fixed(node)
+        return _pandas_fixed_columns(node)
     if "table" in node and "pandas_type" in node.attrs:
-        return _pandas_table(node["table"])
-    columns = [_dataset(as_text(name), item) for name, item in _datasets(node).items()]
-    # PyCBC keeps the parameters that it did not vary as attributes.
-    fixed = [name for name in map(as_text, np.atleast_1d(node.attrs.get("static_args", ()))) if name in node.attrs]
-    values = {name: np.asarray(node.attrs[name]) for name in fixed if name not in node}
-    return columns + [_constant(name, value) for name, value in values.items() if not value.shape]
+        return _pandas_table_columns(node["table"])
+    return _dataset_columns(node) + _pycbc_static_columns(node)
 
 
-def _constant(name: str, value: np.ndarray) -> Column:
-    return Column(name, (), lambda _: value)
-
-
-def _datasets(group: h5py.Group) -> dict[Any, h5py.Dataset]:
-    found = {}
+def _dataset_columns(group: h5py.Group) -> list[StoredColumn]:
+    """Return a column for each dataset in a group."""
+    columns = []
     for name in group:
-        with suppress(KeyError):  # a link that leads nowhere. h5py's own `get` fails on names that are not UTF-8
-            found[name] = group[name]
-    return {name: item for name, item in found.items() if isinstance(item, h5py.Dataset) and item.shape is not None}
-
-
-def _dataset(name: str, dataset: h5py.Dataset) -> Column:
-    stated = [np.ravel(dataset.attrs[key]) for key in ("units", "unit") if key in dataset.attrs]
-    unit = as_text(stated[0][0]) if stated and stated[0].size == 1 else None
-    return Column(
-        name, dataset.shape, lambda rows: _read(dataset, rows) if dataset.shape else np.asarray(dataset[()]), unit
-    )
-
-
-class _Block:
-    """A dataset that holds many columns, and is read once for all of them."""
-
-    def __init__(self, dataset: h5py.Dataset, is_by_row: bool = True) -> None:
-        self._dataset, self._is_by_row = dataset, is_by_row
-        self._rows: slice | None = None
-
-    def __call__(self, rows: slice) -> Array:
-        if rows != self._rows:
-            self._values = _read(self._dataset, rows) if self._is_by_row else _read(self._dataset, rows, axis=1).T
-            self._rows = rows
-        return self._values
-
-    def column(self, name: str, length: int, pick: Callable[[Array], Array], inner: tuple[int, ...] = ()) -> Column:
-        return Column(name, (length, *inner), lambda rows: pick(self(rows)))
-
-
-def _compound(dataset: h5py.Dataset) -> list[Column]:
-    names, block = (dataset.dtype.names or ()) if dataset.ndim == 1 else (), _Block(dataset)
-    return [block.column(n, len(dataset), lambda values, n=n: values[n], dataset.dtype[n].shape) for n in names]  # type: ignore[misc]
-
-
-def _pandas_fixed(group: h5py.Group) -> list[Column]:
-    """Its columns of text are pickled, so they are given a shape that no table has, and are named as left out."""
-    found = {}
-    for number in range(len(group)):
-        if f"block{number}_items" not in group:
-            break
-        values, names = group[f"block{number}_values"], list(map(as_text, group[f"block{number}_items"][()]))
-        is_by_row = "transposed" not in values.attrs or _is_set(values, "transposed")
-        block = _Block(values, is_by_row)
-        is_plain = values.ndim == 2 and values.dtype.kind in "fiub" and "value_type" not in values.attrs
-        for place, name in enumerate(names):
-            length = values.shape[not is_by_row] if is_plain else -1
-            found[name] = block.column(name, length, lambda rows, place=place: rows[:, place])  # type: ignore[misc]
-    index = [_dataset("index", group["axis1"])] if "axis1" in group and "index" not in found else []
-    return index + [found[name] for name in map(as_text, group["axis0"][()]) if name in found]
-
-
-def _is_set(dataset: h5py.Dataset, name: str) -> bool:
-    """Read an attribute that is a flag. PyTables writes a bitfield of one bit, which HDF5 converts to no other type."""
-    attribute = dataset.attrs.get_id(name)
-    stored = attribute.get_type()
-    content = np.zeros((), f"u{stored.get_size()}")
-    attribute.read(content, mtype=stored)
-    return bool(content)
-
-
-def _read(dataset: h5py.Dataset, rows: slice, axis: int = 0) -> Array:
-    """Read some `rows` along an `axis`. With such a bitfield, the file's own type is used, to convert nothing."""
-    stored = dataset.id.get_type()
-    if not stored.detect_class(h5py.h5t.BITFIELD):
-        return dataset[(slice(None),) * axis + (rows,)]
-    first, stop, _ = rows.indices(dataset.shape[axis])
-    starts, shape = [0] * dataset.ndim, list(dataset.shape)
-    starts[axis], shape[axis] = first, stop - first
-    values = np.zeros(shape, dataset.dtype)
-    if values.size:
-        chosen = dataset.id.get_space()
-        chosen.select_hyperslab(tuple(starts), tuple(shape))
-        dataset.id.read(h5py.h5s.create_simple(tuple(shape)), chosen, values, mtype=stored)
-    return values
-
-
-def _pandas_table(table: h5py.Dataset) -> list[Column]:
-    columns, block = [], _Block(table)
-    for column in _compound(table):
-        if not column.name.startswith("values_block_"):
-            columns.append(column)
-            continue
-        for place, name in enumerate(_strings_in_pickle(table.attrs.get(f"{column.name}_kind", b""))):
-            columns.append(block.column(name, len(table), lambda rows, c=column, p=place: rows[c.name][:, p]))  # type: ignore[misc]
+        member = None
+        with suppress(KeyError):  # a link that leads nowhere; h5py's own `get` fails on names that are not UTF-8
+            member = group[name]
+        if isinstance(member, h5py.Dataset) and member.shape is not None:
+            columns.append(_dataset_column(as_text(name), member))
     return columns
 
 
-def _strings_in_pickle(content: Any) -> list[str]:
-    """Pandas pickles its lists of names. They are read off the pickle's text, and nothing in it is run."""
-    import pickletools
+def _dataset_column(name: str, dataset: h5py.Dataset) -> StoredColumn:
+    def read(rows: slice) -> Array:
+        return _read_rows(dataset, rows) if dataset.shape else np.asarray(dataset[()])
 
-    steps = pickletools.genops(content.encode() if isinstance(content, str) else bytes(content))
-    return [str(value) for step, value, _ in steps if step.name.endswith(("UNICODE", "STRING", "INT"))]
+    return StoredColumn(name, dataset.shape, read, _unit_attribute(dataset))
+
+
+def _unit_attribute(dataset: h5py.Dataset) -> str | None:
+    for key in ("units", "unit"):
+        if key in dataset.attrs:
+            values = np.ravel(dataset.attrs[key])
+            return as_text(values[0]) if values.size == 1 else None
+    return None
+
+
+def _pycbc_static_columns(group: h5py.Group) -> list[StoredColumn]:
+    """Return the parameters that PyCBC did not vary, which it keeps as attributes and lists in `static_args`."""
+    columns = []
+    for stored_name in np.atleast_1d(group.attrs.get("static_args", ())):
+        name = as_text(stored_name)
+        if name in group.attrs and name not in group:
+            value = np.asarray(group.attrs[name])
+            if value.ndim == 0:
+                columns.append(_constant_column(name, value))
+    return columns
+
+
+def _constant_column(name: str, value: Array) -> StoredColumn:
+    return StoredColumn(name, (), lambda _: value)
+
+
+class _Block:
+    """A dataset that holds many columns. It keeps the rows that it read last, so they are read once for all columns."""
+
+    def __init__(self, dataset: h5py.Dataset, row_axis: int = 0) -> None:
+        self._dataset = dataset
+        self._row_axis = row_axis
+        self._last_rows: slice | None = None
+        self._last_values = np.empty(0)
+
+    def column(
+        self, name: str, shape: tuple[int, ...], *, field: str | None = None, index: int | None = None
+    ) -> StoredColumn:
+        """Return the column that is a `field` of each row, or is at an `index` in the row or in that field."""
+
+        def read(rows: slice) -> Array:
+            values = self._read(rows)
+            if field is not None:
+                values = values[field]
+            if index is not None:
+                values = values[:, index]
+            return values
+
+        return StoredColumn(name, shape, read)
+
+    def _read(self, rows: slice) -> Array:
+        """Return some rows of all the columns, with the rows along the first axis."""
+        if rows != self._last_rows:
+            values = _read_rows(self._dataset, rows, self._row_axis)
+            self._last_values = values if self._row_axis == 0 else values.T
+            self._last_rows = rows
+        return self._last_values
+
+
+def _compound_columns(dataset: h5py.Dataset) -> list[StoredColumn]:
+    """Return a column for each field of a dataset of records. Any other dataset is no table, and has none."""
+    if dataset.ndim != 1 or not dataset.dtype.names:
+        return []
+    block = _Block(dataset)
+    return [block.column(name, (len(dataset), *dataset.dtype[name].shape), field=name) for name in dataset.dtype.names]
+
+
+def _pandas_table_columns(table: h5py.Dataset) -> list[StoredColumn]:
+    """Return the columns of pandas' format "table". It packs those of one type into a field named values_block_N."""
+    block = _Block(table)
+    columns = []
+    for field in _compound_columns(table):
+        if not field.name.startswith("values_block_"):
+            columns.append(field)
+            continue
+        names = _names_in_pickle(table.attrs.get(f"{field.name}_kind", b""))
+        for index, name in enumerate(names):
+            columns.append(block.column(name, (len(table),), field=field.name, index=index))
+    return columns
+
+
+def _names_in_pickle(content: Any) -> list[str]:
+    """Return the names in a list that pandas has pickled. They are read off its opcodes, and nothing in it is run."""
+    pickled = content.encode() if isinstance(content, str) else bytes(content)
+    names = []
+    for opcode, argument, _ in pickletools.genops(pickled):
+        if opcode.name.endswith(("UNICODE", "STRING", "INT")):
+            names.append(str(argument))
+    return names
+
+
+def _pandas_fixed_columns(group: h5py.Group) -> list[StoredColumn]:
+    """Return the columns of pandas' format "fixed", after its index.
+
+    It has a block of values for each type. `axis0` lists all the names in order, and `axis1` is the index.
+    """
+    columns = {}
+    number = 0
+    while f"block{number}_items" in group:
+        names = [as_text(name) for name in group[f"block{number}_items"][()]]
+        for column in _pandas_block_columns(group[f"block{number}_values"], names):
+            columns[column.name] = column
+        number += 1
+
+    ordered_names = [as_text(name) for name in group["axis0"][()]]
+    ordered_columns = [columns[name] for name in ordered_names if name in columns]
+    if "axis1" in group and "index" not in columns:
+        ordered_columns.insert(0, _dataset_column("index", group["axis1"]))
+    return ordered_columns
+
+
+def _pandas_block_columns(values: h5py.Dataset, names: list[str]) -> list[StoredColumn]:
+    """Return the columns in one block of the format "fixed". Text is pickled there, and so cannot be read."""
+    has_rows_first = "transposed" not in values.attrs or _flag_attribute(values, "transposed")
+    row_axis = 0 if has_rows_first else 1
+    holds_plain_numbers = values.ndim == 2 and values.dtype.kind in "fiub" and "value_type" not in values.attrs
+    shape = (values.shape[row_axis],) if holds_plain_numbers else PICKLED_SHAPE
+    block = _Block(values, row_axis)
+    return [block.column(name, shape, index=index) for index, name in enumerate(names)]
+
+
+def _flag_attribute(dataset: h5py.Dataset, name: str) -> bool:
+    """Read an attribute that is a flag. PyTables writes a bitfield of one bit, which HDF5 converts to no other type."""
+    attribute = dataset.attrs.get_id(name)
+    stored_type = attribute.get_type()
+    content = np.zeros((), f"u{stored_type.get_size()}")
+    attribute.read(content, mtype=stored_type)
+    return bool(content)
+
+
+def _read_rows(dataset: h5py.Dataset, rows: slice, axis: int = 0) -> Array:
+    """Read a slice of a dataset along one axis."""
+    stored_type = dataset.id.get_type()
+    if not stored_type.detect_class(h5py.h5t.BITFIELD):
+        earlier_axes = (slice(None),) * axis
+        return dataset[(*earlier_axes, rows)]
+
+    # Slicing fails on PyTables' bitfields. So read in the file's own type, which converts nothing.
+    start, stop, _ = rows.indices(dataset.shape[axis])
+    corner = [0] * dataset.ndim
+    corner[axis] = start
+    shape = list(dataset.shape)
+    shape[axis] = stop - start
+    values = np.zeros(shape, dataset.dtype)
+    if values.size:
+        selection = dataset.id.get_space()
+        selection.select_hyperslab(tuple(corner), tuple(shape))
+        dataset.id.read(h5py.h5s.create_simple(tuple(shape)), selection, values, mtype=stored_type)
+    return values

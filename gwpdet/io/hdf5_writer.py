@@ -1,7 +1,8 @@
-"""Tables out to HDF5: one dataset a column, at the root."""
+"""Writing a table to HDF5, with a dataset for each column at the file's root."""
 
 import gc
 import io
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,38 +14,48 @@ import pyarrow as pa
 
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError
-from gwpdet.io.cells import UNIT, as_strings
+from gwpdet.io.cells import LARGEST_EXACT_INTEGER, as_strings, is_number_or_flag, stated_unit
 from gwpdet.version import VERSION
 
-_EXACT_IN_A_FLOAT = 2**53
+# HDF5 stores a dataset in chunks of equal size. Within these bounds, they are as long as the first rows written.
+_FEWEST_ROWS_IN_A_CHUNK = 256
+_MOST_ROWS_IN_A_CHUNK = 8192
 
 
-class _PatientFile(io.FileIO):
-    """HDF5 crashes the process when it closes a file after a failed write, so the failure is kept from it."""
+class _FileThatDefersFailure(io.FileIO):
+    """A file that records a failed write, such as to a full disk, and reports success.
 
-    failure: OSError | None = None
+    HDF5 crashes the process when it closes a file after a failed write, so the failure is kept from it.
+    """
+
+    _failure: OSError | None = None
 
     def write(self, content: Any) -> int:
-        view = memoryview(content).cast("B")
-        size = len(view)
+        remaining = memoryview(content).cast("B")
+        size = len(remaining)
         try:
-            while len(view) and not self.failure:
-                view = view[super().write(view) :]
+            while len(remaining) and self._failure is None:
+                written = super().write(remaining)
+                remaining = remaining[written:]
         except OSError as error:
-            self.failure = error
+            self._failure = error
         return size
 
     def truncate(self, size: int | None = None) -> int:
         try:
             return super().truncate(size)
         except OSError as error:
-            self.failure = self.failure or error
+            self._failure = self._failure or error
             return size or 0
+
+    def raise_any_failure(self) -> None:
+        if self._failure is not None:
+            raise self._failure
 
 
 @contextmanager
-def _no_collection() -> Iterator[None]:
-    """HDF5 calls back into Python to write. A collection there could close other HDF5 objects in the midst of it."""
+def _garbage_collection_paused() -> Iterator[None]:
+    """Pause the collector. HDF5 calls back into Python to write, and a collection there could close its objects."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -55,117 +66,156 @@ def _no_collection() -> Iterator[None]:
 
 
 class Hdf5Writer:
-    """HDF5 has no null. A missing number becomes NaN, missing text is empty, and what has no type here becomes text."""
+    """Writes an HDF5 file in chunks.
+
+    HDF5 has no null. A missing number becomes NaN, missing text is empty, and a type that HDF5 lacks becomes text.
+
+    Args:
+        path: The file to write.
+    """
 
     def __init__(self, path: Path) -> None:
-        self._stream = _PatientFile(path, "w+")
+        self._stream = _FileThatDefersFailure(path, "w+")
         self._file = h5py.File(self._stream, "w", track_order=True, rdcc_nbytes=0)
         self._file.attrs["gwpdet_version"] = VERSION
-        self._keys: list[str] = []
+        self._dataset_names: list[str] = []  # of each column, in order
 
-    @_no_collection()
+    @_garbage_collection_paused()
     def write(self, table: pa.Table) -> None:
+        """Append the rows of a `table`. The first table sets the columns."""
         try:
-            for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
-                self._append(index, name, column)
-                if unit := (table.field(index).metadata or {}).get(UNIT):
-                    self._file[self._keys[index]].attrs["units"] = unit.decode(errors="replace")
+            for index, (field, column) in enumerate(zip(table.schema, table.columns, strict=True)):
+                values = _as_numpy(field.name, column)
+                if index == len(self._dataset_names):
+                    self._add_column(field.name, values)
+                dataset_name = self._dataset_names[index]
+                self._append(dataset_name, field.name, values)
+                unit = stated_unit(field)
+                if unit:
+                    self._file[dataset_name].attrs["units"] = unit
         finally:
-            self._raise_any_failure()
+            self._stream.raise_any_failure()
 
-    def _append(self, index: int, name: str, column: pa.ChunkedArray) -> None:
-        values = _as_numpy(name, column)
-        if index == len(self._keys):
-            key = name.replace("/", "_") if name.strip(".") else f"column_{index}"
-            if "\0" in key or key in self._file:
-                raise InvalidInputError(
-                    "appears twice, or is no name that HDF5 can hold; write CSV or Parquet", field=name
-                )
-            self._keys.append(key)
-            self._create(key, values)
-        dataset = self._file[self._keys[index]]
-        if dataset.dtype != values.dtype or dataset.shape[1:] != values.shape[1:]:
-            dataset, values = self._widened(self._keys[index], name, values)
-        start = len(dataset)
-        dataset.resize(start + len(values), axis=0)
-        if len(values) and values.dtype == object:  # an assignment would stack lists that happen to be equally long
-            dataset.write_direct(np.ascontiguousarray(values), dest_sel=np.s_[start:])
-        elif len(values):
-            dataset[start:] = values
-
-    def _create(self, key: str, like: Array) -> h5py.Dataset:
-        rows = int(np.clip(len(like), 256, 8192))
-        return self._file.create_dataset(
-            key, (0, *like.shape[1:]), like.dtype, maxshape=(None, *like.shape[1:]), chunks=(rows, *like.shape[1:])
-        )
-
-    def _widened(self, key: str, name: str, values: Array) -> tuple[h5py.Dataset, Array]:
-        """Whole numbers with gaps are floats where that is exact, and else text. A later chunk can change which."""
-        dataset = self._file[key]
-        if dataset.ndim > 1 or values.ndim > 1:
-            raise InvalidInputError("has empty cells among its lists, which HDF5 cannot; write Parquet", field=name)
-        if dataset.dtype == object or (dataset.dtype.kind == "f" and values.dtype != object and _fit_a_float(values)):
-            return dataset, _as_whole_text(values) if dataset.dtype == object else values
-        so_far = dataset[()]
-        if values.dtype == object or not (_fit_a_float(so_far) and _fit_a_float(values)):
-            so_far, values = _as_whole_text(so_far), _as_whole_text(values)
-        del self._file[key]
-        dataset = self._create(key, values)
-        dataset.resize(len(so_far), axis=0)
-        if len(so_far):
-            dataset[:] = so_far
-        return dataset, values
-
-    def _raise_any_failure(self) -> None:
-        if self._stream.failure:
-            raise self._stream.failure
-
-    @_no_collection()
+    @_garbage_collection_paused()
     def close(self) -> None:
+        """Finish the file."""
         try:
             self._file.close()
         finally:
             self._stream.close()
-            self._raise_any_failure()
+            self._stream.raise_any_failure()
+
+    def _add_column(self, name: str, first_values: Array) -> None:
+        # To HDF5, a slash or a name of dots is part of a path.
+        dataset_name = name.replace("/", "_") if name.strip(".") else f"column_{len(self._dataset_names)}"
+        if "\0" in dataset_name or dataset_name in self._file:
+            raise InvalidInputError("appears twice, or is no name that HDF5 can hold; write CSV or Parquet", field=name)
+        self._dataset_names.append(dataset_name)
+        self._create_dataset(dataset_name, first_values)
+
+    def _create_dataset(self, dataset_name: str, example: Array) -> h5py.Dataset:
+        """Create an empty dataset that can grow, for rows of the type and shape of the `example`."""
+        row_shape = example.shape[1:]
+        chunk_rows = min(max(len(example), _FEWEST_ROWS_IN_A_CHUNK), _MOST_ROWS_IN_A_CHUNK)
+        return self._file.create_dataset(
+            dataset_name, (0, *row_shape), example.dtype, maxshape=(None, *row_shape), chunks=(chunk_rows, *row_shape)
+        )
+
+    def _append(self, dataset_name: str, column_name: str, values: Array) -> None:
+        dataset = self._file[dataset_name]
+        if dataset.dtype != values.dtype or dataset.shape[1:] != values.shape[1:]:
+            if dataset.ndim > 1 or values.ndim > 1:
+                message = "has empty cells among its lists, which HDF5 cannot; write Parquet"
+                raise InvalidInputError(message, field=column_name)
+            dataset, values = self._in_a_common_type(dataset_name, values)
+
+        start = len(dataset)
+        dataset.resize(start + len(values), axis=0)
+        if not len(values):
+            return
+        if values.dtype == object:  # an assignment would stack lists that happen to be equally long
+            dataset.write_direct(np.ascontiguousarray(values), dest_sel=np.s_[start:])
+        else:
+            dataset[start:] = values
+
+    def _in_a_common_type(self, dataset_name: str, values: Array) -> tuple[h5py.Dataset, Array]:
+        """Return a dataset and its next values, with one or both converted so that it can hold them.
+
+        Integers with gaps are stored as floats where that is exact, and else as text. A later chunk can be the first
+        to have a gap or a very large integer, and then the dataset is written again.
+        """
+        dataset = self._file[dataset_name]
+        if dataset.dtype == object:
+            return dataset, _integers_as_text(values)
+        new_values_fit = values.dtype != object and _fit_a_float(values)
+        if dataset.dtype.kind == "f" and new_values_fit:
+            return dataset, values
+
+        earlier_values = dataset[()]
+        if not (new_values_fit and _fit_a_float(earlier_values)):
+            earlier_values = _integers_as_text(earlier_values)
+            values = _integers_as_text(values)
+        del self._file[dataset_name]
+        dataset = self._create_dataset(dataset_name, values)
+        dataset.resize(len(earlier_values), axis=0)
+        if len(earlier_values):
+            dataset[:] = earlier_values
+        return dataset, values
 
 
 def _fit_a_float(values: Array) -> bool:
-    return (
-        values.dtype.kind not in "iu"
-        or not len(values)
-        or -_EXACT_IN_A_FLOAT <= int(values.min()) <= int(values.max()) <= _EXACT_IN_A_FLOAT
-    )
+    """Return whether float64 holds all these numbers exactly."""
+    if values.dtype.kind not in "iu" or not len(values):
+        return True
+    return int(values.min()) >= -LARGEST_EXACT_INTEGER and int(values.max()) <= LARGEST_EXACT_INTEGER
 
 
-def _as_whole_text(values: Array) -> Array:
-    cells = (cell if isinstance(cell, str) else "" if cell != cell else str(int(cell)) for cell in values.tolist())
-    return np.array(list(cells), dtype=h5py.string_dtype())
-
-
-def _is_number(kind: pa.DataType) -> bool:
-    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)
+def _integers_as_text(values: Array) -> Array:
+    """Return integers as text. They may have been stored as floats, with NaN for a gap, or be text already."""
+    texts = []
+    for cell in values.tolist():
+        if isinstance(cell, str):
+            texts.append(cell)
+        elif math.isnan(cell):
+            texts.append("")
+        else:
+            texts.append(str(int(cell)))
+    return np.array(texts, dtype=h5py.string_dtype())
 
 
 def _as_numpy(name: str, column: pa.ChunkedArray) -> Array:
+    """Return a column in a type that h5py can write."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
-    kind = column.type
-    if pa.types.is_fixed_size_list(kind) and kind.list_size and not column.null_count:
-        inner = _as_numpy(name, pa.chunked_array([column.combine_chunks().flatten()]))
-        return inner.reshape(len(column), kind.list_size, *inner.shape[1:])
-    if pa.types.is_list(kind) and _is_number(kind.value_type) and not pa.types.is_boolean(kind.value_type):
-        if not pa.types.is_floating(kind.value_type) and column.combine_chunks().flatten().null_count:
-            raise InvalidInputError("has gaps in lists of whole numbers, which HDF5 cannot; write Parquet", field=name)
-        inner = np.dtype(kind.value_type.to_pandas_dtype())
-        lists = np.empty(len(column), dtype=h5py.vlen_dtype(inner))
-        for row, cells in enumerate(column.to_pylist()):
-            lists[row] = np.array(cells or [], dtype=inner)
-        return lists
-    if _is_number(kind) and (pa.types.is_floating(kind) or not column.null_count):
-        return column.to_numpy()
-    if _is_number(kind) and _fit_a_float(column.drop_null().to_numpy()):
-        return column.cast(pa.float64(), safe=False).to_numpy()
-    cells = [cell or "" for cell in as_strings(column).to_pylist()]
-    if "\0" in "".join(cells):
+
+    if pa.types.is_fixed_size_list(column.type) and column.type.list_size and not column.null_count:
+        items = _as_numpy(name, pa.chunked_array([column.combine_chunks().flatten()]))
+        return items.reshape(len(column), column.type.list_size, *items.shape[1:])
+
+    if pa.types.is_list(column.type):
+        item_type = column.type.value_type
+        if pa.types.is_floating(item_type) or pa.types.is_integer(item_type):
+            return _lists_of_numbers(name, column)
+
+    if is_number_or_flag(column.type):
+        if pa.types.is_floating(column.type) or not column.null_count:
+            return column.to_numpy()
+        if _fit_a_float(column.drop_null().to_numpy()):  # so that a gap can be NaN
+            return column.cast(pa.float64(), safe=False).to_numpy()
+
+    texts = [cell or "" for cell in as_strings(column).to_pylist()]
+    if "\0" in "".join(texts):
         raise InvalidInputError("has a NUL character, which HDF5 text cannot hold; write CSV or Parquet", field=name)
-    return np.array(cells, dtype=h5py.string_dtype())
+    return np.array(texts, dtype=h5py.string_dtype())
+
+
+def _lists_of_numbers(name: str, column: pa.ChunkedArray) -> Array:
+    """Return a column of lists, whose lengths may differ, as an array of arrays. A missing list becomes empty."""
+    item_type = column.type.value_type
+    if pa.types.is_integer(item_type) and column.combine_chunks().flatten().null_count:
+        raise InvalidInputError("has gaps in lists of whole numbers, which HDF5 cannot; write Parquet", field=name)
+    item_dtype = np.dtype(item_type.to_pandas_dtype())
+    lists = np.empty(len(column), dtype=h5py.vlen_dtype(item_dtype))
+    for row, items in enumerate(column.to_pylist()):
+        lists[row] = np.array(items or [], dtype=item_dtype)
+    return lists

@@ -1,7 +1,11 @@
-"""Walking a JSON document of any size.
+"""Walking through a JSON document that may be larger than memory.
 
-The standard library parses each piece. ijson and Arrow's reader both refuse the NaN that bilby and pandas write, and
-ijson whole numbers past 64 bits.
+The standard library parses every value. This module only steps through the objects and lists that are too large to hand
+to it whole. The streaming libraries do not serve:
+
+- ijson refuses the NaN and Infinity that Python, and so bilby, writes.
+- Arrow's reader streams only files that have a row on each line.
+- json-stream reads NaN, but is several times slower, and passes over missing commas: it takes [1 500] for two numbers.
 """
 
 import json
@@ -11,17 +15,26 @@ from typing import Any, TextIO
 
 from gwpdet.errors import InvalidInputError, excerpt
 
-_WINDOW = 1 << 20  # characters
-_LONGEST_VALUE = 1 << 26
-_ONE_BY_ONE = 8192  # items, where a window could not be parsed at once
-_SPACE = re.compile(r"\s*")
+_WINDOW = 1 << 20  # characters that are read at a time
+_LONGEST_VALUE = 1 << 26  # characters; what cannot be parsed within this many is broken, and not just cut short
+_ITEMS_ONE_BY_ONE = 8192  # in a batch, where a window could not be parsed at once
+_ROOM_AFTER_A_VALUE = 32  # characters; a value that ends nearer to the window's end may be a number that goes on
+_NOT_SPACE = re.compile(r"\S")
+# How an item of a list ends, by how it starts. Any other item ends at a comma.
+_ITEM_ENDINGS = {"{": "},", "[": "],"}
 
 
 def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return a JSON object as a dictionary, or raise a ValueError if a key appears twice.
+
+    Args:
+        pairs: The object's keys and values, as `json` passes them to an `object_pairs_hook`.
+    """
     content = dict(pairs)
     if len(content) < len(pairs):
         keys = [key for key, _ in pairs]
-        raise ValueError(f"the key {excerpt(next(key for key in content if keys.count(key) > 1))} appears twice")
+        repeated_key = next(key for key in content if keys.count(key) > 1)
+        raise ValueError(f"the key {excerpt(repeated_key)} appears twice")
     return content
 
 
@@ -29,97 +42,153 @@ _DECODER = json.JSONDecoder(object_pairs_hook=without_repeats)
 
 
 class Cursor:
+    """A position in a JSON document, which only moves forward. It holds just a window of the text.
+
+    Args:
+        stream: The document's text.
+    """
+
     def __init__(self, stream: TextIO) -> None:
-        self._stream, self._text, self._place, self._line = stream, "", 0, 1
-
-    def _read_more(self) -> bool:
-        more = self._stream.read(max(_WINDOW, len(self._text) - self._place))
-        self._line += self._text.count("\n", 0, self._place)
-        self._text, self._place = self._text[self._place :] + more, 0
-        return bool(more)
-
-    def broken(self, what: str, place: int | None = None) -> InvalidInputError:
-        line = self._line + self._text.count("\n", 0, self._place if place is None else place)
-        return InvalidInputError(f"this is not valid JSON: {what}, on line {line}")
+        self._stream = stream
+        self._window = ""
+        self._position = 0  # within the window
+        self._first_line = 1  # the line of the document on which the window starts
 
     def peek(self) -> str:
-        """The next character that is no space, or nothing at the end."""
+        """Move past any spaces, and return the next character without taking it. At the end, return ""."""
         while True:
-            self._place = _SPACE.match(self._text, self._place).end()  # type: ignore[union-attr]
-            if self._place < len(self._text) or not self._read_more():
-                return self._text[self._place : self._place + 1]
+            character = _NOT_SPACE.search(self._window, self._position)
+            if character:
+                self._position = character.start()
+                return character[0]
+            self._position = len(self._window)
+            if not self._read_more():
+                return ""
 
-    def take(self, marks: str) -> str:
-        if not (mark := self.peek()) or mark not in marks:
-            raise self.broken(f"expected {' or '.join(marks)}")
-        self._place += 1
-        return mark
-
-    def value(self) -> Any:
+    def read_value(self) -> Any:
+        """Parse the next value whole, and return it."""
         self.peek()
         while True:
             try:
-                value, end = _DECODER.raw_decode(self._text, self._place)
+                value, end = _DECODER.raw_decode(self._window, self._position)
             except json.JSONDecodeError as error:
-                fault = self.broken(error.msg, error.pos)
-                if len(self._text) - self._place > _LONGEST_VALUE or not self._read_more():
+                # The window may only have cut the value short. Reading on moves it, so the line is counted first.
+                fault = self.syntax_error(error.msg, error.pos)
+                if self._characters_left() > _LONGEST_VALUE or not self._read_more():
                     raise fault from None
                 continue
             except (ValueError, RecursionError) as error:
-                raise self.broken(str(error)) from None
-            length = end - self._place
-            if len(self._text) - end > 32 or not self._read_more():  # or a number might go on
-                self._place += length
+                raise self.syntax_error(str(error)) from None
+
+            length = end - self._position
+            may_go_on = len(self._window) - end <= _ROOM_AFTER_A_VALUE
+            if not (may_go_on and self._read_more()):
+                self._position += length
                 return value
 
-    def names(self) -> Iterator[str]:
-        """Of an object. The caller takes each one's value."""
-        self.take("{")
-        seen = set()
-        mark = self.take("}") if self.peek() == "}" else ","
-        while mark == ",":
+    def read_keys(self) -> Iterator[str]:
+        """Yield each key of the next object. The caller must read or skip its value before asking for another."""
+        self._take("{")
+        if self.peek() == "}":
+            self._take("}")
+            return
+        seen_keys = set()
+        while True:
             if self.peek() != '"':
-                raise self.broken("expected a name in quotes")
-            if (key := self.value()) in seen:
-                raise self.broken(f"the key {excerpt(key)} appears twice")
-            seen.add(key)
-            self.take(":")
+                raise self.syntax_error("expected a name in quotes")
+            key = self.read_value()
+            if key in seen_keys:
+                raise self.syntax_error(f"the key {excerpt(key)} appears twice")
+            seen_keys.add(key)
+            self._take(":")
             yield key
-            mark = self.take(",}")
+            if self._take(",}") == "}":
+                return
 
-    def batches(self) -> Iterator[list[Any]]:
-        """A list's items, a window at a time."""
-        self.take("[")
-        mark = self.take("]") if self.peek() == "]" else ","
-        while mark == ",":
-            batch, mark = self._whole_items()
-            one_by_one = 0 if batch else _ONE_BY_ONE
-            while mark == "," and len(batch) < one_by_one:
-                batch.append(self.value())
-                mark = self.take(",]")
+    def read_batches(self) -> Iterator[list[Any]]:
+        """Yield the items of the next list, in batches of about a window each."""
+        self._take("[")
+        if self.peek() == "]":
+            self._take("]")
+            return
+        while True:
+            batch = self._read_items_at_once() or self._read_items_one_by_one()
+            is_last = self._take(",]") == "]"
             yield batch
+            if is_last:
+                return
 
-    def _whole_items(self) -> tuple[list[Any], str]:
-        """As many as one call can parse. A cut inside an item leaves broken JSON, so it cannot pass unseen."""
-        if len(self._text) - self._place < _WINDOW // 2:
-            self._read_more()
-        closing = {"{": "},", "[": "],"}.get(self.peek(), ",")
-        cut = self._text.rfind(closing, self._place) + len(closing) - 1
-        try:
-            batch, end = _DECODER.raw_decode(f"[{self._text[self._place : max(cut, self._place)]}]")
-        except (ValueError, RecursionError):
-            return [], ","
-        if not batch:
-            return [], ","
-        self._place += end - 2
-        return batch, self.take(",]")
-
-    def skip(self) -> None:
+    def skip_value(self) -> None:
+        """Move past the next value, checking its syntax but never holding all of it."""
         if self.peek() == "{":
-            for _ in self.names():
-                self.skip()
+            for _ in self.read_keys():
+                self.skip_value()
         elif self.peek() == "[":
-            for _ in self.batches():
+            for _ in self.read_batches():
                 pass
         else:
-            self.value()
+            self.read_value()
+
+    def syntax_error(self, cause: str, position: int | None = None) -> InvalidInputError:
+        """Return an error that names the line of the document.
+
+        Args:
+            cause: What is wrong.
+            position: Where it is wrong, within the window. By default, at the cursor.
+        """
+        if position is None:
+            position = self._position
+        line = self._first_line + self._window.count("\n", 0, position)
+        return InvalidInputError(f"this is not valid JSON: {cause}, on line {line}")
+
+    def _characters_left(self) -> int:
+        return len(self._window) - self._position
+
+    def _read_more(self) -> bool:
+        """Drop the text behind the cursor and add more, and return whether there was any.
+
+        The window at least doubles, so that a long value is parsed only a few times.
+        """
+        more = self._stream.read(max(_WINDOW, self._characters_left()))
+        self._first_line += self._window.count("\n", 0, self._position)
+        self._window = self._window[self._position :] + more
+        self._position = 0
+        return bool(more)
+
+    def _take(self, allowed: str) -> str:
+        """Take the next character and return it, or raise an error if it is none of those `allowed`."""
+        character = self.peek()
+        if not character or character not in allowed:
+            raise self.syntax_error(f"expected {' or '.join(allowed)}")
+        self._position += 1
+        return character
+
+    def _read_items_at_once(self) -> list[Any]:
+        """Return as many of a list's items as one call of the parser can read, which is fast, or else none.
+
+        The window is cut where its last whole item seems to end. A cut inside an item leaves broken JSON, so a wrong
+        guess cannot pass unseen.
+        """
+        if self._characters_left() < _WINDOW // 2:
+            self._read_more()
+        ending = _ITEM_ENDINGS.get(self.peek(), ",")
+        last_ending = self._window.rfind(ending, self._position)
+        if last_ending < 0:
+            return []
+        last_comma = last_ending + len(ending) - 1
+        try:
+            items, length = _DECODER.raw_decode(f"[{self._window[self._position : last_comma]}]")
+        except (ValueError, RecursionError):
+            return []
+        if items:
+            # The list may have ended before the cut, at its own bracket. Either way, stop just before the bracket.
+            self._position += length - len("[]")
+        return items
+
+    def _read_items_one_by_one(self) -> list[Any]:
+        """Return a batch of a list's items, and stop before the comma or bracket that follows them."""
+        items = [self.read_value()]
+        while len(items) < _ITEMS_ONE_BY_ONE and self.peek() == ",":
+            self._take(",")
+            items.append(self.read_value())
+        return items

@@ -116,8 +116,8 @@ def test_other_columns_are_kept_and_stay_text(o3, tmp_path):
 
 
 def test_chunks_break_between_rows_and_errors_count_from_the_top(monkeypatch):
-    monkeypatch.setattr(text, "_SAMPLE", 200)
-    monkeypatch.setattr(text, "_CHUNK", 53)
+    monkeypatch.setattr(text, "_SAMPLE_CHARACTERS", 200)
+    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 53)
     content = "mass_1;mass_2;label\n" + "".join(f'{n},5;25;"two\nlines"\n' for n in range(100))
     table = pa.concat_tables(text.read_text(io.BytesIO(content.encode()), is_known))
     assert table["mass_1"].to_pylist() == [f"{n}.5" for n in range(100)]

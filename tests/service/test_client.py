@@ -63,7 +63,7 @@ def scripted(*steps):
 
 def test_busy_and_lost_are_retried_with_growing_waits(monkeypatch):
     waits = []
-    monkeypatch.setattr("gwpdet.client.time.sleep", waits.append)
+    monkeypatch.setattr("gwpdet.io.connection.time.sleep", waits.append)
     with scripted(503, "drop", 502, 200) as (url, left):
         assert (Client(url).models(), left) == ([1], [])
     assert waits[0] < waits[1] < waits[2]
@@ -103,10 +103,20 @@ def test_a_password_in_the_url_is_not_shown():
     assert "hunter2" not in str(refusal.value)
 
 
+def test_a_lost_connection_with_no_message_is_named_by_its_kind():
+    def lose(_):
+        raise httpx.ReadError("")
+
+    client = Client(f"127.0.0.1:{free_port()}", retries=0)
+    client._connection._http._transport = httpx.MockTransport(lose)
+    with pytest.raises(ServiceError, match=r"could not reach .*: ReadError"):
+        client.models()
+
+
 def test_a_server_that_answers_a_page(server):
     page = httpx.Response(200, html="<p>Log in</p>")
     with Client(server.url) as client:
-        client._http._transport = httpx.MockTransport(lambda _: page)
+        client._connection._http._transport = httpx.MockTransport(lambda _: page)
         for call in (client.models, lambda: client.predict(ONE), lambda: client.efficiency(hyperparameters=FIDUCIAL)):
             with pytest.raises(ServiceError, match="text/html"):
                 call()

@@ -61,12 +61,13 @@ def test_a_cells_volume(o3, tmp_path, layer):
     [
         ("", "must name mass_1_min"),
         (HEADER, "no cells"),
-        (HEADER.replace(",", "|") + "5|6|5|6|0|1|1|1", "must name mass_1_min"),
-        (HEADER + "5,6,5,6,0,1,1", "line 2 has 7 cells"),
-        (HEADER + "\n5,6,5,6,0,1,nan,1", "line 3: vt must be a number"),
+        (HEADER.replace(",", ":") + "5:6:5:6:0:1:1:1", "must name mass_1_min"),
+        (HEADER.replace("vt", "vt [Mpc3 yr]") + "5,6,5,6,0,1,1,1", "vt: states a unit"),
+        (HEADER + "5,6,5,6,0,1,1", "line 2, .* has 7 cells"),
+        (HEADER + "\n5,6,5,6,0,1,nan,1", "vt, row 0: must be a number"),
         (HEADER + "5,6,5,6,0,1,1,0", "sigma must be positive"),
         (HEADER + "5,6,7,8,0,1,1,1", "mass_2_min no more than"),
-        (HEADER + "5,6,5,6,0,1,1,1\n" * 2, "line 3: the cell is given twice"),
+        (HEADER + "5,6,5,6,0,1,1,1\n" * 2, "row 1: the cell is given twice"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_cause(tmp_path, text, words):
@@ -75,11 +76,11 @@ def test_a_bad_table_is_refused_with_its_cause(tmp_path, text, words):
         read_volume_table(tmp_path / "a.csv")
 
 
-@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("delimiter", ",;\t|")
 def test_a_spreadsheets_error_is_no_comment(tmp_path, delimiter):
     text = "# A comment\nmass_1_min,mass_1_max,mass_2_min,mass_2_max,z_min,z_max,vt,sigma\n10,20,5,10,0,1,2.5,0.1\n"
     (path := tmp_path / "cells.csv").write_text(text.replace(",", delimiter))
     assert read_volume_table(path).vt.tolist() == [2.5]
     path.write_text(f"{text}#DIV/0!,40,5,10,0,1,3,0.1\n".replace(",", delimiter))
-    with pytest.raises(InvalidInputError, match="line 4: mass_1_min"):
+    with pytest.raises(InvalidInputError, match=r"mass_1_min, row 1: .*#DIV/0!"):
         read_volume_table(path)

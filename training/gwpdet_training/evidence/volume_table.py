@@ -1,26 +1,39 @@
-"""Reading a CSV table of sensitive volumes in cells."""
+"""Reading a text table of sensitive volumes, in cells of mass and of either redshift or χ_eff."""
 
-import csv
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import pyarrow as pa
 
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError, excerpt
-from gwpdet.io.encoding import decoded
+from gwpdet.io.cells import parse_numbers, stated_unit
+from gwpdet.io.dialect import NoHeaderError
+from gwpdet.io.text import read_text
 
-_MASSES = ("mass_1_min", "mass_1_max", "mass_2_min", "mass_2_max")
-_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")  # a row may start with a spreadsheet's error, such as #DIV/0!
+_LayerVariable = Literal["z", "chi_eff"]
+
+_COMMON_COLUMNS = ("mass_1_min", "mass_1_max", "mass_2_min", "mass_2_max", "vt", "sigma")
+_LAYER_COLUMNS = {"z": ("z_min", "z_max"), "chi_eff": ("chi_eff_min", "chi_eff_max")}
+_LAYER_RANGES = {"z": (0, 100), "chi_eff": (-0.99, 0.99)}
 
 
 @dataclass(frozen=True)
 class VolumeTable:
-    """Spans are by cell, then low and high. A layer is a span of redshift or of χ_eff."""
+    """Sensitive volumes in cells. Each span has the shape (cells, 2), with a cell's low edge and then its high one.
 
-    by: Literal["z", "chi_eff"]
+    Attributes:
+        by: The variable that cuts each pair of mass bins into layers.
+        mass_1: The span of the primary's mass, in solar masses in the source frame.
+        mass_2: The same, of the secondary's.
+        layer: The span of redshift or of χ_eff.
+        vt: Each cell's sensitive volume, in Gpc³ yr.
+        sigma: Its one-sigma error, in Gpc³ yr.
+    """
+
+    by: _LayerVariable
     mass_1: Array
     mass_2: Array
     layer: Array
@@ -28,68 +41,111 @@ class VolumeTable:
     sigma: Array
 
     def joined(self, other: "VolumeTable") -> "VolumeTable":
+        """Return a table of these cells, and then those of another.
+
+        Args:
+            other: The cells of the test file. Their layers must be of the same variable.
+        """
         if other.by != self.by:
             raise InvalidInputError(f"one table has layers of {self.by}, and its test file of {other.by}")
-        arrays = (np.concatenate([mine, vars(other)[name]]) for name, mine in vars(self).items() if name != "by")
-        return VolumeTable(self.by, *arrays)
+        return VolumeTable(
+            by=self.by,
+            mass_1=np.concatenate([self.mass_1, other.mass_1]),
+            mass_2=np.concatenate([self.mass_2, other.mass_2]),
+            layer=np.concatenate([self.layer, other.layer]),
+            vt=np.concatenate([self.vt, other.vt]),
+            sigma=np.concatenate([self.sigma, other.sigma]),
+        )
 
 
 def read_volume_table(path: Path) -> VolumeTable:
+    """Read and check a table of sensitive volumes. An error names the row at fault, counting from zero.
+
+    Args:
+        path: A text table with a row for each cell. Its columns are `mass_1_min`, `mass_1_max`, `mass_2_min` and
+            `mass_2_max`; `z_min` and `z_max`, or `chi_eff_min` and `chi_eff_max`; and `vt` and `sigma`.
+    """
     try:
-        return _table(_lines(path))
-    except (ValueError, csv.Error) as error:
+        volumes = _volumes_in(_read_cells(path))
+        _check_cells(volumes)
+    except InvalidInputError as error:
         raise InvalidInputError(f"{path.name} cannot be read as volumes in cells: {error}") from None
+    return volumes
 
 
-def _lines(path: Path) -> list[tuple[int, list[str]]]:
-    """Each line's number and cells, but for blank lines and comments."""
-    lines = ["" if _COMMENT.match(line) else line for line in decoded(path.read_bytes()).splitlines()]
-    header = next((line for line in lines if line.strip()), "")
-    reader = csv.reader(lines, delimiter=max(",;\t", key=header.count), strict=True)
-    return [(reader.line_num, cells) for row in reader if any(cells := [cell.strip() for cell in row])]
+def _is_wanted(name: str) -> bool:
+    return name.lower() in (*_COMMON_COLUMNS, *_LAYER_COLUMNS["z"], *_LAYER_COLUMNS["chi_eff"])
 
 
-def _table(lines: list[tuple[int, list[str]]]) -> VolumeTable:
-    header = [name.lower() for name in lines[0][1]] if lines else []
-    by: Literal["z", "chi_eff"] = "chi_eff" if "chi_eff_min" in header else "z"
-    names = (*_MASSES, f"{by}_min", f"{by}_max", "vt", "sigma")
-    if wrong := [name for name in names if header.count(name) != 1]:
-        raise ValueError(f"its first line must name {', '.join(wrong)} once each")
-    if by == "chi_eff" and "z_min" in header:
-        raise ValueError("it has layers of both z and chi_eff, and only one can be used")
-    if len(lines) < 2:
-        raise ValueError("it has no cells")
-    rows = np.array([_numbers(number, cells, header, names) for number, cells in lines[1:]])
-    table = VolumeTable(by, rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6], rows[:, 7])
-    lowest, highest = (0, 100) if by == "z" else (-0.99, 0.99)
-    _, first = np.unique(rows[:, :6], axis=0, return_index=True)
-    rules = {
-        "each minimum must be below its maximum": (rows[:, 0:6:2] < rows[:, 1:6:2]).all(axis=1),
-        "masses must be positive, and mass_2_min no more than mass_1_min": (rows[:, 2] > 0)
-        & (rows[:, 2] <= rows[:, 0]),
-        f"{by} must be from {lowest} to {highest}": (rows[:, 4] >= lowest) & (rows[:, 5] <= highest),
-        "vt must not be negative, and sigma must be positive where vt is": (table.vt == 0)
-        | (rows[:, 6:] > 0).all(axis=1),
-        "the cell is given twice": np.isin(np.arange(len(rows)), first),
-    }
-    for rule, holds in rules.items():
-        if not holds.all():
-            raise ValueError(f"line {lines[1 + int(np.argmin(holds))][0]}: {rule}")
-    if not table.vt.any():
-        raise ValueError("every vt is zero")
-    return table
-
-
-def _numbers(line: int, cells: list[str], header: list[str], names: tuple[str, ...]) -> list[float]:
-    if len(cells) < len(header) or any(cells[len(header) :]):
-        raise ValueError(f"line {line} has {len(cells)} cells, and the header {len(header)}")
-    numbers = []
-    for name in names:
-        cell = cells[header.index(name)]
+def _read_cells(path: Path) -> pa.Table:
+    """Return a file's table, with every cell as text."""
+    with path.open("rb") as stream:
         try:
-            numbers.append(float(cell.replace("\N{MINUS SIGN}", "-")))
-        except ValueError:
-            numbers.append(np.nan)
-        if not np.isfinite(numbers[-1]):
-            raise ValueError(f"line {line}: {name} must be a number, not {excerpt(cell)}")
+            return pa.concat_tables(read_text(stream, _is_wanted))
+        except NoHeaderError:
+            return pa.table({})  # which is refused for the columns that it lacks, and not for lacking a binary's
+
+
+def _volumes_in(table: pa.Table) -> VolumeTable:
+    """Return the numbers in a table of text, or raise an error if its columns are not the right ones."""
+    header = [name.lower() for name in table.column_names]
+    by: _LayerVariable = "chi_eff" if "chi_eff_min" in header else "z"
+    names = (*_COMMON_COLUMNS, *_LAYER_COLUMNS[by])
+    missing_or_repeated = [name for name in names if header.count(name) != 1]
+    if missing_or_repeated:
+        raise InvalidInputError(f"its header must name {', '.join(missing_or_repeated)} once each")
+    if by == "chi_eff" and "z_min" in header:
+        raise InvalidInputError("it has layers of both z and chi_eff, and only one can be used")
+    if not table.num_rows:
+        raise InvalidInputError("it has no cells")
+
+    numbers = {name: _finite_numbers(table, header.index(name)) for name in names}
+
+    def span(variable: str) -> Array:
+        return np.column_stack([numbers[f"{variable}_min"], numbers[f"{variable}_max"]])
+
+    return VolumeTable(by, span("mass_1"), span("mass_2"), span(by), numbers["vt"], numbers["sigma"])
+
+
+def _finite_numbers(table: pa.Table, column: int) -> Array:
+    field = table.field(column)
+    if stated_unit(field):
+        message = "states a unit, and none is converted here; give solar masses and Gpc³ yr, and leave the unit out"
+        raise InvalidInputError(message, field=field.name)
+    numbers = np.array(parse_numbers(table[column]).numbers)
+    is_finite = np.isfinite(numbers)
+    if not is_finite.all():
+        row = int(np.argmin(is_finite))
+        cell = table[column][row].as_py()
+        raise InvalidInputError(f"must be a number, not {excerpt(cell)}", field=field.name, row=row)
     return numbers
+
+
+def _check_cells(volumes: VolumeTable) -> None:
+    """Raise an error if a cell's edges or volume make no sense."""
+    edges = np.stack([volumes.mass_1, volumes.mass_2, volumes.layer], axis=1)  # by cell, variable, and low or high
+    _require((edges[:, :, 0] < edges[:, :, 1]).all(axis=1), "each minimum must be below its maximum")
+
+    mass_1_min = volumes.mass_1[:, 0]
+    mass_2_min = volumes.mass_2[:, 0]
+    are_masses_in_order = (mass_2_min > 0) & (mass_2_min <= mass_1_min)
+    _require(are_masses_in_order, "masses must be positive, and mass_2_min no more than mass_1_min")
+
+    lowest, highest = _LAYER_RANGES[volumes.by]
+    is_in_range = (volumes.layer[:, 0] >= lowest) & (volumes.layer[:, 1] <= highest)
+    _require(is_in_range, f"{volumes.by} must be from {lowest} to {highest}")
+
+    is_measured = (volumes.vt > 0) & (volumes.sigma > 0)
+    _require(is_measured | (volumes.vt == 0), "vt must not be negative, and sigma must be positive where vt is")
+
+    _, first_rows = np.unique(edges, axis=0, return_index=True)
+    _require(np.isin(np.arange(len(edges)), first_rows), "the cell is given twice")
+
+    if not volumes.vt.any():
+        raise InvalidInputError("every vt is zero")
+
+
+def _require(holds: Array, rule: str) -> None:
+    """Raise an error that names the first row for which a rule does not hold."""
+    if not holds.all():
+        raise InvalidInputError(rule, row=int(np.argmin(holds)))
