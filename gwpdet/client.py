@@ -96,16 +96,10 @@ class Client(Interface):
         self.close()
 
     def models(self) -> list[Answer]:
-        """Return a summary of each observing-run model that the service has."""
         listing = self._connection.request("GET", "/models", _parse_json)
         return as_answer(listing).models
 
     def card(self, name: str | None = None) -> Answer:
-        """Return a model's card, which says what it stands for and how it was made.
-
-        Args:
-            name: The observing run or sum of runs. By default, this client's own.
-        """
         route = f"/models/{quote(name or self.model, safe='')}"
         return as_answer(self._connection.request("GET", route, _parse_json))
 
