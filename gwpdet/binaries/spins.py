@@ -55,8 +55,11 @@ def read_spins(reader: QuantityReader, mass_1: Array, mass_2: Array) -> dict[str
         mass_2: The other body's, in the same frame.
     """
     chi_eff = reader.read_optional("chi_eff")
-    spin_1 = _read_spin(reader, 1, _components_from_pycbc(reader, 1, chi_eff, mass_1, mass_2))
-    spin_2 = _read_spin(reader, 2, _components_from_pycbc(reader, 2, chi_eff, mass_2, mass_1))
+    chi_a = reader.read_optional("chi_a")  # pycbc's (m2 s2z − m1 s1z) / (m1 + m2)
+    if chi_a is not None and chi_eff is None:
+        raise InvalidInputError("needs chi_eff beside it", field=reader.column_name("chi_a"))
+    spin_1 = _read_spin(reader, 1, _components_from_pycbc(reader, 1, chi_eff, chi_a, mass_1, mass_2))
+    spin_2 = _read_spin(reader, 2, _components_from_pycbc(reader, 2, chi_eff, chi_a, mass_2, mass_1))
 
     if chi_eff is not None and spin_1.magnitude is None and spin_2.magnitude is None:
         chi_eff = reader.require(chi_eff, "chi_eff")
@@ -78,7 +81,7 @@ def read_spins(reader: QuantityReader, mass_1: Array, mass_2: Array) -> dict[str
     if assumed_zero:
         reader.note("zero_spin_assumed", f"Not given, and taken as zero: {', '.join(assumed_zero)}.")
     if chi_eff is not None:
-        _check_chi_eff(reader, chi_eff, columns, mass_1, mass_2)
+        _check_effective_spins(reader, chi_eff, chi_a, columns, mass_1, mass_2)
     return columns
 
 
@@ -97,14 +100,11 @@ def _tilt_column_name(reader: QuantityReader, body: int) -> str:
 
 
 def _components_from_pycbc(
-    reader: QuantityReader, body: int, chi_eff: Array, mass: Array, other_mass: Array
+    reader: QuantityReader, body: int, chi_eff: Array, chi_a: Array, mass: Array, other_mass: Array
 ) -> _Components:
     """Return a body's aligned part from chi_eff and chi_a, and its part in the plane from xi, as far as given."""
     components = {}
-    if reader.has("chi_a"):
-        if chi_eff is None:
-            raise InvalidInputError("needs chi_eff beside it", field=reader.column_name("chi_a"))
-        chi_a = reader.read_optional("chi_a")  # (m2 s2z − m1 s1z) / (m1 + m2)
+    if chi_a is not None:
         sign = -1 if body == 1 else 1
         aligned = (chi_eff + sign * chi_a) * (mass + other_mass) / (2 * mass)
         components["z"] = _Component("chi_a", aligned)
@@ -128,6 +128,9 @@ def _read_spin(reader: QuantityReader, body: int, pycbc_components: _Components)
     for axis, quantity in quantities.items():
         if reader.has(quantity):
             components[axis] = _Component(quantity, reader.read_optional(quantity))
+    if "plane" in pycbc_components and reader.has(quantities["plane"]):
+        gap = abs(pycbc_components["plane"].values - components["plane"].values)
+        reader.require_agreement(gap, reader.column_name(f"xi_{body}"), reader.column_name(quantities["plane"]))
 
     spin = _Spin(reader.read(f"a_{body}"), cos_tilt, azimuth)
     if not components:
@@ -266,6 +269,9 @@ def _read_phi_12(reader: QuantityReader, spin_1: _Spin, spin_2: _Spin) -> Array:
     """Return phi_12 from its own column, or else from pycbc's phi_a, or else from the two spins' azimuths."""
     phi_12 = reader.read("phi_12")
     phi_a = reader.read("phi_a")
+    if phi_a is not None and phi_12 is not None:
+        gap = periodic_gap(-phi_a, phi_12)
+        reader.require_agreement(gap, reader.column_name("phi_a"), reader.column_name("phi_12"))
     if phi_a is not None:
         phi_12 = first_known(phi_12, -phi_a)
     if spin_1.azimuth is None or spin_2.azimuth is None:
@@ -284,10 +290,10 @@ def _read_phi_12(reader: QuantityReader, spin_1: _Spin, spin_2: _Spin) -> Array:
     return first_known(phi_12, implied)
 
 
-def _check_chi_eff(
-    reader: QuantityReader, chi_eff: Array, spins: dict[str, Array], mass_1: Array, mass_2: Array
+def _check_effective_spins(
+    reader: QuantityReader, chi_eff: Array, chi_a: Array, spins: dict[str, Array], mass_1: Array, mass_2: Array
 ) -> None:
-    """Reject the rows whose χ_eff does not follow from the spins that the answer will use."""
+    """Reject the rows whose χ_eff, or χ_a if it is given, does not follow from the spins that the answer will use."""
     xp = reader.xp
     aligned_1 = _aligned_part(reader, spins["a_1"], spins["cos_tilt_1"])
     aligned_2 = _aligned_part(reader, spins["a_2"], spins["cos_tilt_2"])
@@ -299,6 +305,10 @@ def _check_chi_eff(
     message = "cannot be used beside spin magnitudes that have no tilts; give the tilts, or leave one of the two out"
     reader.reject(lacks_tilts & ~reader.invalid, column, message)
     reader.require_agreement(abs(implied - chi_eff), column, "the component spins")
+
+    if chi_a is not None:
+        implied_chi_a = (mass_2 * aligned_2 - mass_1 * aligned_1) / (mass_1 + mass_2)
+        reader.require_agreement(abs(implied_chi_a - chi_a), reader.column_name("chi_a"), "the component spins")
 
 
 def _aligned_part(reader: QuantityReader, magnitude: Array, cos_tilt: Array) -> Array:

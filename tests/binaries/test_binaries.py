@@ -233,3 +233,17 @@ def test_an_unknown_model_is_refused(backend):
         backend.predict(ONE, model="o9")
     with pytest.raises(UnknownModelError):
         backend.card("o9")
+
+
+@pytest.mark.parametrize(
+    ("name", "consistent", "contradictory"),
+    [("chi_a", (25 * -0.1 - 30 * 0.4) / 55, 0.5), ("xi1", 0.3, 0.8), ("phi_a", 2 * np.pi - 1, 1.0)],
+)
+def test_pycbcs_spins_must_agree_with_the_columns_that_are_used(backend, name, consistent, contradictory):
+    spins = {"spin_1z": 0.4, "spin_2z": -0.1, "chi_1_in_plane": 0.3, "phi_12": 1.0}
+    binary = MASSES | spins | {"redshift": 0.4, "chi_eff": (30 * 0.4 + 25 * -0.1) / 55}
+    answer = backend.evaluate(binary | {name: consistent})
+    assert answer.pdet == pytest.approx(backend.evaluate(binary).pdet)
+    assert "columns_differ" not in codes(answer)
+    with pytest.raises(InvalidInputError, match=f"{name}, row 0: .* disagrees with"):
+        backend.evaluate(binary | {name: contradictory})
