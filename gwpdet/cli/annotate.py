@@ -18,7 +18,7 @@ from gwpdet.cli.columns import ColumnChoices, errors_in_the_users_terms, first_r
 from gwpdet.cli.grids import pdet_at_redshifts
 from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.interface import Interface
-from gwpdet.io.arrow import answer_columns
+from gwpdet.io.answer_tables import answer_columns
 from gwpdet.requests import PdetOptions, VtOptions
 
 # These bound the memory that one chunk takes. A point is one binary at one redshift.

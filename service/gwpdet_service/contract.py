@@ -1,222 +1,151 @@
-"""The OpenAPI schema: what each route takes and gives, with units, ranges and examples."""
-
-from typing import Any
+"""Assembling the OpenAPI schema from the routes, the requests, the answers and the names of a binary's fields."""
 
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
+from gwpdet import requests, results
 from gwpdet.binaries import histories
 from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, OWN_NAMES, Kind
-from gwpdet.io import arrow
-from gwpdet.populations.reference import FIDUCIAL, REFERENCE_POPULATIONS
-from gwpdet.requests import (
-    CatalogueDetectionsOptions,
-    DetectionsRequest,
-    EfficiencyRequest,
-    InjectionsRequest,
-    PdetOptions,
-    VtOptions,
-)
-from gwpdet_service import answers, problems
-from gwpdet_service.bodies.requests import CSV, JSON
+from gwpdet_service import answers
+from gwpdet_service.operations import COMPONENT_PATH, QUERY_EXAMPLES, RESPONSES_KEY, Json, reference
 
-Json = dict[str, Any]
-_COMPONENT = "#/components/schemas/{model}"
+# The schema has a component for each of these, and for every model that they contain.
 _MODELS = (
-    PdetOptions,
-    VtOptions,
-    CatalogueDetectionsOptions,
-    answers.VtAnswer,
-    EfficiencyRequest,
-    DetectionsRequest,
-    InjectionsRequest,
-    answers.InjectionsAnswer,
-    answers.PdetAnswer,
-    answers.EfficiencyAnswers,
-    answers.DetectionsAnswers,
+    requests.PdetOptions,
+    requests.VtOptions,
+    requests.CatalogueDetectionsOptions,
+    requests.EfficiencyRequest,
+    requests.DetectionsRequest,
+    requests.InjectionsRequest,
+    answers.schema_of(results.PdetAnswer),
+    answers.schema_of(results.VtAnswer),
+    answers.schema_of(results.EfficiencyAnswers),
+    answers.schema_of(results.DetectionsAnswers),
+    answers.schema_of(results.InjectionsAnswer),
     answers.ModelCards,
     answers.NamedPopulations,
     answers.Health,
     answers.Problem,
 )
-_ERRORS = {
-    401: "The service has an API key, and it was not given",
-    404: "No model has this name",
-    408: "The body arrived too slowly",
-    413: "Past a limit on bytes, binaries, network evaluations or time",
-    415: "A Content-Type or Content-Encoding that is not read",
-    422: "Invalid input",
-    503: "Busy or not ready; try again after Retry-After seconds",
-}
-_QUERY_EXAMPLES = {"n_detections": 10}  # which the example in CSV needs, and those in JSON agree with
-_ARROW = {"schema": {"type": "string", "format": "binary"}}
+
+# The routes that take a table, each with the start of the names of its components, as in PdetOptions and PdetRequest.
+_TABLE_ROUTES = {"/pdet": "Pdet", "/vt": "Vt", "/detections": "CatalogueDetections"}
+
+_NO_BOUND = 1e300  # A field's bound beyond this only keeps its values finite, and is left out of the schema.
 
 
-def _reference(name: str) -> Json:
-    return {"$ref": _COMPONENT.format(model=name)}
+def openapi(app: FastAPI) -> Json:
+    """Return the OpenAPI schema. It takes most of a second to build.
+
+    Args:
+        app: The application, with all its routes.
+    """
+    document = get_openapi(title=app.title, version=app.version, description=app.description, routes=app.routes)
+    for operations in document["paths"].values():
+        for operation in operations.values():
+            operation["responses"] = operation.pop(RESPONSES_KEY)
+
+    _, definitions = models_json_schema([(model, "validation") for model in _MODELS], ref_template=COMPONENT_PATH)
+    schemas = definitions["$defs"] | _schemas_of_binaries()
+
+    # A table's options come beside its binaries in a JSON body. They can also come in the query, as they must for CSV.
+    for route, prefix in _TABLE_ROUTES.items():
+        options = schemas.pop(f"{prefix}Options")
+        schemas[f"{prefix}Request"] = _with_binaries(options, title=f"{prefix}Request")
+        document["paths"][route]["post"]["parameters"] = _query_parameters(options)
+
+    key_scheme = {"type": "http", "scheme": "bearer", "description": "Needed only if GWPDET_API_KEY is set"}
+    document["components"] = {"schemas": dict(sorted(schemas.items())), "securitySchemes": {"key": key_scheme}}
+    return document
 
 
-def _json(schema: str | Json, **examples: Any) -> Json:
-    content: Json = {"schema": _reference(schema) if isinstance(schema, str) else schema}
-    return {JSON: content | ({"examples": {name: {"value": v} for name, v in examples.items()}} if examples else {})}
+def _with_binaries(options: Json, title: str) -> Json:
+    """Return the schema of a JSON body that has these options, and its binaries as either columns or rows."""
+    as_columns = reference("BinaryColumns")
+    as_rows = {"type": "array", "items": reference("Binary")}
+    properties = {"binaries": {"anyOf": [as_columns, as_rows]}} | options["properties"]
+    return options | {"title": title, "required": ["binaries"], "properties": properties}
 
 
-def _route(name: str, answer: Json, errors: tuple[int, ...] = (), **extra: Any) -> Json:
-    problem = {problems.MEDIA_TYPE: {"schema": _reference("Problem")}}
-    responses = {"200": {"description": "The answer", "content": answer}}
-    responses |= {str(status): {"description": _ERRORS[status], "content": problem} for status in errors}
-    return {"operation_id": name, "openapi_extra": {"x-responses": responses, **extra}}
+def _query_parameters(options: Json) -> list[Json]:
+    """Return a parameter of the query string for each of these options."""
+    cosmology_as_text = {"type": "string", "description": "An astropy name, or H0=67.9,Om0=0.3065"}
+    properties = options["properties"] | {"cosmology": cosmology_as_text}
+    return [_query_parameter(name, schema) for name, schema in properties.items()]
 
 
-def _computing(name: str, body: Json, answer: Json, **extra: Any) -> Json:
-    request = {"required": True, "content": body}
-    return _route(
-        name, answer, (401, 408, 413, 415, 422, 503), requestBody=request, security=[{}, {"key": []}], **extra
-    )
+def _query_parameter(name: str, option_schema: Json) -> Json:
+    """Return one option as a parameter of the query string."""
+    # An option that may be null is a union, whose first choice is its true type.
+    choices = option_schema.get("anyOf", [option_schema])
+    value_schema = dict(choices[0])
+    # Swagger UI would send a default, and an option may not be in both the query and the body.
+    value_schema.pop("default", None)
+    description = option_schema.get("description") or value_schema.get("description", "")
+
+    is_a_list_or_object = "type" not in value_schema or value_schema["type"] == "array"
+    if is_a_list_or_object:
+        value_schema = {"type": "string"}
+        description = f"{description.removesuffix('.')}. In a query, as JSON"
+
+    parameter: Json = {"name": name, "in": "query", "description": description, "schema": value_schema}
+    if name in QUERY_EXAMPLES:
+        parameter["example"] = QUERY_EXAMPLES[name]
+    return parameter
 
 
-def _cell(kind: Kind) -> Json:
-    cell: Json = {"type": ["number", "null"]}
-    if kind.low > -1e300:
-        cell |= {"exclusiveMinimum": 0} if kind.low > 0 else {"minimum": kind.low}
-    return cell | ({"maximum": kind.high} if kind.high < 1e300 else {})
-
-
-def _binary_schemas() -> Json:
-    cells = {name: _cell(field.kind) | {"description": field.kind.expected} for name, field in FIELDS.items()}
-    cells |= {alias: cells[ours] | {"description": f"the same as {ours}"} for alias, ours in ALIASES.items()}
-    by_tool = BARE_NAMES | OWN_NAMES
-    for name in dict.fromkeys(name for names in by_tool.values() for name in names):
-        meanings = ", ".join(f"{names[name]} under {tool}" for tool, names in by_tool.items() if name in names)
-        cells[name] = {"type": ["number", "null"], "description": f"by convention or code: {meanings}"}
-
-    for name in histories.NAMES:
-        cells[name] = {
-            "type": ["number", "null"],
-            "description": "of a binary's past; see the manual's page on catalogues",
-        }
-
-    def column(cell: Json) -> Json:
-        number = {key: value for key, value in cell.items() if key != "description"}
-        return {"description": cell["description"], "anyOf": [number, {"type": "array", "items": number}]}
-
-    needs = "Two masses and a distance are needed. Spins left out are zero, and angles left out are isotropic."
-    shape = {"type": "object", "additionalProperties": False}
+def _schemas_of_binaries() -> Json:
+    """Return the components for one binary, and for many binaries as columns."""
+    cells = _schemas_of_cells()
+    columns = {name: _column_of(cell) for name, cell in cells.items()}
+    description = "Two masses and a distance are needed. Spins left out are zero, and angles left out are isotropic."
+    closed_object = {"type": "object", "additionalProperties": False}
     return {
-        "Binary": shape | {"description": needs, "properties": cells},
-        "BinaryColumns": shape
-        | {
-            "description": f"{needs} One number fills a column.",
-            "properties": {n: column(c) for n, c in cells.items()},
+        "Binary": {**closed_object, "description": description, "properties": cells},
+        "BinaryColumns": {
+            **closed_object,
+            "description": f"{description} One number fills a column.",
+            "properties": columns,
         },
     }
 
 
-_ONE_BINARY = {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}
-_TWO_SOURCES = {"mass_1_source": [30, 10], "mass_2_source": [25, 8]}
-PDET = _computing(
-    "pdet",
-    _json(
-        "PdetRequest",
-        columns={"binaries": _ONE_BINARY | {"redshift": [0.1, 0.4, 0.8], "a_1": 0.3, "a_2": 0.1}},
-        rows={"binaries": [_ONE_BINARY], "fill": "draw", "seed": 1},
-        loud={"binaries": _ONE_BINARY, "model": "et", "min_snr": 100, "details": True},
-    )
-    | {CSV: {"schema": {"type": "string"}, "example": "mass_1_source,mass_2_source,redshift\n30,25,0.4\n"}}
-    | {arrow.MEDIA_TYPE: _ARROW},
-    _json("PdetAnswer") | {CSV: {"schema": {"type": "string"}}, arrow.MEDIA_TYPE: _ARROW},
-)
-VT = _computing(
-    "vt",
-    _json(
-        "VtRequest",
-        runs={"binaries": _TWO_SOURCES, "model": "gwtc4"},
-        catalogue={
-            "binaries": _TWO_SOURCES | {"delay_time_myr": [5000, 100]},
-            "formation": {"model": "madau_dickinson", "gamma": 2.7, "kappa": 5.6, "z_peak": 1.9},
-            "mass_evolved": 1e6,
-            "formation_rate": 1.5e7,
-            "merger_rate_at": [0, 0.2, 1],
-            "bins": {"redshift": [0, 0.5, 3]},
-        },
-    )
-    | {CSV: {"schema": {"type": "string"}, "example": "mass_1_source,mass_2_source\n30,25\n"}}
-    | {arrow.MEDIA_TYPE: _ARROW},
-    _json("VtAnswer") | {CSV: {"schema": {"type": "string"}}, arrow.MEDIA_TYPE: _ARROW},
-)
-EFFICIENCY = _computing(
-    "efficiency",
-    _json(
-        "EfficiencyRequest",
-        paper={"hyperparameters": FIDUCIAL},
-        rate={"population": "gwtc5_bbh", "model": "o4b", "n_observed": 104},
-        forecast={"population": "forecast_bbh", "model": "et_2ce"},
-        changed={"population": {"name": "gwtc5_bbh", "spin": {"model": "uniform"}}, "model": "o4b"},
-        parts={"population": REFERENCE_POPULATIONS["injected_bbh"], "rate": {"value": 28, "redshift": 0.2}},
-    ),
-    _json({"anyOf": [_reference("EfficiencyAnswer"), _reference("EfficiencyAnswers")]}),
-)
-DETECTIONS = _computing(
-    "detections",
-    _json(
-        {"anyOf": [_reference("DetectionsRequest"), _reference("CatalogueDetectionsRequest")]},
-        paper={"hyperparameters": FIDUCIAL, "n_detections": 10, "seed": 1},
-        observed={"population": "gwtc5_bbh", "model": "o4b", "n_detections": 10, "posterior_samples": 5},
-        catalogue={"binaries": _TWO_SOURCES, "n_detections": 10},
-    )
-    | {
-        CSV: {"schema": {"type": "string"}, "example": "mass_1_source,mass_2_source\n30,25\n"},
-        arrow.MEDIA_TYPE: _ARROW,
-    },
-    _json({"anyOf": [_reference("DetectionsAnswer"), _reference("DetectionsAnswers")]}) | {arrow.MEDIA_TYPE: _ARROW},
-)
-INJECTIONS = _computing(
-    "injections",
-    _json(
-        "InjectionsRequest",
-        broad={"n_samples": 64},
-        concentrated={"population": "gwtc4_bbh", "broad_share": 0.25, "model": "gwtc4", "n_samples": 64},
-    ),
-    _json("InjectionsAnswer") | {arrow.MEDIA_TYPE: _ARROW},
-)
-POPULATIONS = _route("populations", _json("NamedPopulations"))
-MODELS = _route("models", _json("ModelCards"))
-MODEL = _route("model", _json("ModelCard"), (404,))
-LIVE = _route("live", _json("Health", live={"status": "live"}))
-READY = _route("ready", _json("Health", ready={"status": "ready"}), (503,))
-METRICS = _route("metrics", {"text/plain": {"schema": {"type": "string"}}})
+def _schemas_of_cells() -> Json:
+    """Return the schema of one value under each name that a binary's field can have."""
+    cells = {name: _cell_in_range(field.kind) for name, field in FIELDS.items()}
+    for alias, our_name in ALIASES.items():
+        cells[alias] = cells[our_name] | {"description": f"the same as {our_name}"}
+
+    # A name such as mass_1 or distance means different things to different tools.
+    meanings_by_name: dict[str, list[str]] = {}
+    for tool, our_names in (BARE_NAMES | OWN_NAMES).items():
+        for name, our_name in our_names.items():
+            meanings_by_name.setdefault(name, []).append(f"{our_name} under {tool}")
+    for name, meanings in meanings_by_name.items():
+        cells[name] = {"type": ["number", "null"], "description": f"by convention or code: {', '.join(meanings)}"}
+
+    of_a_history = "of a binary's past; see the manual's page on catalogues"
+    for name in histories.NAMES:
+        cells[name] = {"type": ["number", "null"], "description": of_a_history}
+    return cells
 
 
-def openapi(app: FastAPI) -> Json:
-    document = get_openapi(title=app.title, version=app.version, description=app.description, routes=app.routes)
-    for operation in (operation for path in document["paths"].values() for operation in path.values()):
-        operation["responses"] = operation.pop("x-responses")
-
-    schemas = models_json_schema([(model, "validation") for model in _MODELS], ref_template=_COMPONENT)[1]["$defs"]
-    binaries = {"anyOf": [_reference("BinaryColumns"), {"type": "array", "items": _reference("Binary")}]}
-    cosmology = {"type": "string", "description": "An astropy name, or H0=67.9,Om0=0.3065"}
-    schemas |= _binary_schemas()
-    for route, title in (("/pdet", "Pdet"), ("/vt", "Vt"), ("/detections", "CatalogueDetections")):
-        options = schemas.pop(f"{title}Options")
-        fields = {"binaries": binaries} | options["properties"]
-        schemas[f"{title}Request"] = options | {
-            "title": f"{title}Request",
-            "required": ["binaries"],
-            "properties": fields,
-        }
-        in_query = options["properties"] | {"cosmology": cosmology}
-        document["paths"][route]["post"]["parameters"] = [_in_query(name, in_query[name]) for name in in_query]
-    key = {"type": "http", "scheme": "bearer", "description": "Needed only if GWPDET_API_KEY is set"}
-    document["components"] = {"schemas": dict(sorted(schemas.items())), "securitySchemes": {"key": key}}
-    return document
+def _cell_in_range(kind: Kind) -> Json:
+    """Return the schema of one value of some kind, such as a mass or a cosine, with its bounds."""
+    cell: Json = {"type": ["number", "null"]}
+    if kind.low > 0:  # Such a bound is the smallest positive float.
+        cell["exclusiveMinimum"] = 0
+    elif kind.low > -_NO_BOUND:
+        cell["minimum"] = kind.low
+    if kind.high < _NO_BOUND:
+        cell["maximum"] = kind.high
+    cell["description"] = kind.expected
+    return cell
 
 
-def _in_query(name: str, schema: Json) -> Json:
-    """With no default, which Swagger UI would send: an option may not be in both the query and the body."""
-    own = {key: value for key, value in schema.get("anyOf", [schema])[0].items() if key != "default"}
-    meaning = schema.get("description") or own.get("description", "")
-    if own.get("type", "array") == "array":
-        own, meaning = {"type": "string"}, f"{meaning}. In a query, as JSON"
-    example = {"example": _QUERY_EXAMPLES[name]} if name in _QUERY_EXAMPLES else {}
-    return {"name": name, "in": "query", "description": meaning, "schema": own, **example}
+def _column_of(cell: Json) -> Json:
+    """Return the schema of a column of such cells: a list of them, or one that stands for all."""
+    number = dict(cell)
+    description = number.pop("description")
+    return {"description": description, "anyOf": [number, {"type": "array", "items": number}]}

@@ -1,4 +1,4 @@
-"""Errors as RFC 9457 problem documents."""
+"""Errors as HTTP responses, in the form of RFC 9457's problem documents."""
 
 import json
 from http import HTTPStatus
@@ -13,36 +13,72 @@ MEDIA_TYPE = "application/problem+json"
 
 
 class RefusalError(ServiceError):
-    """A fault of the HTTP exchange, and not of what was asked."""
+    """A fault of the HTTP exchange, such as a missing key, and not of what was asked.
+
+    Args:
+        status: The HTTP status to answer with.
+        message: What went wrong, and what to do about it.
+        headers: Any headers to add to the response.
+        code: The end of the problem's `type`, if it is not that of a `ServiceError`.
+    """
 
     def __init__(
         self, status: int, message: str, headers: dict[str, str] | None = None, code: str | None = None
     ) -> None:
         super().__init__(message)
-        self.status, self.headers, self.code = status, headers or {}, code or self.code
+        self.status = status
+        self.headers = headers or {}
+        if code:
+            self.code = code
 
 
-def busy(what: str) -> RefusalError:
-    return RefusalError(503, f"the service has too {what} waiting; try again shortly", {"Retry-After": "1"})
+def unavailable(message: str) -> RefusalError:
+    """Return a 503, which tells the client to try again in a second.
+
+    Args:
+        message: Why the service cannot answer now.
+    """
+    return RefusalError(503, message, {"Retry-After": "1"})
+
+
+def busy(excess: str) -> RefusalError:
+    """Return the 503 for a service that has reached a limit on what may wait.
+
+    Args:
+        excess: What is waiting, such as "too many requests".
+    """
+    return unavailable(f"the service has {excess} waiting; try again shortly")
 
 
 def problem_response(error: GwpdetError) -> Response:
-    status, headers = error.status, getattr(error, "headers", {})
+    """Return the response that reports an error.
+
+    Args:
+        error: The error, which knows its own HTTP status.
+    """
     document = {
         "type": f"urn:gwpdet:{error.code}",
-        "title": HTTPStatus(status).phrase,
-        "status": status,
+        "title": HTTPStatus(error.status).phrase,
+        "status": error.status,
         "detail": str(error.errors[0]),
         "errors": [fault._asdict() for fault in error.errors],
     }
-    # The standard library's encoder, because it can escape any text that a user sent.
-    return Response(json.dumps(document), status, headers, MEDIA_TYPE)
+    headers = error.headers if isinstance(error, RefusalError) else {}
+    # The standard library's encoder can escape any text that a user sent, whereas orjson refuses a lone surrogate.
+    return Response(json.dumps(document), error.status, headers, MEDIA_TYPE)
 
 
-async def handle(_: Any, error: Exception) -> Response:
-    if isinstance(error, HTTPException):
+async def handle_exception(_request: Any, error: Exception) -> Response:
+    """Return the response for any exception. One that is a fault of ours gets a 500, which does not give its cause.
+
+    Args:
+        _request: The request, which Starlette passes to every handler.
+        error: The exception.
+    """
+    if isinstance(error, GwpdetError):
+        return problem_response(error)
+    if isinstance(error, HTTPException):  # Starlette raises these for an unknown route or method.
         message = f"{error.detail}; /docs lists the routes"
-        error = RefusalError(error.status_code, message, dict(error.headers or {}))
-    if not isinstance(error, GwpdetError):
-        error = RefusalError(500, "the service failed; its log has the cause, under this request's X-Request-ID")
-    return problem_response(error)
+        return problem_response(RefusalError(error.status_code, message, dict(error.headers or {})))
+    message = "the service failed; its log has the cause, under this request's X-Request-ID"
+    return problem_response(RefusalError(500, message))

@@ -1,4 +1,7 @@
-"""The routes. Their schemas are in `contract`, because bodies are parsed by the workers and not by FastAPI."""
+"""The routes. A route's docstring is its description in the OpenAPI schema.
+
+The workers parse the bodies, so FastAPI cannot work out their schemas. Those are declared in `operations`.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -10,14 +13,18 @@ from starlette.responses import FileResponse
 
 from gwpdet.errors import UnknownModelError
 from gwpdet.populations.reference import CATALOGUE_RATES, FORECAST_RATES, REFERENCE_POPULATIONS
-from gwpdet_service import contract, monitoring
+from gwpdet_service import monitoring, operations
 from gwpdet_service.bodies.writing import json_response
 from gwpdet_service.jobs import Job
-from gwpdet_service.problems import RefusalError
+from gwpdet_service.problems import RefusalError, unavailable
 from gwpdet_service.sizes import likely_size
 
 router = APIRouter()
-EXPLORER = Path(__file__).parent / "explorer"
+EXPLORER_FOLDER = Path(__file__).parent / "explorer"
+# The explorer page may load nothing from another host, and no other page may frame it.
+_EXPLORER_POLICY = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'"
+
+_ModelName = Annotated[str, fastapi.Path(examples=["o3"], openapi_examples={"A run": {"value": "o3"}})]
 
 
 async def _from_a_worker(route: str, request: Request) -> Response:
@@ -32,88 +39,90 @@ async def _from_a_worker(route: str, request: Request) -> Response:
     )
     size = likely_size(route, content, request.scope["query_string"])
     reply = await request.app.state.pools.answer(job, size, request.is_disconnected)
+
     monitoring.BINARIES.inc(reply.binaries)
+    # The answer stays in memory until it has been sent, so it counts against the bytes that may wait.
     request.state.ticket.hold(len(reply.response.body))
     return reply.response
 
 
-@router.post("/pdet", **contract.PDET)
+@router.post("/pdet", **operations.PDET)
 async def pdet(request: Request) -> Response:
-    """The probability that a merger at a random time in the run was detected, for each binary."""
+    """For each binary, return the probability that a merger at a random time in the run was detected."""
     return await _from_a_worker("/pdet", request)
 
 
-@router.post("/vt", **contract.VT)
+@router.post("/vt", **operations.VT)
 async def vt(request: Request) -> Response:
-    """The sensitive volume of each binary, in Gpc³ yr, and a simulated catalogue's totals."""
+    """Return the sensitive volume of each binary, in Gpc³ yr, and a simulated catalogue's totals."""
     return await _from_a_worker("/vt", request)
 
 
-@router.post("/efficiency", **contract.EFFICIENCY)
+@router.post("/efficiency", **operations.EFFICIENCY)
 async def efficiency(request: Request) -> Response:
-    """The fraction of a population that was detected, its sensitive volume, and the detections to expect."""
+    """Return the fraction of a population that was detected, its sensitive volume, and the detections to expect."""
     return await _from_a_worker("/efficiency", request)
 
 
-@router.post("/detections", **contract.DETECTIONS)
+@router.post("/detections", **operations.DETECTIONS)
 async def detections(request: Request) -> Response:
-    """A mock catalogue of detections from a population, or from a table of simulated binaries."""
+    """Draw a mock catalogue of detections from a population, or from a table of simulated binaries."""
     return await _from_a_worker("/detections", request)
 
 
-@router.post("/injections", **contract.INJECTIONS)
+@router.post("/injections", **operations.INJECTIONS)
 async def injections(request: Request) -> Response:
-    """Weighted draws that stand in for found injections, to reweight to any population."""
+    """Draw weighted binaries that stand in for found injections, and can be reweighted to any population."""
     return await _from_a_worker("/injections", request)
 
 
-@router.get("/populations", **contract.POPULATIONS)
+@router.get("/populations", **operations.POPULATIONS)
 def populations() -> Response:
-    """The populations that can be asked for by name, with the rates of the catalogues' fits and the forecasts."""
-    named = REFERENCE_POPULATIONS.items()
+    """List the populations that can be asked for by name, with the rates of the catalogues' fits and the forecasts."""
     rates = CATALOGUE_RATES | FORECAST_RATES
-    listed = [{"name": name, "population": parts, "rate": rates.get(name)} for name, parts in named]
-    return json_response({"populations": listed})
+    entries = []
+    for name, parts in REFERENCE_POPULATIONS.items():
+        entries.append({"name": name, "population": parts, "rate": rates.get(name)})
+    return json_response({"populations": entries})
 
 
-@router.get("/models", **contract.MODELS)
+@router.get("/models", **operations.MODELS)
 def models(request: Request) -> Response:
-    """Every model's card."""
+    """List the models, each with the card that describes it."""
     return json_response({"models": request.app.state.emulator.models()})
 
 
-@router.get("/models/{name}", **contract.MODEL)
-def model(
-    request: Request, name: Annotated[str, fastapi.Path(examples=["o3"], openapi_examples={"A run": {"value": "o3"}})]
-) -> Response:
-    """One model's or sum's run, threshold, observing time, domain, data, accuracy and checksums."""
+@router.get("/models/{name}", **operations.MODEL)
+def model(request: Request, name: _ModelName) -> Response:
+    """Return the card of one run or a sum: its threshold, observing time, domain, data, accuracy and checksums."""
     try:
         return json_response(request.app.state.emulator.card(name))
     except UnknownModelError as error:
+        # In a body, an unknown model is invalid input. Here the name is part of the path.
         raise RefusalError(404, error.errors[0].message, code=error.code) from None
 
 
-@router.get("/health/live", **contract.LIVE)
+@router.get("/health/live", **operations.LIVE)
 async def live() -> Response:
-    """Answers whenever the process does."""
+    """Say that the server is running. It answers even while heavy requests are being computed."""
     return json_response({"status": "live"})
 
 
-@router.get("/health/ready", **contract.READY)
+@router.get("/health/ready", **operations.READY)
 async def ready(request: Request) -> Response:
-    """Ready once the default model has answered. The others load when they are first asked for."""
+    """Say whether the default model has answered in every worker. The others load when they are first asked for."""
     if not request.app.state.ready:
-        raise RefusalError(503, "the models are not loaded", {"Retry-After": "1"})
+        raise unavailable("the models are not loaded")
     return json_response({"status": "ready"})
 
 
-@router.get("/metrics", **contract.METRICS)
+@router.get("/metrics", **operations.METRICS)
 def metrics() -> Response:
-    """Prometheus metrics."""
-    return Response(monitoring.exposition(), media_type=CONTENT_TYPE_LATEST)
+    """Return the counts and times of requests, in the text format of Prometheus."""
+    return Response(monitoring.metrics_text(), media_type=CONTENT_TYPE_LATEST)
 
 
 @router.get("/", include_in_schema=False)
 async def explorer() -> Response:
-    policy = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'"
-    return FileResponse(EXPLORER / "index.html", headers={"Content-Security-Policy": policy})
+    """Return the explorer page."""
+    return FileResponse(EXPLORER_FOLDER / "index.html", headers={"Content-Security-Policy": _EXPLORER_POLICY})

@@ -13,6 +13,7 @@ import socket
 import traceback
 from multiprocessing.process import BaseProcess
 from threading import Thread
+from typing import NamedTuple
 
 import tenacity
 
@@ -20,8 +21,8 @@ from gwpdet_service.jobs import Job, Reply, run_job
 from gwpdet_service.settings import Settings
 from gwpdet_service.sizes import Size
 
-_HEAVY_NICENESS = 5  # so that heavy work yields the cores to light work
-_LENGTH_BYTES = 8  # before each message
+_HEAVY_NICENESS = 5  # Heavy work runs at a lower priority, so that it yields the cores to light work.
+_LENGTH_BYTES = 8  # Each message on the socket starts with its length, in this many bytes.
 
 _FORK_SERVER = multiprocessing.get_context("forkserver")
 # Each worker imports the main program again, so the command's module is loaded beforehand too.
@@ -32,35 +33,58 @@ class WorkerDiedError(Exception):
     """The process ended before it had answered."""
 
 
+class _RunningProcess(NamedTuple):
+    """A worker's process, and the service's end of the socket to it."""
+
+    process: BaseProcess
+    connection: socket.socket
+
+
 class Worker:
-    """A process that runs jobs of one `size`, one at a time. Once it has ended, the next job starts a new one."""
+    """The service's handle on a process that runs one job at a time. Once it has ended, the next job starts another.
+
+    Args:
+        size: The size of the jobs that it takes.
+        settings: The limits that it applies to each job.
+    """
 
     def __init__(self, size: Size, settings: Settings) -> None:
         self.size = size
         self._settings = settings
-        self._running: tuple[BaseProcess, socket.socket] | None = None
+        self._running: _RunningProcess | None = None
 
     async def run(self, job: Job) -> Reply | Size:
-        """Return what `run_job` does in the process. Cancelling this ends the process."""
+        """Run a job in the process. Cancelling this call ends the process.
+
+        Args:
+            job: The request.
+
+        Returns:
+            The reply, or else the job's true size if it is too large for this worker.
+
+        Raises:
+            WorkerDiedError: The process was killed while it worked on the job.
+        """
         try:
             return await self._run_once(job)
-        except ConnectionError:  # the process had died before it read the job, so another may take it
-            pass
+        except ConnectionError:
+            pass  # The process had died before it read the job, so a new one may take it.
         try:
             return await self._run_once(job)
         except ConnectionError:
             raise WorkerDiedError from None
 
     async def _run_once(self, job: Job) -> Reply | Size:
+        """Send a job to the process, which is started if need be, and wait for the outcome."""
         if self._running is None:
             self._running = await asyncio.to_thread(self._start)
-        _, connection = self._running
+        connection = self._running.connection
         try:
             # The content goes by itself, because pickling would copy it.
             await _send(connection, pickle.dumps(job._replace(content=b"")))
             await _send(connection, job.content)
             outcome = pickle.loads(await _receive(connection))
-        except BaseException:
+        except BaseException:  # This includes being cancelled, by a timeout or by a client that leaves.
             self.stop()
             raise
         if isinstance(outcome, Exception):
@@ -74,45 +98,48 @@ class Worker:
         stop=tenacity.stop_after_attempt(5),
         reraise=True,
     )
-    def _start(self) -> tuple[BaseProcess, socket.socket]:
+    def _start(self) -> _RunningProcess:
+        """Start a process as a copy of the fork server. It blocks, for seconds if the fork server must start too."""
         # The fork server runs as `python -c`, which would import whatever lies in the working folder.
         os.environ["PYTHONSAFEPATH"] = "1"
-        ours, theirs = socket.socketpair()
-        with theirs:
-            process = _FORK_SERVER.Process(target=_run_jobs, args=(theirs, self.size, self._settings), daemon=True)
+        service_end, worker_end = socket.socketpair()
+        with worker_end:  # The worker gets its own copy, so the service can close this one.
+            process = _FORK_SERVER.Process(target=_run_jobs, args=(worker_end, self.size, self._settings), daemon=True)
             process.start()
-        ours.setblocking(False)
-        return process, ours
+        service_end.setblocking(False)
+        return _RunningProcess(process, service_end)
 
     def stop(self) -> None:
         """End the process, and whatever it is doing. All its memory goes back to the system."""
         if self._running is not None:
-            process, connection = self._running
-            process.kill()
-            connection.close()
+            self._running.process.kill()
+            self._running.connection.close()
             self._running = None
 
 
 async def _send(connection: socket.socket, message: bytes | bytearray) -> None:
+    """Send one message to a worker, with its length in front."""
     loop = asyncio.get_running_loop()
     await loop.sock_sendall(connection, len(message).to_bytes(_LENGTH_BYTES))
     await loop.sock_sendall(connection, message)
 
 
 async def _receive(connection: socket.socket) -> bytearray:
+    """Return the next message from a worker."""
     length = int.from_bytes(await _receive_exactly(connection, _LENGTH_BYTES))
     return await _receive_exactly(connection, length)
 
 
 async def _receive_exactly(connection: socket.socket, length: int) -> bytearray:
+    """Return the next `length` bytes from a worker. They are read straight into place, to spare a copy."""
     loop = asyncio.get_running_loop()
     message = bytearray(length)
     unfilled = memoryview(message)
     while unfilled:
-        count = await loop.sock_recv_into(connection, unfilled)
-        if not count:
+        bytes_read = await loop.sock_recv_into(connection, unfilled)
+        if not bytes_read:
             raise WorkerDiedError
-        unfilled = unfilled[count:]
+        unfilled = unfilled[bytes_read:]
     return message
 
 
@@ -124,27 +151,30 @@ def _run_jobs(connection: socket.socket, size: Size, settings: Settings) -> None
     stream = connection.makefile("rwb")
 
     def read_message() -> bytes:
+        """Return the next message, which is empty once the service has closed the connection."""
         length = int.from_bytes(stream.read(_LENGTH_BYTES))
         return stream.read(length)
 
     while pickled_job := read_message():
-        job = pickle.loads(pickled_job)._replace(content=read_message())
+        job = pickle.loads(pickled_job)
+        job = job._replace(content=read_message())
         message = pickle.dumps(_outcome_of(job, size, settings))
         stream.write(len(message).to_bytes(_LENGTH_BYTES))
         stream.write(message)
         stream.flush()
-        del job, message  # or they would be held until the next job came
+        del job, message  # Otherwise they would stay in memory until the next job came.
 
 
 def _outcome_of(job: Job, size: Size, settings: Settings) -> Reply | Size | Exception:
+    """Run a job. An exception is a fault of ours, and is returned with its traceback for the service to log."""
     try:
         return run_job(job, size, settings)
-    except Exception:  # a fault of ours, which the service logs
+    except Exception:
         return RuntimeError(f"a worker failed:\n{traceback.format_exc()}")
 
 
 def _exit_with_the_service() -> None:
-    """A worker in the middle of a job would not notice that the service had been killed."""
+    """Wait until the service has ended, and then exit. In the middle of a job, a worker would not notice otherwise."""
     service = multiprocessing.parent_process()
     assert service is not None
     service.join()

@@ -95,6 +95,27 @@ def test_too_much_work_is_refused_without_waiting_for_a_heavy_worker(route, body
     assert pool_of(route, body, 413) == "light"
 
 
+@pytest.mark.parametrize("cell", [True, False, "0.5", [0.5], {}, 10**400])
+def test_a_cell_that_is_no_number_is_refused_among_numbers(cell):
+    body = {"binaries": ONE | {"a_1": [0.5, 0, 1, cell]}}
+    reply = run_job(Job("/pdet", json.dumps(body).encode(), "", [], ""), Size.HEAVY, Settings())
+    faults = json.loads(reply.response.body)["errors"]
+    assert [(fault["field"], fault["row"]) for fault in faults] == [("a_1", 3)]
+
+
+def test_json_columns_give_the_answer_of_pythons_own_lists(o3):
+    binaries = ONE | {"a_1": [0.5, 0, 1], "cos_tilt_1": [0.25, None, -1], "delay_time_myr": [100, 2.5, 10**5]}
+    reply = run_job(Job("/pdet", json.dumps({"binaries": binaries}).encode(), "", [], ""), Size.HEAVY, Settings())
+    assert json.loads(reply.response.body)["pdet"] == o3.predict(binaries).tolist()
+
+
+def test_a_column_that_is_too_long_is_refused_before_it_is_parsed():
+    content = b'{"binaries": {"mass_1": [' + b"1," * 10**5 + b"this is no JSON"
+    settings = Settings(max_binaries=1000, max_population_bytes=1000)
+    reply = run_job(Job("/pdet", content, "", [], ""), Size.HEAVY, settings)
+    assert reply.response.status_code == 413
+
+
 def test_the_schema_is_not_built_on_the_event_loop(monkeypatch):
     def build(_):
         with pytest.raises(RuntimeError, match="no running event loop"):

@@ -1,1 +1,1 @@
-"""Request bodies in, and answers out, in JSON, CSV and Arrow."""
+"""Reading the bodies of requests and writing those of answers, as JSON, CSV or Arrow."""
