@@ -10,17 +10,19 @@ Detection then depends on the data alone, as the usual hierarchical likelihood a
 
 import numpy as np
 
-from gwpdet.arrays import TINY, Array
+from gwpdet.arrays import TINY, Array, safe_log
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.observation import Observation
 
 # Every critical distance lies between these two, in ln(D / Gpc).
 _LOG_NEAREST = np.log(1e-9)
 _LOG_FARTHEST = np.log(1e6)
-_BISECTIONS = 26  # they leave less than float32 can resolve
+_TOLERANCE = 5e-7  # in ln D, which is about what the network's float32 can resolve
+_NO_ROOT_IN_BRACKET = -1  # a status of SciPy's find_root
 _DERIVATIVE_STEP = 0.01  # in ln D: far less than the width of the fall in P, and far more than its rounding errors
 
-EVALUATIONS_PER_LOUDNESS = 1 + 2 * _BISECTIONS  # P at the true distance, and at most two searches for a distance
+_EVALUATIONS_PER_SEARCH = 26  # for the limits on work; a search for a distance takes about half of this on average
+EVALUATIONS_PER_LOUDNESS = 1 + 2 * _EVALUATIONS_PER_SEARCH  # P at the true distance, and at most two searches
 
 
 def draw_loudness(run: Observation, at_own_threshold: Observation, binaries: Binaries, u: Array) -> tuple[Array, Array]:
@@ -68,11 +70,18 @@ def _probability_at(run: Observation, binaries: Binaries, distance_gpc: Array) -
 
 def _distance_where(run: Observation, binaries: Binaries, probability: Array) -> Array:
     """Return the distance in Gpc at which each binary's P has fallen to this probability."""
-    log_near = np.full(len(probability), _LOG_NEAREST)
-    log_far = np.full(len(probability), _LOG_FARTHEST)
-    for _ in range(_BISECTIONS):
-        log_middle = (log_near + log_far) / 2
-        is_still_seen = _probability_at(run, binaries, np.exp(log_middle)) >= probability
-        log_near = np.where(is_still_seen, log_middle, log_near)
-        log_far = np.where(is_still_seen, log_far, log_middle)
-    return np.exp(log_far)
+    from scipy.optimize.elementwise import find_root  # slow to import
+
+    log_wanted = np.log(probability)
+
+    def log_excess(log_distance: Array, rows: Array) -> Array:
+        """Return ln(P / the wanted P) for the rows whose search has not ended."""
+        return safe_log(np, _probability_at(run, binaries[rows], np.exp(log_distance))) - log_wanted[rows]
+
+    every_row = np.arange(len(binaries))
+    search = find_root(log_excess, (_LOG_NEAREST, _LOG_FARTHEST), args=(every_row,), tolerances={"xatol": _TOLERANCE})
+
+    # There is no root if the wanted P is below the network's floor or above its ceiling. The closer limit is taken.
+    _, excess_when_far = search.f_bracket
+    limit = np.where(excess_when_far > 0, _LOG_FARTHEST, _LOG_NEAREST)
+    return np.exp(np.where(search.status == _NO_ROOT_IN_BRACKET, limit, search.x))

@@ -61,7 +61,10 @@ class Event(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    """A Student's t distribution of the residuals."""
+    """A Student's t distribution of the residuals.
+
+    `scipy.stats.multivariate_t` would serve, but it makes posteriors measurably slower, and is slow to import.
+    """
 
     centre: Array
     cholesky_factor: Array  # of its scale matrix

@@ -11,9 +11,10 @@ import pytest
 from scipy import integrate, stats
 
 from gwpdet import Density, Emulator, InvalidInputError, LimitError
+from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import cosmology_for
 from gwpdet.io import arrow
-from gwpdet.mocks import posterior
+from gwpdet.mocks import loudness, posterior
 from gwpdet.network.store import SHIPPED
 from gwpdet.populations.reference import INJECTION_COSMOLOGY
 from gwpdet.selection.costs import Limits
@@ -247,6 +248,23 @@ def test_an_empty_list_of_populations_gives_no_catalogues(o3):
     answer = o3.detections(population=[], n_detections=1)
     assert answer.results == []
     assert answer.model.name == "o3"
+
+
+def test_a_critical_distance_has_the_wanted_probability_or_is_at_a_limit(o3):
+    binary = {
+        "mass_1_detector": 40.0,
+        "mass_2_detector": 30.0,
+        "a_1": 0.0,
+        "a_2": 0.0,
+        "cos_tilt_1": 0.0,
+        "cos_tilt_2": 0.0,
+    }
+    columns = {name: np.full(5, value) for name, value in binary.items()}
+    binaries = Binaries(**columns, luminosity_distance_gpc=np.ones(5), redshift=np.zeros(5))
+    wanted = np.array([0.5, 0.01, 1e-6, 1e-300, 1.5])
+    distances = loudness._distance_where(o3.store.get("o3"), binaries, wanted)
+    assert o3.predict(binary | {"luminosity_distance_mpc": 1000 * distances[:3]}) == pytest.approx(wanted[:3], rel=1e-4)
+    assert distances[3:] == pytest.approx([1e6, 1e-9], rel=1e-6, abs=0)
 
 
 def test_a_note_says_when_samples_repeat(o3, monkeypatch):
