@@ -128,9 +128,6 @@ def write_answer(answer: Answer) -> bytes:
     return write_stream(columns, metadata)
 
 
-write_injections = write_answer
-
-
 def read_answer(body: bytes) -> Answer:
     """Return the answer in a stream. What is nested in it is left as plain dictionaries and lists.
 
