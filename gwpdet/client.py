@@ -9,6 +9,7 @@ import orjson
 
 from gwpdet.answers import Answer, as_answer, distinct
 from gwpdet.binaries.columns import Columns
+from gwpdet.catalogues.merger_list import needs_sums, with_plain_count
 from gwpdet.catalogues.partial_sums import PartialSums, check_cells
 from gwpdet.catalogues.totals import with_totals
 from gwpdet.cosmology import AstropyCosmology
@@ -26,6 +27,7 @@ from gwpdet.requests import (
     InjectionsRequest,
     PdetOptions,
     TableOptions,
+    TotalsOptions,
     VtOptions,
 )
 from gwpdet.results import (
@@ -104,33 +106,27 @@ class Client(Interface):
         return as_answer(self._connection.request("GET", route, _parse_json))
 
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer:
-        """Return each binary's probability of detection, from /pdet.
+        """Return each binary's probability of detection, from /pdet, and the detections expected of them all.
 
         Args:
             columns: The binaries, which are sent in parts.
             options: The rest of the request.
         """
-        parts = self._post_in_parts("/pdet", columns, options)
-        return PdetAnswer.of(_joined(parts, columns))
+        if needs_sums(columns, options):
+            answer, sums = self._post_for_sums("/pdet", columns, options)
+            return with_totals(PdetAnswer.of(answer), sums, options)
+        parts = self._post_in_parts("/pdet", columns, options.model_copy(update={"totals": False}))
+        return with_plain_count(PdetAnswer.of(_joined(parts, columns)), options)
 
     def answer_vt(self, columns: Columns, options: VtOptions) -> VtAnswer:
         """Return each binary's sensitive volume, from /vt, and the table's totals.
 
-        The service gives the sums over each part, and the totals are made from them here.
-
         Args:
             columns: The binaries, which are sent in parts.
             options: The rest of the request.
         """
-        group_count = len(columns.groups.labels) if columns.groups else 1
-        check_cells(group_count, options, Limits())
-        parts = self._post_in_parts("/vt", columns, options.model_copy(update={"partial_sums": True}))
-
-        sums_by_part = [PartialSums.from_answer_field(part.pop("partial_sums")) for part in parts]
-        sums = sums_by_part[0]
-        for later_sums in sums_by_part[1:]:
-            sums = sums.plus(later_sums, options)
-        return with_totals(VtAnswer.of(_joined(parts, columns)), sums, options)
+        answer, sums = self._post_for_sums("/vt", columns, options)
+        return with_totals(VtAnswer.of(answer), sums, options)
 
     def answer_catalogue_detections(self, columns: Columns, options: CatalogueDetectionsOptions) -> DetectionsAnswer:
         """Return a mock catalogue that is drawn from a table of binaries, from /detections.
@@ -188,6 +184,18 @@ class Client(Interface):
         except GwpdetError as error:
             raise error.shifted(middle) from None
         return EfficiencyAnswers(first_half, results=first_half.results + second_half.results)
+
+    def _post_for_sums(self, route: str, columns: Columns, options: TotalsOptions) -> tuple[Answer, PartialSums]:
+        """Return the answer for a table's rows, and the sums over all its parts, from which the totals are made."""
+        group_count = len(columns.groups.labels) if columns.groups else 1
+        check_cells(group_count, options, Limits())
+        parts = self._post_in_parts(route, columns, options.model_copy(update={"partial_sums": True}))
+
+        sums_by_part = [PartialSums.from_answer_field(part.pop("partial_sums")) for part in parts]
+        sums = sums_by_part[0]
+        for later_sums in sums_by_part[1:]:
+            sums = sums.plus(later_sums, options)
+        return _joined(parts, columns), sums
 
     def _post_in_parts(self, route: str, columns: Columns, options: TableOptions) -> list[Answer]:
         """Send a table in parts, several at a time, and return their answers in order. An empty table is one part."""

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from gwpdet.answers import Answer, as_answer
 from gwpdet.binaries.columns import Columns
-from gwpdet.catalogues import volumes
+from gwpdet.catalogues import merger_list, volumes
 from gwpdet.injections import draws
 from gwpdet.interface import Interface
 from gwpdet.mocks import detections
@@ -25,7 +25,7 @@ from gwpdet.results import (
     PdetAnswer,
     VtAnswer,
 )
-from gwpdet.selection import efficiency, probability
+from gwpdet.selection import efficiency
 from gwpdet.selection.costs import Limits
 
 
@@ -63,7 +63,7 @@ class Emulator(Interface):
 
     def answer_pdet(self, columns: Columns, options: PdetOptions) -> PdetAnswer:
         model = options.observation(self.store)
-        return probability.evaluate(model, columns, options, self.limits)
+        return merger_list.evaluate(model, columns, options, self.limits)
 
     def answer_vt(self, columns: Columns, options: VtOptions) -> VtAnswer:
         model = options.observation(self.store)

@@ -22,12 +22,14 @@ from gwpdet.option_types import (
 )
 from gwpdet.options import takes_options, without_none
 from gwpdet.requests import (
+    BESIDE_PROBABILITIES,
     OF_TOTALS_ALONE,
     CatalogueDetectionsOptions,
     DetectionsRequest,
     EfficiencyRequest,
     InjectionsRequest,
     PdetOptions,
+    TotalsOptions,
     VtOptions,
 )
 from gwpdet.results import (
@@ -51,7 +53,7 @@ class Interface(ABC):
     def __init__(self, model: str = "o3") -> None:
         self.model = model
 
-    @takes_options(PdetOptions, without=["details"])
+    @takes_options(PdetOptions, without=BESIDE_PROBABILITIES)
     def predict(self, binaries: Any, **options: Unpack[PredictKeywords]) -> Array:
         """Return P(det | θ): each binary's chance of being detected, had it merged at a random time in the run.
 
@@ -66,25 +68,28 @@ class Interface(ABC):
             One probability for each row, or NaN for a binary that is lighter than any template of a run's searches.
             Each assumption that was made for you is an AssumptionWarning.
         """
-        answer = self.evaluate(binaries, **options)
+        answer = self.evaluate(binaries, **options, totals=False)
         warn_of(answer.notes)
         return answer.pdet
 
     @takes_options(PdetOptions)
     def evaluate(self, binaries: Any, **options: Unpack[EvaluateKeywords]) -> PdetAnswer:
-        """Return each binary's P(det | θ), as `predict` does, with the notes as data and not as warnings.
+        """Return each binary's P(det | θ), as `predict` does, and the detections expected of a list of mergers.
 
             answer = Emulator().evaluate({"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4})
             answer.pdet, answer.in_domain, answer.notes
 
         Args:
-            binaries: A table of binaries, as for `predict`.
+            binaries: A table of binaries, as for `predict`. A column `weight` says how many mergers each row stands
+                for; by default one.
 
         Returns:
-            `pdet` and `in_domain` for each row, the `notes`, and the `model` with its version and gwpdet's.
+            `pdet` and `in_domain` for each row, the `notes` as data and not as warnings, and the `model` with its
+            version and gwpdet's. Also `expected_detections` with its sampling error, and whichever of
+            `total_model_error`, `by_run`, `binned` and `by_group` apply.
         """
         request = PdetOptions.parse(self._fields(options))
-        columns = as_columns(binaries, lenient=request.on_invalid == "null")
+        columns = _table_columns(binaries, request)
         return self.answer_pdet(columns, request)
 
     @takes_options(VtOptions)
@@ -105,7 +110,7 @@ class Interface(ABC):
             whichever of `expected_detections`, `by_run`, `merger_rate`, `binned`, `by_group` and `rate_estimate` apply.
         """
         request = VtOptions.parse(self._fields(options))
-        columns = _catalogue_columns(binaries, request)
+        columns = _table_columns(binaries, request)
         return self.answer_vt(columns, request)
 
     @takes_options(EfficiencyRequest)
@@ -133,7 +138,7 @@ class Interface(ABC):
 
         Args:
             binaries: In place of a population, a table of simulated binaries, as for `sensitive_vt`. The options from
-                `convention` on go with it.
+                `convention` on go with it. Rows with their own redshifts keep them, unless a history is given.
 
         Returns:
             The true parameters as `binaries`, and `n_detections`. A sum of runs adds each detection's `run`, and a
@@ -143,7 +148,7 @@ class Interface(ABC):
         if binaries is None:
             return self.answer_detections(DetectionsRequest.parse(fields))
         request = CatalogueDetectionsOptions.parse(fields)
-        columns = _catalogue_columns(binaries, request)
+        columns = _table_columns(binaries, request)
         return self.answer_catalogue_detections(columns, request)
 
     @takes_options(InjectionsRequest)
@@ -235,6 +240,6 @@ class Interface(ABC):
         """
 
 
-def _catalogue_columns(binaries: Any, options: VtOptions) -> Columns:
-    """Return the columns of a simulation's table, with the labels of any groups."""
+def _table_columns(binaries: Any, options: TotalsOptions) -> Columns:
+    """Return the columns of a table of binaries, with the labels of any groups."""
     return as_columns(binaries, lenient=options.on_invalid == "null", group_by=options.group_by)

@@ -29,9 +29,14 @@ class EvaluateKeywords(TypedDict, total=False):
     convention: Literal["pdet", "bilby", "pycbc", "lvk", "rapster", "cmc", "lalinference"] | None
     on_invalid: Literal["error", "null"] | None
     compas_cuts: bool | None
+    bins: Any
+    group_by: str | None
+    partial_sums: bool | None
     fill: Literal["average", "draw"] | None
     first_row: int | None
     details: bool | None
+    duration_yr: float | None
+    totals: bool | None
 
 
 class VtKeywords(TypedDict, total=False):
@@ -45,6 +50,9 @@ class VtKeywords(TypedDict, total=False):
     convention: Literal["pdet", "bilby", "pycbc", "lvk", "rapster", "cmc", "lalinference"] | None
     on_invalid: Literal["error", "null"] | None
     compas_cuts: bool | None
+    bins: Any
+    group_by: str | None
+    partial_sums: bool | None
     n_observed: int | None
     rate_prior: Literal["jeffreys", "uniform"] | None
     evolution: Any
@@ -54,9 +62,6 @@ class VtKeywords(TypedDict, total=False):
     mass_evolved: float | None
     formation_rate: float | None
     merger_rate_at: Any
-    bins: Any
-    group_by: str | None
-    partial_sums: bool | None
 
 
 class EfficiencyKeywords(TypedDict, total=False):
@@ -99,13 +104,14 @@ class DetectionsKeywords(TypedDict, total=False):
     convention: Literal["pdet", "bilby", "pycbc", "lvk", "rapster", "cmc", "lalinference"] | None
     on_invalid: Literal["error", "null"] | None
     compas_cuts: bool | None
+    group_by: str | None
     evolution: Any
     formation: Any
     metallicity: Any
     star_formation: Any
     mass_evolved: float | None
     formation_rate: float | None
-    group_by: str | None
+    duration_yr: float | None
 
 
 class InjectionsKeywords(TypedDict, total=False):

@@ -133,5 +133,5 @@ class RemoteObservation(Observation):
 
     def _ask(self, columns: Columns, wanted: Variant) -> PdetAnswer:
         """Send one request to /pdet."""
-        options = PdetOptions.parse({"model": self._name, **asdict(wanted)})
+        options = PdetOptions.parse({"model": self._name, "totals": False, **asdict(wanted)})
         return self._backend.answer_pdet(columns, options)

@@ -38,6 +38,8 @@ from gwpdet.schema import Schema, Unit, as_given
 OF_A_POPULATION = ("population", "hyperparameters", "population_models")
 # The options that add to a table's totals, and are no part of a mock catalogue.
 OF_TOTALS_ALONE = ("bins", "merger_rate_at", "n_observed", "rate_prior", "partial_sums")
+# The options of /pdet that add to each row's probability, which is all that `predict` returns.
+BESIDE_PROBABILITIES = ("details", "totals", "duration_yr", "bins", "group_by", "partial_sums")
 
 _MOST_SAMPLES = 2**24
 _DEFAULT_SAMPLES = {"importance": 2**13, "hybrid": 2**19, "direct": 2**21}
@@ -113,7 +115,14 @@ Grids = Annotated[
     OneOrManyGrids | None,
     Field(
         description="The edges of cells in source-frame masses (in M☉), mass ratio, redshift or chi_eff, or a list of "
-        "such grids. It adds the part of the sensitive volume that lies in each cell"
+        "such grids. It adds the part of the sensitive volume, or of a list's detections, that lies in each cell"
+    ),
+]
+ListDuration = Annotated[
+    Annotated[float, Unit("yr"), Field(ge=1e-9, le=1e12)] | None,
+    Field(
+        description="The time that a list of mergers spans, in years at the observer. By default its rows are the "
+        "mergers of the model's own observing time"
     ),
 ]
 DetectionCount = Annotated[
@@ -246,8 +255,25 @@ class TableOptions(CommonOptions):
     )
 
 
-class PdetOptions(TableOptions):
-    """The options for each binary's probability of detection."""
+class TotalsOptions(TableOptions):
+    """The options for a table's totals, which are of volumes or of the detections in a list of mergers."""
+
+    bins: Grids = None
+    group_by: Annotated[str, Field(min_length=1, max_length=200)] | None = Field(
+        None, description="The name of a column of labels, such as formation channels. It adds each label's own totals"
+    )
+    partial_sums: bool = Field(
+        False, description="In place of the totals, give sums that can be added up over the parts of a larger table"
+    )
+
+    @property
+    def rate_redshifts(self) -> list[float]:
+        """The redshifts at which the totals have a merger rate. Only those of volumes can have any."""
+        return []
+
+
+class PdetOptions(TotalsOptions):
+    """The options for each binary's probability of detection, and for the detections expected of a list of mergers."""
 
     fill: Fill = Field(
         "average",
@@ -266,6 +292,23 @@ class PdetOptions(TableOptions):
         description="Add each row's distance in Mpc as luminosity_distance_mpc, and whether real injections support "
         "its answer as is_supported",
     )
+    duration_yr: ListDuration = None
+    totals: bool | None = Field(
+        None,
+        description="Whether to give the expected detections with the model's error, which takes several times as "
+        "long as the probabilities. By default that is done if there are weights, bins, group_by or duration_yr",
+    )
+
+    @model_validator(mode="after")
+    def _does_not_refuse_the_totals_it_needs(self) -> Self:
+        message = "bins, group_by, duration_yr and partial_sums are options of the totals, so totals cannot be false"
+        require(not (self.totals is False and self.asks_for_totals), message)
+        return self
+
+    @property
+    def asks_for_totals(self) -> bool:
+        """Whether some option calls for the totals of a list of mergers."""
+        return any((self.totals, self.bins, self.group_by, self.duration_yr, self.partial_sums))
 
     def for_any_table(self) -> dict[str, Any]:
         """Return the options that were given and that every request with a table takes, by name."""
@@ -280,7 +323,7 @@ class PdetOptions(TableOptions):
         return VtOptions.parse(self.for_any_table() | history)
 
 
-class VtOptions(RateOptions, TableOptions):
+class VtOptions(RateOptions, TotalsOptions):
     """The options for each binary's sensitive volume, and for the totals of a simulated catalogue."""
 
     evolution: Annotated[AnyRedshift, _usually_ending_at(LARGEST_REDSHIFT)] | None = Field(
@@ -318,13 +361,6 @@ class VtOptions(RateOptions, TableOptions):
         description="The redshifts at which to give the rate of all mergers, detected or not. With mass_evolved, that "
         "rate is in Gpc⁻³ yr⁻¹",
     )
-    bins: Grids = None
-    group_by: Annotated[str, Field(min_length=1, max_length=200)] | None = Field(
-        None, description="The name of a column of labels, such as formation channels. It adds each label's own totals"
-    )
-    partial_sums: bool = Field(
-        False, description="In place of the totals, give sums that can be added up over the parts of a larger table"
-    )
 
     @model_validator(mode="after")
     def _has_one_history(self) -> Self:
@@ -354,6 +390,11 @@ class VtOptions(RateOptions, TableOptions):
         return self
 
     @property
+    def rate_redshifts(self) -> list[float]:
+        """The redshifts at which the totals have a merger rate."""
+        return self.merger_rate_at or []
+
+    @property
     def birth_rate(self) -> RedshiftModel | None:
         """The rate of star formation by redshift, from whichever option gives it, or None if neither does."""
         return self.star_formation.formation if self.star_formation else self.formation
@@ -381,10 +422,15 @@ class VtOptions(RateOptions, TableOptions):
 
 
 class CatalogueDetectionsOptions(ObservingOptions, VtOptions):
-    """The options for mock detections from a table. Their number is given, or follows from mass_evolved or a rate."""
+    """The options for mock detections from a table.
+
+    A table with its own redshifts or distances is a list of mergers, unless it is given a history of the merger rate.
+    Any other needs n_detections, mass_evolved or a rate.
+    """
 
     n_detections: DetectionCount = None
     rate: Rate | None = Field(None, description=_RATE_DESCRIPTION)
+    duration_yr: ListDuration = None
 
     @model_validator(mode="before")
     @classmethod
@@ -396,8 +442,7 @@ class CatalogueDetectionsOptions(ObservingOptions, VtOptions):
     @model_validator(mode="after")
     def _has_one_count(self) -> Self:
         has_count = self.n_detections is not None or self.mass_evolved is not None
-        has_rate = self.rate is not None
-        require(has_count != has_rate, "give n_detections or mass_evolved, or else rate")
+        require(not (has_count and self.rate), "give n_detections or mass_evolved, or else rate")
         return self
 
     @model_validator(mode="after")
@@ -407,6 +452,11 @@ class CatalogueDetectionsOptions(ObservingOptions, VtOptions):
         for name in ("bins", "merger_rate_at", "partial_sums"):
             require(not getattr(self, name), f"{name} is an option of /vt, and no part of a mock catalogue")
         return self
+
+    def for_a_list(self) -> PdetOptions:
+        """Return the options for the totals of the same table, as a list of mergers."""
+        shared = {name: value for name, value in as_given(self).items() if name in PdetOptions.model_fields}
+        return PdetOptions.parse(shared | {"totals": True})
 
 
 def _add_name_and_table_to_schema(schema: dict[str, Any]) -> None:

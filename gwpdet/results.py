@@ -116,8 +116,62 @@ InDomain = Annotated[
 ]
 
 
-class PdetAnswer(Result):
-    """Each binary's probability of detection, P(det | θ)."""
+Axes = Annotated[dict[str, list[float]], Field(description="The edges of the bins along each axis")]
+CellModelErrors = Annotated[list[Any], Field(description="The model's own fractional error in each cell")]
+PartialSumsField = Annotated[
+    Any,
+    InJson(dict[str, Any]),
+    Sometimes,
+    Field(description="If asked for: sums that add up over a table's parts. Their layout may change between releases"),
+]
+TotalByDraw = Annotated[
+    list[float],
+    Sometimes,
+    Field(description="An estimate of the total for each model_draw, to add up across requests"),
+]
+
+
+class BinnedDetections(Result):
+    """The detections of listed mergers in one grid's cells. Each figure's lists nest in the order of the axes."""
+
+    axes: Axes
+    expected_detections: Annotated[list[Any], Field(description="The detections expected in each cell")]
+    expected_detections_error: Annotated[list[Any], Field(description="The sampling error of expected_detections")]
+    model_error: CellModelErrors
+
+
+class ListRunTotals(Result):
+    """The detections expected of a list of mergers, in which each row is one unless there is a column weight."""
+
+    expected_detections: Annotated[
+        float,
+        Sometimes,
+        Field(description="Σ weight × pdet. With duration_yr, it is scaled to the model's observing time"),
+    ]
+    expected_detections_error: Annotated[
+        Amount, Sometimes, Field(description="The list's own sampling error, √Σ (weight × pdet)², scaled alike")
+    ]
+    n_effective: Annotated[
+        Amount, Sometimes, Field(description="With totals: (expected_detections / expected_detections_error)²")
+    ]
+    total_model_error: Annotated[FractionalModelError, Sometimes]
+
+
+class ListTotals(ListRunTotals):
+    """The totals of a whole list of mergers, or of one of its groups."""
+
+    by_run: Annotated[
+        dict[str, ListRunTotals], Sometimes, Field(description="With totals, for a sum of runs: each run's detections")
+    ]
+    binned: Annotated[
+        BinnedDetections | list[BinnedDetections],
+        Sometimes,
+        Field(description="With bins: the detections in each cell. A list of grids gives a list"),
+    ]
+
+
+class PdetAnswer(ListTotals):
+    """Each binary's probability of detection, P(det | θ), and the detections expected if the rows are mergers."""
 
     pdet: Annotated[
         FloatArray,
@@ -137,6 +191,11 @@ class PdetAnswer(Result):
         Sometimes,
         Field(description="With details: whether real injections of such masses support every run's model"),
     ]
+    by_group: Annotated[
+        dict[str, ListTotals], Sometimes, Field(description="With group_by: each group's totals, by its label")
+    ]
+    partial_sums: PartialSumsField
+    total_by_draw: TotalByDraw
     notes: list[Note]
     model: ModelIdentity
 
@@ -144,10 +203,10 @@ class PdetAnswer(Result):
 class Binned(Result):
     """The figures in each cell of one grid. Each is a list that is nested in the order of the axes."""
 
-    axes: Annotated[dict[str, list[float]], Field(description="The edges of the bins along each axis")]
+    axes: Axes
     sensitive_vt: Annotated[list[Any], Field(description="Gpc³ yr: the part of the whole that lies in each cell")]
     error: Annotated[list[Any], Field(description="The sampling error of sensitive_vt, in Gpc³ yr")]
-    model_error: Annotated[list[Any], Field(description="The model's own fractional error in each cell")]
+    model_error: CellModelErrors
     efficiency: Annotated[
         list[Any], Sometimes, Field(description="For a population: the part of its efficiency that lies in each cell")
     ]
@@ -228,19 +287,8 @@ class VtAnswer(CatalogueTotals):
         dict[str, CatalogueTotals], Sometimes, Field(description="With group_by: each group's totals, by its label")
     ]
     rate_estimate: AnyRateEstimate
-    partial_sums: Annotated[
-        Any,
-        InJson(dict[str, Any]),
-        Sometimes,
-        Field(
-            description="If asked for: sums that add up over a table's parts. Their layout may change between releases"
-        ),
-    ]
-    total_by_draw: Annotated[
-        list[float],
-        Sometimes,
-        Field(description="An estimate of the total for each model_draw, to add up across requests"),
-    ]
+    partial_sums: PartialSumsField
+    total_by_draw: TotalByDraw
     notes: list[Note]
     model: ModelIdentity
 

@@ -6,7 +6,7 @@ from gwpdet import requests
 from gwpdet.options import fields_of, plain_type
 
 OPTIONS = {
-    "PredictKeywords": fields_of(requests.PdetOptions, without=["details"]),
+    "PredictKeywords": fields_of(requests.PdetOptions, without=requests.BESIDE_PROBABILITIES),
     "EvaluateKeywords": fields_of(requests.PdetOptions),
     "VtKeywords": fields_of(requests.VtOptions),
     "EfficiencyKeywords": fields_of(requests.EfficiencyRequest),

@@ -12,5 +12,6 @@ A request enters at `volumes.py`, and passes through the other modules in this o
     partial_sums.py      sums that add up over the parts of a table
     totals.py            the totals that follow from those sums, after `sampling_check.py` has checked the metallicities
 
-`population.py` makes the same table a population that mock detections can be drawn from.
+`merger_list.py` answers for a table whose rows have their own redshifts. It uses `cells.py` and the last two.
+`population.py` makes a catalogue a population that mock detections can be drawn from.
 """

@@ -1,11 +1,12 @@
-"""The VT of one block of a catalogue's rows, in each run and in their sum."""
+"""A catalogue's rows in blocks, and the VT of one block in each run and in their sum."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from gwpdet.answers import Note, note
-from gwpdet.arrays import Array
+from gwpdet.arrays import Array, keep_freed_memory
 from gwpdet.binaries.table import Binaries
 from gwpdet.catalogues.history import Births, History
 from gwpdet.catalogues.shells import ByShell, by_shell, share_where, unsearched_shares
@@ -15,8 +16,36 @@ from gwpdet.network.observation import Observation
 from gwpdet.populations.redshift import USUAL_END
 from gwpdet.selection.assumed_end import require_an_end_that_does_not_matter
 from gwpdet.selection.model_error import of_total
+from gwpdet.threads import cores, parallel_map
 
 _STILL_SEEN = 1e-3  # a larger P at the redshift where VT stops gets a note
+_ROWS_PER_BLOCK = 2000  # few enough to keep their shells in the processor's cache
+_NUMBERS_PER_BLOCK = 4_000_000  # limits a block's memory when the rows are shared among many cells
+_BLOCKS_PER_CORE = 8  # that are worked out before they are added to the totals, and their memory is freed
+_FREED_MEMORY_TO_KEEP_MIB = 24
+
+_Answer = TypeVar("_Answer")
+
+
+def in_blocks(
+    answer_block: Callable[[Array], _Answer], rows: Array, numbers_per_row: int
+) -> Iterator[tuple[Array, _Answer]]:
+    """Yield each block of some rows with its answer. They come in order, so that the totals repeat exactly.
+
+    Args:
+        answer_block: Takes the numbers of a block's rows. It is called on every core.
+        rows: The numbers of all the rows.
+        numbers_per_row: How many numbers each row needs in memory, for its cells and merger rates.
+    """
+    block_size = min(_ROWS_PER_BLOCK, _NUMBERS_PER_BLOCK // (1 + numbers_per_row) + 1)
+    blocks = [rows[start : start + block_size] for start in range(0, len(rows), block_size)]
+    if len(blocks) > 1:
+        keep_freed_memory(_FREED_MEMORY_TO_KEEP_MIB)
+
+    batch_size = _BLOCKS_PER_CORE * cores()
+    for start in range(0, len(blocks), batch_size):
+        batch = blocks[start : start + batch_size]
+        yield from zip(batch, parallel_map(answer_block, batch), strict=True)
 
 
 class Block(NamedTuple):

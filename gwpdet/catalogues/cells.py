@@ -1,7 +1,7 @@
 """A catalogue's detections in the cells of a grid. Each row's VT is shared out exactly, with no sampling.
 
 A row has fixed masses, so it lies in one bin of each axis of mass. Its VT is spread over the bins of redshift. It is
-spread over those of χ_eff too if one of its tilts is missing.
+spread over those of χ_eff too if one of its tilts is missing. A merger in a list has a fixed redshift as well.
 """
 
 from typing import NamedTuple
@@ -12,12 +12,13 @@ from gwpdet.arrays import TINY, Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.bins import Bins
 from gwpdet.catalogues.blocks import Block, BlockVolumes
-from gwpdet.catalogues.partial_sums import CellSums, rate_sums, volume_sums
+from gwpdet.catalogues.partial_sums import CellSums, detection_sums, rate_sums
 from gwpdet.catalogues.shells import ByShell, with_missing_tilts_at
 from gwpdet.catalogues.volume_draws import changes_by_redshift
 from gwpdet.network.card import DRAWS
 
 TRIAL_COSINES = np.array([-0.7, 0.0, 0.7])  # of the missing tilts, at which the dependence of VT on χ_eff is found
+NUMBERS_PER_EVALUATION = 100  # so many numbers in cells cost about as much as one evaluation of the network
 _SLICES = 32  # of the range of χ_eff that a row's missing tilts allow
 _NEGLIGIBLE_SPREAD = 1e-9  # in χ_eff
 
@@ -46,7 +47,7 @@ def sums_in_cells(block: Block, volumes: BlockVolumes, grid: Bins) -> CellSums:
         grid: The cells. They are numbered by group, then by the axes of mass, by redshift and by χ_eff.
     """
     summed = volumes.summed
-    mass_cell, is_inside = _mass_cells(block, grid)
+    mass_cell, is_inside = _fixed_cells(block.binaries, block.groups, grid, spread_axes=("redshift", "chi_eff"))
     if grid.redshift:
         redshift_shares = _redshift_shares(block, volumes, grid.edges("redshift"))
         draw_ratios = _draw_ratios_by_redshift(volumes, grid.edges("redshift"))
@@ -64,12 +65,59 @@ def sums_in_cells(block: Block, volumes: BlockVolumes, grid: Bins) -> CellSums:
     cells = mass_cell[row] * redshift_bins + redshift_bin
 
     if grid.chi_eff:
-        chi_eff_shares = _chi_eff_shares(block, grid)[row, redshift_bin]
+        tilted_detections = _tilted_detections(block, grid.edges("redshift"))
+        chi_eff_shares = _chi_eff_shares(block.binaries, grid, tilted_detections)[row, redshift_bin]
         entry, chi_eff_bin = np.nonzero(chi_eff_shares)
         terms = terms[entry] * chi_eff_shares[entry, chi_eff_bin]
         pieces = pieces[entry]
         cells = cells[entry] * _bin_count(grid, "chi_eff") + chi_eff_bin
-    return volume_sums(cells, terms, pieces, draw_ratios, unsearched_shares)
+    return detection_sums(cells, terms, pieces, draw_ratios, unsearched_shares)
+
+
+class Mergers(NamedTuple):
+    """Some rows of a list of mergers, and their detections in one run or in a sum.
+
+    Args:
+        binaries: The rows, each at its own redshift.
+        groups: The number of each row's group.
+        detections: Each row's weight × P.
+        draw_ratios: P_k / P, by draw and row.
+        unsearched_shares: The share of each row's detections that lies below the template bank.
+    """
+
+    binaries: Binaries
+    groups: Array
+    detections: Array
+    draw_ratios: Array
+    unsearched_shares: Array
+
+    def sums(self, cells: Array, terms: Array, rows: Array) -> CellSums:
+        """Return the sums of some `terms` in their `cells`. Each term is all or part of one of these `rows`."""
+        return detection_sums(cells, terms, rows, self.draw_ratios.T, self.unsearched_shares)
+
+
+def merger_sums_in_cells(mergers: Mergers, tilted_probabilities: Array, grid: Bins) -> CellSums:
+    """Return what some rows of a list of mergers add to the sums of weight × P in each cell of a grid.
+
+    Args:
+        mergers: The rows.
+        tilted_probabilities: P of the rows that `spreads_in_chi_eff` picks, with their missing tilts at each of
+            TRIAL_COSINES, by cosine and row. Only a grid with bins of χ_eff uses it.
+        grid: The cells, which are numbered as for `sums_in_cells`.
+    """
+    cell, is_inside = _fixed_cells(mergers.binaries, mergers.groups, grid, spread_axes=("chi_eff",))
+    terms_by_bin = (mergers.detections * is_inside)[:, None]
+    if grid.chi_eff:
+        in_one_redshift_bin = tilted_probabilities[:, :, None]
+        terms_by_bin = terms_by_bin * _chi_eff_shares(mergers.binaries, grid, in_one_redshift_bin)[:, 0]
+    row, chi_eff_bin = np.nonzero(terms_by_bin)
+    cells = cell[row] * _bin_count(grid, "chi_eff") + chi_eff_bin
+    return mergers.sums(cells, terms_by_bin[row, chi_eff_bin], row)
+
+
+def numbers_per_merger(grid: Bins) -> int:
+    """Return how many numbers one row of a list may need in memory, to be shared among the cells of a `grid`."""
+    return numbers_per_row(grid) // _bin_count(grid, "redshift")
 
 
 def merger_rate_sums(block: Block, redshifts: list[float]) -> CellSums:
@@ -89,13 +137,12 @@ def _bin_count(grid: Bins, axis: str) -> int:
     return len(grid.edges(axis)) - 1
 
 
-def _mass_cells(block: Block, grid: Bins) -> tuple[Array, Array]:
-    """Return each row's cell among the groups and the axes of mass, and whether it is inside the grid at all."""
-    binaries = block.binaries
-    cell = block.groups.astype(int)
+def _fixed_cells(binaries: Binaries, groups: Array, grid: Bins, spread_axes: tuple[str, ...]) -> tuple[Array, Array]:
+    """Return each row's cell among the groups and the axes that it is not spread along, and whether it is in any."""
+    cell = groups.astype(int)
     is_inside = np.ones(len(binaries), bool)
     for axis in grid.axes:
-        if axis in ("redshift", "chi_eff"):
+        if axis in spread_axes:
             continue
         if axis == "chirp_mass_source":
             values = binaries.chirp_mass_detector / (1 + binaries.redshift)
@@ -176,31 +223,47 @@ def spreads_in_chi_eff(binaries: Binaries) -> Array:
     return _chi_eff_range(binaries).half_widths.sum(axis=0) > _NEGLIGIBLE_SPREAD
 
 
-def _chi_eff_shares(block: Block, grid: Bins) -> Array:
-    """Return the share in each bin of χ_eff, of each row's detections in each bin of redshift."""
+def _tilted_detections(block: Block, redshift_edges: Array) -> Array:
+    """Return the detections of the rows that lack a tilt, by trial cosine, row and bin of redshift."""
+    rows = np.flatnonzero(spreads_in_chi_eff(block.binaries))
+    detections = np.empty((len(TRIAL_COSINES), len(rows), len(redshift_edges) - 1))
+    if rows.size:
+        lacking = block.of_rows(rows)
+        for trial, cosine in enumerate(TRIAL_COSINES):
+            tilted = lacking._replace(binaries=with_missing_tilts_at(lacking.binaries, cosine))
+            detections[trial] = _detections_between(redshift_edges, tilted.shells_by_family())
+    return detections
+
+
+def _chi_eff_shares(binaries: Binaries, grid: Bins, tilted_detections: Array) -> Array:
+    """Return the share in each bin of χ_eff, of each row's detections in each bin of redshift.
+
+    The `tilted_detections` are those of the rows that lack a tilt, by trial cosine, row and bin of redshift.
+    """
     edges = grid.edges("chi_eff")
-    centre, half_widths = _chi_eff_range(block.binaries)
+    centre, half_widths = _chi_eff_range(binaries)
+    redshift_bins = tilted_detections.shape[-1]
 
     # Where χ_eff is known, the share below an edge is all or nothing. Shares are by row, bin of redshift and edge.
     is_below = centre[:, None] < edges
-    share_below = np.repeat(is_below[:, None], _bin_count(grid, "redshift"), axis=1).astype(np.float32)
+    share_below = np.repeat(is_below[:, None], redshift_bins, axis=1).astype(np.float32)
 
-    rows = np.flatnonzero(spreads_in_chi_eff(block.binaries))
+    rows = np.flatnonzero(spreads_in_chi_eff(binaries))
     if rows.size:
         spread = _ChiEffRange(centre[rows], half_widths[:, rows])
         share_below = share_below.astype(float)
-        share_below[rows] = _share_below_edges(block.of_rows(rows), spread, grid)
+        share_below[rows] = _share_below_edges(spread, tilted_detections, grid)
     return np.diff(share_below)
 
 
-def _share_below_edges(block: Block, spread: _ChiEffRange, grid: Bins) -> Array:
+def _share_below_edges(spread: _ChiEffRange, tilted_detections: Array, grid: Bins) -> Array:
     """Return the share of the detections below each edge of χ_eff, by row, bin of redshift and edge.
 
-    Every row of this block lacks a tilt. Its range of χ_eff is cut into slices, whose detections are in proportion to
-    their share of isotropic tilts and to how well they are detected.
+    Every row here lacks a tilt. Its range of χ_eff is cut into slices, whose detections are in proportion to their
+    share of isotropic tilts and to how well they are detected.
     """
     isotropic_weights = _isotropic_weights(spread.half_widths)
-    weights = isotropic_weights[:, None] * _relative_detections(block, grid.edges("redshift"))
+    weights = isotropic_weights[:, None] * _relative_detections(tilted_detections)
     cumulative = np.concatenate([np.zeros_like(weights[..., :1]), np.cumsum(weights, axis=-1)], axis=-1)
 
     scaled_edges = (grid.edges("chi_eff") - spread.centre[:, None]) / spread.half_widths.sum(axis=0)[:, None]
@@ -226,17 +289,13 @@ def _isotropic_weights(half_widths: Array) -> Array:
     return np.maximum(np.diff(cumulative), 0) / narrower
 
 
-def _relative_detections(block: Block, redshift_edges: Array) -> Array:
+def _relative_detections(tilted_detections: Array) -> Array:
     """Return the detections relative to those at the centre of the range, by row, bin of redshift and slice.
 
-    They are found at three tilts, and their logarithm is taken to be quadratic in χ_eff.
+    They are known at three tilts, and their logarithm is taken to be quadratic in χ_eff.
     """
-    detections = []
-    for cosine in TRIAL_COSINES:
-        tilted = block._replace(binaries=with_missing_tilts_at(block.binaries, cosine))
-        detections.append(_detections_between(redshift_edges, tilted.shells_by_family()))
     # The floor keeps the parabola tame in a bin that is seen at some of the tilts only.
-    log_detections = np.log(np.array(detections) + 1e-6 * np.max(detections, axis=0) + 1e-300)
+    log_detections = np.log(tilted_detections + 1e-6 * tilted_detections.max(axis=0) + 1e-300)
     log_ratios = log_detections - log_detections[1]
 
     slice_middles = (np.arange(_SLICES) + 0.5) / _SLICES * 2 - 1

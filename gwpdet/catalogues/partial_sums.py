@@ -3,8 +3,9 @@
 They add up over the parts of a table. So a table that is answered in chunks, on a cluster or in several requests has
 the same totals as one that is answered whole.
 
-A figure is something that an answer totals: the VT, one run's VT, a merger rate, or the VT in a grid's cells. With t
-for a row's term, which is weight × VT or weight × ψ, each figure has these sums along the last axis of its array:
+A figure is something that an answer totals: the VT, one run's VT, a merger rate, or the VT in a grid's cells. A list of
+mergers has its detections in place of each VT. With t for a row's term, which is weight × VT, weight × P or weight × ψ,
+each figure has these sums along the last axis of its array:
 
     TOTAL         Σ t
     SQUARES       Σ t²
@@ -24,11 +25,12 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from gwpdet.arrays import Array
-from gwpdet.binaries.groups import check_group_count
+from gwpdet.binaries.columns import Columns
+from gwpdet.binaries.groups import Groups, check_group_count
 from gwpdet.bins import grids_of
 from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
-from gwpdet.requests import VtOptions
+from gwpdet.requests import TotalsOptions
 from gwpdet.selection.costs import Limits
 
 TOTAL, SQUARES, ABSOLUTE, UNKNOWN, UNSEARCHED, FIRST_DRAW = range(6)
@@ -95,15 +97,15 @@ def rate_sums(cells: Array, terms: Array) -> CellSums:
     return CellSums(occupied_cells, np.transpose(sums))
 
 
-def volume_sums(cells: Array, terms: Array, rows: Array, draw_ratios: Array, unsearched_shares: Array) -> CellSums:
-    """Return all the sums of a VT in each cell.
+def detection_sums(cells: Array, terms: Array, rows: Array, draw_ratios: Array, unsearched_shares: Array) -> CellSums:
+    """Return all the sums of a VT, or of a number of detections, in each cell.
 
     Args:
         cells: The cell of each term.
-        terms: The values of weight × VT, in Gpc³ yr.
+        terms: The values of weight × VT in Gpc³ yr, or of weight × P.
         rows: Each term's row in the next two arrays. Several terms may share one.
         draw_ratios: V_k / V, by row and draw. It is NaN in a row that has no model_error.
-        unsearched_shares: The share of each row's VT that lies below the template bank.
+        unsearched_shares: The share of each row's term that lies below the template bank.
     """
     from scipy import sparse  # slow to import
 
@@ -129,7 +131,20 @@ def _occupied_cells(cells: Array) -> tuple[Array, Array]:
     return np.flatnonzero(is_occupied), places
 
 
-def check_cells(group_count: int, options: VtOptions, limits: Limits) -> None:
+def groups_of(columns: Columns, options: TotalsOptions) -> Groups:
+    """Return a table's groups. Without group_by, every row is in one group, whose label is empty.
+
+    Args:
+        columns: The user's table.
+        options: The request.
+    """
+    if columns.groups is not None:
+        return columns.groups
+    labels = ("",) if options.group_by is None else ()
+    return Groups(labels, np.zeros(columns.rows, np.int8))
+
+
+def check_cells(group_count: int, options: TotalsOptions, limits: Limits) -> None:
     """Refuse a request for more cells and merger rates than the limits allow.
 
     Args:
@@ -137,12 +152,12 @@ def check_cells(group_count: int, options: VtOptions, limits: Limits) -> None:
         options: The request, with its `bins` and `merger_rate_at`.
         limits: How much one call may ask for.
     """
-    cells_per_group = sum(grid.cells for grid in grids_of(options.bins)) + len(options.merger_rate_at or ())
+    cells_per_group = sum(grid.cells for grid in grids_of(options.bins)) + len(options.rate_redshifts)
     field = "bins" if options.bins else "merger_rate_at"
     limits.check("cells", max(group_count, 1) * cells_per_group, field)
 
 
-def empty_sums(run_count: int, options: VtOptions) -> ByFigure[Array]:
+def empty_sums(run_count: int, options: TotalsOptions) -> ByFigure[Array]:
     """Return zeros for every figure of one group, by cell and kind of sum.
 
     Args:
@@ -153,8 +168,8 @@ def empty_sums(run_count: int, options: VtOptions) -> ByFigure[Array]:
     if run_count > 1:
         by_run = [np.zeros((1, _SUMS_OF_A_VOLUME)) for _ in range(run_count)]
     merger_rates = None
-    if options.merger_rate_at:
-        merger_rates = np.zeros((len(options.merger_rate_at), _SUMS_OF_A_RATE))
+    if options.rate_redshifts:
+        merger_rates = np.zeros((len(options.rate_redshifts), _SUMS_OF_A_RATE))
     by_grid = [np.zeros((grid.cells, _SUMS_OF_A_VOLUME)) for grid in grids_of(options.bins)]
     return ByFigure(np.zeros((1, _SUMS_OF_A_VOLUME)), by_run, merger_rates, by_grid)
 
@@ -191,7 +206,7 @@ class PartialSums:
         by_group = {label: ByFigure(**sums).map(np.asarray) for label, sums in fields["by_group"].items()}
         return cls(**{**fields, "by_group": by_group})
 
-    def plus(self, other: "PartialSums", options: VtOptions) -> Self:
+    def plus(self, other: "PartialSums", options: TotalsOptions) -> Self:
         """Return the sums of two parts of a table together.
 
         Args:
@@ -222,7 +237,7 @@ class Accumulator:
         labels: The label of each group, in the order of their numbers.
     """
 
-    def __init__(self, model: Observation, options: VtOptions, labels: Sequence[str]) -> None:
+    def __init__(self, model: Observation, options: TotalsOptions, labels: Sequence[str]) -> None:
         self._model = model
         self._labels = labels
         one_group = empty_sums(len(model.runs), options)

@@ -169,6 +169,18 @@ class Catalogue(Distribution):
         return z, shells.mergers[binary_of_draw, shell] * total_weight / shell_weight
 
 
+def require_no_negative_weights(weights: Array, wanted: Array) -> None:
+    """Raise an error for the first row whose weight is negative, because no detection can be drawn from it.
+
+    Args:
+        weights: Each row's weight.
+        wanted: Which rows count.
+    """
+    negative_rows = np.flatnonzero(wanted & (weights < 0))
+    if negative_rows.size:
+        raise InvalidInputError("must be 0 or more, to draw detections", field="weight", row=int(negative_rows[0]))
+
+
 def _in_blocks(rows: Array) -> list[Array]:
     """Cut an array into blocks, for the threads to share."""
     return [rows[start : start + _ROWS_PER_BLOCK] for start in range(0, len(rows), _ROWS_PER_BLOCK)]

@@ -20,7 +20,6 @@ from gwpdet.populations.metallicity import ROUNDING, Grid, nearest_in
 from gwpdet.requests import VtOptions
 from gwpdet.selection.probability import CheckedRows
 
-LARGEST_WEIGHT = 1e100  # the square of weight × VT must be finite
 _PLACEHOLDER_REDSHIFT = 1e-3  # a table of binaries needs some redshift, and VT does not depend on it
 _ROWS_TO_CHECK_CONVENTION = 1000
 _IMPOSSIBLE_METALLICITY = 10  # has a finite logarithm, and is outside anything that can have been sampled
@@ -63,17 +62,8 @@ def source_rows(model: Observation, columns: Columns, options: VtOptions, histor
         notes.append(note("distance_ignored", message))
 
     births, birth_notes = _read_births(checked, history)
-    weights = _read_weights(checked, columns.rows)
+    weights = checked.read_weights()
     return SourceRows(checked, births, weights, notes + birth_notes)
-
-
-def _read_weights(checked: CheckedRows, row_count: int) -> Array:
-    """Return each row's weight, which is 1 if the table has no such column."""
-    weight = checked.histories.weight() if checked.histories else None
-    if weight is None:
-        return np.broadcast_to(1.0, row_count)
-    checked.require(abs(weight.values) <= LARGEST_WEIGHT, weight, "must be a finite number, of at most 1e100")
-    return weight.values
 
 
 def _read_births(checked: CheckedRows, history: History) -> tuple[Births, list[Note]]:

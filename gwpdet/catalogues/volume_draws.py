@@ -95,6 +95,12 @@ def spans_for(model: Observation) -> int:
     return max(_SPANS_OF_ALL_RUNS // len(model.runs), 1)
 
 
+def for_the_draws(binaries: Binaries) -> Binaries:
+    """Return the `binaries` as the graph of the draws takes them: with both tilts, and with no other angle."""
+    no_other_angles = dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12"))
+    return with_missing_tilts_at(binaries, 0.0).replace(**no_other_angles)
+
+
 def volume_draws(
     family: Observation, binaries: Binaries, shells: ByShell, cosmology: Cosmology, span_count: int, with_trend: bool
 ) -> list[RunDraws]:
@@ -108,9 +114,7 @@ def volume_draws(
         span_count: The spans of redshift for each run, from `spans_for`.
         with_trend: Also find how the draws change with redshift, which takes one more evaluation for each binary.
     """
-    # The graph of the draws needs both tilts, and averages over every other angle.
-    no_other_angles = dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12"))
-    typical = with_missing_tilts_at(binaries, 0.0).replace(**no_other_angles)
+    typical = for_the_draws(binaries)
     mergers = _sum_into_layers(shells.mergers) + _TINY_32
     layer_middles = shells.grid.edges[shells.rungs, _SHELLS_PER_LAYER // 2 :: _SHELLS_PER_LAYER]
     log_redshifts = np.log(layer_middles.T, dtype=np.float32, order="C")

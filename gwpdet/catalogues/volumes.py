@@ -3,21 +3,34 @@
 This module answers the request. It validates the table, counts the work, and takes the rows in blocks on every core.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gwpdet.answers import Note, distinct
-from gwpdet.arrays import Array, keep_freed_memory
+from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
-from gwpdet.binaries.groups import Groups
 from gwpdet.bins import grids_of
-from gwpdet.catalogues.blocks import Block, BlockVolumes, Volumes, block_volumes
-from gwpdet.catalogues.cells import TRIAL_COSINES, merger_rate_sums, numbers_per_row, spreads_in_chi_eff, sums_in_cells
+from gwpdet.catalogues.blocks import Block, BlockVolumes, Volumes, block_volumes, in_blocks
+from gwpdet.catalogues.cells import (
+    NUMBERS_PER_EVALUATION,
+    TRIAL_COSINES,
+    merger_rate_sums,
+    numbers_per_row,
+    spreads_in_chi_eff,
+    sums_in_cells,
+)
 from gwpdet.catalogues.history import History
-from gwpdet.catalogues.partial_sums import Accumulator, ByFigure, CellSums, PartialSums, check_cells, volume_sums
+from gwpdet.catalogues.partial_sums import (
+    Accumulator,
+    ByFigure,
+    CellSums,
+    PartialSums,
+    check_cells,
+    detection_sums,
+    groups_of,
+)
 from gwpdet.catalogues.sampling_check import metallicity_counts
 from gwpdet.catalogues.shells import HEAVY_NODE_FACTOR, needs_more_nodes, nodes_for
 from gwpdet.catalogues.source_rows import SourceRows, source_rows
@@ -31,13 +44,7 @@ from gwpdet.selection.costs import Limits
 from gwpdet.selection.model_error import scatter
 from gwpdet.selection.probability import fill_notes
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE, UNSEARCHED_NOTE
-from gwpdet.threads import cores, parallel_map
 
-_ROWS_PER_BLOCK = 2000  # few enough to keep their shells in the processor's cache
-_NUMBERS_PER_BLOCK = 4_000_000  # limits a block's memory when the rows are shared among many cells
-_BLOCKS_PER_CORE = 8  # that are worked out before they are added to the totals, and their memory is freed
-_FREED_MEMORY_TO_KEEP_MIB = 24
-_NUMBERS_PER_EVALUATION = 100  # so many numbers in cells cost about as much as one evaluation of the network
 _TILT_NODES = 16  # in a usual average over tilts
 
 
@@ -60,7 +67,7 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
         limits: How much work one call may ask for.
     """
     limits.check("binaries", columns.rows, "binaries")
-    groups = _groups_of(columns, options)
+    groups = groups_of(columns, options)
     check_cells(len(groups.labels), options, limits)
     cosmology = cosmology_for(options.cosmology)
     history = History(model, options, cosmology)
@@ -80,7 +87,11 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
 
     table = Block(model, cosmology, history, checked.binaries, rows.births, rows.weights, groups.places)
     wanted = np.flatnonzero(checked.wanted)
-    for block_rows, block_answer in _answer_in_blocks(table, wanted, options):
+
+    def answer_block(block_rows: Array) -> _BlockAnswer:
+        return _answer_block(table.of_rows(block_rows), options)
+
+    for block_rows, block_answer in in_blocks(answer_block, wanted, _numbers_for_totals(options)):
         vt[block_rows] = block_answer.vt
         model_error[block_rows] = block_answer.model_error
         accumulator.add(block_answer.sums)
@@ -91,14 +102,6 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
 
     sums = _with_sums_before_selection(accumulator.partial_sums(), table, wanted, options)
     return with_totals(_answer_for_rows(model, vt, model_error, in_domain, notes), sums, options)
-
-
-def _groups_of(columns: Columns, options: VtOptions) -> Groups:
-    """Return the table's groups. Without group_by, every row is in one group, whose label is empty."""
-    if columns.groups is not None:
-        return columns.groups
-    labels = ("",) if options.group_by is None else ()
-    return Groups(labels, np.zeros(columns.rows, np.int8))
 
 
 def _answer_for_rows(
@@ -126,22 +129,6 @@ def _with_sums_before_selection(sums: PartialSums, table: Block, wanted: Array, 
     return sums
 
 
-def _answer_in_blocks(table: Block, wanted: Array, options: VtOptions) -> Iterator[tuple[Array, _BlockAnswer]]:
-    """Yield each block of the wanted rows with its answer. They come in order, so that the totals repeat exactly."""
-    block_size = min(_ROWS_PER_BLOCK, _NUMBERS_PER_BLOCK // (1 + _numbers_for_totals(options)) + 1)
-    blocks = [wanted[start : start + block_size] for start in range(0, len(wanted), block_size)]
-    if len(blocks) > 1:
-        keep_freed_memory(_FREED_MEMORY_TO_KEEP_MIB)
-
-    def answer(block_rows: Array) -> _BlockAnswer:
-        return _answer_block(table.of_rows(block_rows), options)
-
-    batch_size = _BLOCKS_PER_CORE * cores()
-    for start in range(0, len(blocks), batch_size):
-        batch = blocks[start : start + batch_size]
-        yield from zip(batch, parallel_map(answer, batch), strict=True)
-
-
 def _answer_block(block: Block, options: VtOptions) -> _BlockAnswer:
     """Return one block's VT and its sums. A row that lies too much below any run's template bank gets NaN."""
     has_redshift_bins = any(grid.redshift for grid in grids_of(options.bins))
@@ -163,7 +150,7 @@ def _block_sums(block: Block, volumes: BlockVolumes, options: VtOptions) -> ByFi
 
     def sums_by_group(run_or_sum: Volumes) -> CellSums:
         terms = block.weights * run_or_sum.vt
-        return volume_sums(block.groups, terms, every_row, run_or_sum.draw_ratios.T, run_or_sum.unsearched_shares)
+        return detection_sums(block.groups, terms, every_row, run_or_sum.draw_ratios.T, run_or_sum.unsearched_shares)
 
     return ByFigure(
         total=sums_by_group(volumes.summed),
@@ -208,4 +195,4 @@ def volumes_cost(model: Observation, rows: SourceRows, options: VtOptions) -> fl
         if is_heavy.any():
             evaluations += HEAVY_NODE_FACTOR * nodes * Plan(family, binaries, missing, is_heavy).evaluations
         evaluations += repeated_rows * nodes * len(family.runs)
-    return evaluations + np.count_nonzero(wanted) * _numbers_for_totals(options) / _NUMBERS_PER_EVALUATION
+    return evaluations + np.count_nonzero(wanted) * _numbers_for_totals(options) / NUMBERS_PER_EVALUATION

@@ -12,14 +12,15 @@ from gwpdet.answers import Answer, Note, distinct, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.codes import REPEATS
 from gwpdet.binaries.columns import Columns
+from gwpdet.catalogues.merger_list import needs_sums
 from gwpdet.catalogues.partial_sums import PartialSums
-from gwpdet.catalogues.source_rows import LARGEST_WEIGHT
 from gwpdet.cli.columns import ColumnChoices, errors_in_the_users_terms, first_row_repeats
 from gwpdet.cli.grids import pdet_at_redshifts
 from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.interface import Interface
 from gwpdet.io.answer_tables import answer_columns
 from gwpdet.requests import PdetOptions, VtOptions
+from gwpdet.selection.probability import LARGEST_WEIGHT
 
 # These bound the memory that one chunk takes. A point is one binary at one redshift.
 _CHUNK_POINTS = 512_000
@@ -32,7 +33,7 @@ class Job:
     """What is to be computed for a table, and how the table is read.
 
     Attributes:
-        options: The options for pdet, which include those that VT shares.
+        options: The options for pdet, which include those that VT shares. Without VT, they may ask for a list's totals.
         columns: Which of the user's columns are renamed, dropped or taken as weights.
         redshifts: If there are any, each row becomes one row at each of them.
         sensitive_vt: Whether to add each binary's VT, and to total the catalogue.
@@ -49,6 +50,11 @@ class Job:
     def vt_options(self) -> VtOptions:
         """All the options for VT, parsed and checked."""
         return self.options.for_vt(**self.vt_fields)
+
+    @property
+    def totals_options(self) -> PdetOptions | VtOptions:
+        """The options that say what is totalled: the volumes if there are any, and otherwise the detections."""
+        return self.vt_options if self.sensitive_vt else self.options
 
     @property
     def copies_of_a_row(self) -> int:
@@ -80,7 +86,7 @@ class Job:
             table: A chunk of the user's table.
             previous_row: The row before the chunk, which shows whether the chunk's first row is a repeat.
         """
-        group_by = self.vt_fields.get("group_by")
+        group_by = self.vt_fields.get("group_by", self.options.group_by)
         lenient = self.options.on_invalid == "null"
         columns = self.columns.read(table, group_by=group_by, lenient=lenient)
         marked = columns.with_repeats_marked()
@@ -103,7 +109,7 @@ class AnnotatedChunk:
         weighted_totals: The sum of weight × value for each new quantity, by a label. It is empty without weights.
         notes: What was assumed in reading and answering it.
         model: The identity of the observing-run model that answered.
-        partial_sums: With VT, the sums from which the whole catalogue's totals are made.
+        partial_sums: The sums from which the whole table's totals are made, if it has any.
     """
 
     table: pa.Table
@@ -198,7 +204,7 @@ class _Results:
         quantities: The values to total, by their labels, each with one value for each row of the input.
         notes: The notes of the answers.
         models: The identity of the model that gave each answer.
-        partial_sums: The sums for the catalogue's totals, which come with VT.
+        partial_sums: The sums for the table's totals, which come with VT or with a list of mergers.
     """
 
     new_columns: dict[str, pa.Array] = field(default_factory=dict)
@@ -217,6 +223,8 @@ class _Results:
         else:
             self.quantities["pdet"] = answer.pdet
         self.new_columns.update(answer_columns(answer))
+        if "partial_sums" in answer:
+            self.partial_sums = PartialSums.from_answer_field(answer.partial_sums)
         self.notes.extend(answer.notes)
         self.models.append(answer.model)
 
@@ -238,10 +246,15 @@ class _Results:
 
 def _answer_pdet(backend: Interface, job: Job, columns: Columns, first_row: int) -> Answer:
     """Return the answer for pdet of a chunk: at each of the job's redshifts, or else at the rows' own distances."""
-    parameters = {name: column for name, column in columns.values.items() if name != "weight"}
-    binaries = replace(columns, values=parameters, groups=None)
     # A row's number seeds any angles that are drawn for it, so the answer does not depend on the size of the chunks.
     options = job.options.model_copy(update={"first_row": job.options.first_row + first_row})
+    is_a_list = not (job.sensitive_vt or job.redshifts)
+    if is_a_list and needs_sums(columns, options):
+        return backend.answer_pdet(columns, options.model_copy(update={"partial_sums": True}))
+
+    parameters = {name: column for name, column in columns.values.items() if name != "weight"}
+    binaries = replace(columns, values=parameters, groups=None)
+    options = options.model_copy(update={"totals": False})
     if job.redshifts:
         return pdet_at_redshifts(backend, binaries, options, np.array(job.redshifts))
     return backend.answer_pdet(binaries, options)

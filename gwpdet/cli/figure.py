@@ -1,4 +1,7 @@
-"""The figure of `gwpdet predict --plot`: a catalogue's detected distributions, and its merger rate against redshift."""
+"""The figure of `gwpdet predict --plot`: a table's detected distributions, beside a panel against redshift.
+
+That panel has a catalogue's merger rate, or how many of a list of mergers are detected beyond each redshift.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +15,7 @@ from gwpdet.cli.report import labels_by_size
 from gwpdet.console import printable
 from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.io.files import written_whole
+from gwpdet.populations.redshift import LARGEST_REDSHIFT
 from gwpdet.version import VERSION
 
 if TYPE_CHECKING:
@@ -24,9 +28,10 @@ _FORMATS = (".png", ".pdf", ".svg")
 _MOST_GROUPS = 8  # Smaller groups get no line of their own, and count only in the total's.
 _LONGEST_LABEL = 40  # in characters
 _LEAST_SHOWN = 1e-3  # An axis ends where its bins hold less than this fraction of the fullest bin.
+_FEWEST_DETECTIONS_SHOWN = 0.1
 _SHADING_ALPHA = 0.2
 
-# The histograms, in the order of `grids_to_draw`.
+# The histograms, in the order of their grids.
 _AXIS_LABELS = {
     "chirp_mass_source": "Source-frame chirp mass (M$_\\odot$)",
     "mass_ratio": "Mass ratio",
@@ -58,18 +63,27 @@ def require_drawable(path: Path) -> None:
         raise GwpdetError("--plot needs Matplotlib; install gwpdet with its `plot` extra") from None
 
 
-def grids_to_draw(redshift_max: float) -> list[dict[str, list[float]]]:
-    """Return a grid for each histogram, in the form of the option `bins`.
+def grids_for_volumes(redshift_max: float) -> list[dict[str, list[float]]]:
+    """Return a grid for each histogram of a catalogue, in the form of the option `bins`.
 
     Args:
         redshift_max: Where the bins in redshift end.
     """
+    return _grids(np.expm1(np.linspace(0, np.log1p(redshift_max), 29)))
+
+
+def grids_for_a_list() -> list[dict[str, list[float]]]:
+    """Return a grid for each histogram of a list of mergers, which may crowd into a narrow span at any redshift."""
+    return _grids(np.expm1(np.linspace(0, np.log1p(LARGEST_REDSHIFT), 93)))  # in steps of 5% in 1 + z
+
+
+def _grids(redshift_edges: Array) -> list[dict[str, list[float]]]:
     edges_by_axis = {
         "chirp_mass_source": np.geomspace(0.05, 5e4, 73),  # in solar masses, with 12 bins to a decade
         "mass_ratio": np.linspace(0, 1, 21),
         # Zero is in the middle of a bin, because many simulations have no spins.
         "chi_eff": np.concatenate([[-1], np.linspace(-0.95, 0.95, 20), [1]]),
-        "redshift": np.expm1(np.linspace(0, np.log1p(redshift_max), 29)),
+        "redshift": redshift_edges,
     }
     grids = []
     for axis, edges in edges_by_axis.items():
@@ -79,11 +93,11 @@ def grids_to_draw(redshift_max: float) -> list[dict[str, list[float]]]:
 
 
 def draw(catalogue: Answer, rate_redshifts: list[float], title: str, path: Path) -> None:
-    """Draw a catalogue's histograms and its merger rate, and write the figure.
+    """Draw a table's histograms and the panel beside them, and write the figure.
 
     Args:
-        catalogue: The totals of the catalogue. Its last grids must be those of `grids_to_draw`.
-        rate_redshifts: The redshifts at which it gives the merger rate, in any order.
+        catalogue: The totals of the table. Its last grids must be `grids_for_volumes` or `grids_for_a_list`.
+        rate_redshifts: The redshifts at which it gives the merger rate, in any order. A list has none.
         title: The start of the figure's title.
         path: The file to write. Its suffix gives the format.
     """
@@ -92,7 +106,7 @@ def draw(catalogue: Answer, rate_redshifts: list[float], title: str, path: Path)
     lines = _lines_of(catalogue)
     has_counts = "expected_detections" in catalogue
     figure = Figure(figsize=(11, 6), layout="constrained")
-    panels = figure.subplot_mosaic([["chirp_mass_source", "mass_ratio", "rate"], ["chi_eff", "redshift", "rate"]])
+    panels = figure.subplot_mosaic([["chirp_mass_source", "mass_ratio", "beside"], ["chi_eff", "redshift", "beside"]])
 
     for axis in _AXIS_LABELS:
         _draw_histograms(panels[axis], axis, lines, has_counts)
@@ -104,9 +118,14 @@ def draw(catalogue: Answer, rate_redshifts: list[float], title: str, path: Path)
     _, highest_redshift = _occupied_range(_binned_by(catalogue, "redshift"), spare_bins=1)
     panels["redshift"].set_xlim(0, highest_redshift)
 
-    _draw_merger_rates(panels["rate"], rate_redshifts, lines, has_counts)
+    if rate_redshifts:
+        _draw_merger_rates(panels["beside"], rate_redshifts, lines, has_counts)
+    else:
+        _draw_detections_beyond(panels["beside"], lines)
+    if len(lines) > 1:
+        panels["beside"].legend(frameon=False)
 
-    figure.suptitle(f"{title}. Shading is the catalogue's sampling error.", fontsize=11)
+    figure.suptitle(f"{title}. Shading is the table's sampling error.", fontsize=11)
     file_format = path.suffix.lower().removeprefix(".")
     with written_whole(path) as draft:
         figure.savefig(draft, format=file_format, dpi=110, metadata={"Creator": f"gwpdet {VERSION}"})
@@ -172,15 +191,31 @@ def _draw_merger_rates(panel: "Axes", redshifts: list[float], lines: list[_Line]
     y_label = "Merger rate (Gpc⁻³ yr⁻¹)" if has_counts else "Merger rate, Σ weight × ψ"
     panel.set(xlabel="Redshift", ylabel=y_label)
     panel.set(xlim=(0, None), ylim=(0, None))
-    if len(lines) > 1:
-        panel.legend(frameon=False)
+
+
+def _draw_detections_beyond(panel: "Axes", lines: list[_Line]) -> None:
+    """Draw each line's expected detections beyond each redshift, on a scale that shows the few farthest."""
+    edges = _edges_of(_binned_by(lines[0].totals, "redshift"))
+    beyond_by_line = []
+    for line in lines:
+        in_bins = np.nan_to_num(np.array(_binned_by(line.totals, "redshift")["expected_detections"], dtype=float))
+        beyond = np.append(np.cumsum(in_bins[::-1])[::-1], 0)
+        panel.plot(edges, beyond, color=line.colour, label=line.label)
+        beyond_by_line.append(beyond)
+    panel.set(xlabel="Redshift", ylabel="Expected detections beyond this redshift")
+
+    most = np.max(beyond_by_line)
+    if most > 0:  # a logarithmic axis needs something to show
+        fewest = min(_FEWEST_DETECTIONS_SHOWN, _LEAST_SHOWN * most)
+        last_edge = np.flatnonzero(np.max(beyond_by_line, axis=0) >= fewest)[-1] + 1
+        panel.set(yscale="log", ylim=(fewest, 2 * most), xlim=(0, 1.05 * edges[last_edge]))
 
 
 def _occupied_range(binned: Mapping[str, Any], spare_bins: int) -> tuple[float, float]:
-    """Return the ends of the part of an axis that holds some volume, with a few spare bins on each side."""
+    """Return the ends of the part of an axis that holds some detections, with a few spare bins on each side."""
     edges = _edges_of(binned)
-    volumes = np.array(binned["sensitive_vt"], dtype=float)
-    sizes = np.abs(np.nan_to_num(volumes))
+    totals = np.array(binned.get("sensitive_vt") or binned["expected_detections"], dtype=float)
+    sizes = np.abs(np.nan_to_num(totals))
     occupied_bins = np.flatnonzero(sizes >= _LEAST_SHOWN * sizes.max())
     first_edge = max(occupied_bins[0] - spare_bins, 0)
     last_edge = min(occupied_bins[-1] + 1 + spare_bins, len(sizes))

@@ -29,7 +29,8 @@ _GROUP_BY_CLASS: dict[type[Schema], str] = {
     requests.RateOptions: "Estimating the merger rate",
     requests.ObservingOptions: "Noise and posterior samples",
     requests.TableOptions: READING_GROUP,
-    requests.PdetOptions: READING_GROUP,
+    requests.TotalsOptions: "Totals by cell and by group",
+    requests.PdetOptions: "Angles that are left out, and lists of mergers",
     requests.VtOptions: "Volumes and totals of a simulated catalogue",
 }
 _DEFAULT_GROUP = "What to draw and compute"

@@ -10,7 +10,7 @@ _MOST_GROUPS = 20  # Any smaller groups are left to the file of --summary.
 
 
 def lines_of(summary: Summary) -> Iterator[str]:
-    """Yield the lines of the report. There are none for a table that has neither weights nor volumes.
+    """Yield the lines of the report. There are none for a table that has neither weights nor totals.
 
     Args:
         summary: The finished totals of the table.
@@ -26,15 +26,17 @@ def lines_of(summary: Summary) -> Iterator[str]:
     catalogue = summary.catalogue
     if not catalogue:
         return
-    has_printed_total_vt = bool(summary.weighted_totals) and not has_unsearched_rows
-    if not has_printed_total_vt:
-        yield f"total of sensitive_vt (Gpc³ yr): {catalogue.total:.8g}"
-    yield from _catalogue_lines(catalogue)
+    if "total" in catalogue:  # a list of mergers has no volume
+        has_printed_total_vt = bool(summary.weighted_totals) and not has_unsearched_rows
+        if not has_printed_total_vt:
+            yield f"total of sensitive_vt (Gpc³ yr): {catalogue.total:.8g}"
+        yield from _volume_lines(catalogue)
+    yield from _detection_lines(catalogue)
     yield from _group_lines(catalogue)
 
 
-def _catalogue_lines(catalogue: Answer) -> Iterator[str]:
-    """Yield the errors of the total volume, and any estimate of the rate and any expected detections."""
+def _volume_lines(catalogue: Answer) -> Iterator[str]:
+    """Yield the errors of the total volume, and any estimate of the rate."""
     if catalogue.total_model_error is not None:
         yield f"model_error of the total volume: {catalogue.total_model_error:.3g}"
     yield f"sampling error of the total volume (Gpc³ yr): {catalogue.total_error:.3g}"
@@ -43,6 +45,9 @@ def _catalogue_lines(catalogue: Answer) -> Iterator[str]:
         interval = f"{rate.low:.3g} to {rate.high:.3g} at 90%; below {rate.upper_limit:.3g} at 90%"
         yield f"merger rate at z = 0 (Gpc⁻³ yr⁻¹): {rate.median:.3g} ({interval})"
 
+
+def _detection_lines(catalogue: Answer) -> Iterator[str]:
+    """Yield the expected detections, in all and in each run of a sum, if the totals have them."""
     if "expected_detections" in catalogue:
         yield f"expected detections: {total_with_errors(catalogue)}"
         for run, run_totals in catalogue.get("by_run", {}).items():
@@ -59,13 +64,14 @@ def _group_lines(catalogue: Answer) -> Iterator[str]:
 
 
 def labels_by_size(catalogue: Answer) -> list[str]:
-    """Return the labels of a catalogue's groups, from the largest total volume down.
+    """Return the labels of a catalogue's groups, from the most detections or the largest volume down.
 
     Args:
         catalogue: The totals of the catalogue. If its rows were not grouped, there are no labels.
     """
     groups = catalogue.get("by_group", {})
-    return sorted(groups, key=lambda label: -groups[label].total)
+    size = "total" if "total" in catalogue else "expected_detections"
+    return sorted(groups, key=lambda label: -groups[label][size])
 
 
 def total_with_errors(totals: Answer) -> str:

@@ -12,11 +12,11 @@ from gwpdet.answers import Note, note
 from gwpdet.binaries.columns import Columns
 from gwpdet.cli.annotate import AnnotatedChunk, Job, annotate_all, last_row
 from gwpdet.cli.cluster import OpenBackend, annotate_on_cluster, write_folder_on_cluster
-from gwpdet.cli.columns import errors_in_the_users_terms
+from gwpdet.cli.columns import ColumnChoices, errors_in_the_users_terms
 from gwpdet.cli.summary import Summary
 from gwpdet.console import progress
 from gwpdet.errors import InvalidInputError
-from gwpdet.io.opening import TableFile, open_table
+from gwpdet.io.opening import TableFile
 from gwpdet.io.passing import narrowest_types, with_types
 from gwpdet.io.writing import is_typed, table_writer
 
@@ -24,10 +24,9 @@ from gwpdet.io.writing import is_typed, table_writer
 def predict_file(
     open_backend: OpenBackend,
     job: Job,
-    path: Path,
+    table_file: TableFile,
     output: Path | None,
     *,
-    group: str | None = None,
     scheduler: str | None = None,
 ) -> Summary:
     """Write a copy of a table with its new columns, and return its totals.
@@ -35,12 +34,10 @@ def predict_file(
     Args:
         open_backend: A function that returns the emulator or the client that answers.
         job: What to compute.
-        path: The table's file or folder, or `-` for standard input.
+        table_file: The table.
         output: The file to write, or None for standard output. With a scheduler, a path with no suffix is a folder.
-        group: Which table to read, if the file has several.
         scheduler: The address of a Dask cluster to compute on, if any.
     """
-    table_file = open_table(path, job.columns.is_wanted, group)
     job, mass_notes = with_mass_evolved(job, table_file)
 
     if scheduler is None:
@@ -56,6 +53,19 @@ def predict_file(
 
     summary.finish(job, [*mass_notes, *table_file.notes])
     return summary
+
+
+def has_distances(table_file: TableFile, choices: ColumnChoices) -> bool:
+    """Return whether a table's rows have their own redshifts or distances.
+
+    Args:
+        table_file: The table.
+        choices: Which of its columns are renamed or dropped.
+    """
+    first_chunk = table_file.parquet.empty() if table_file.parquet else next(table_file.tables())
+    with errors_in_the_users_terms(choices, first_row=0):
+        columns = choices.read(first_chunk.slice(0, 0), group_by=None, lenient=True)
+    return bool(columns.distance_names())
 
 
 def _tables_for_output(table_file: TableFile, job: Job, output: Path | None) -> Iterator[pa.Table]:

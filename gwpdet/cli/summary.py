@@ -20,8 +20,8 @@ class Summary:
         weighted_totals: The sum of weight × value for each new quantity, by a label. It is empty without weights.
         notes: What was assumed, with each note once.
         model: The identity of the observing-run model that answered.
-        partial_sums: With VT, the sums over the chunks so far.
-        catalogue: With VT, and once finished, the totals of the whole table as `POST /vt` gives them.
+        partial_sums: With VT or a list of mergers, the sums over the chunks so far.
+        catalogue: Once finished, the totals that follow from those, as `POST /vt` or `POST /pdet` gives them.
     """
 
     rows: int = 0
@@ -47,7 +47,7 @@ class Summary:
         self.weighted_totals.update(chunk.weighted_totals)  # A Counter adds the values.
         self.notes = distinct([*self.notes, *chunk.notes])
         if self.partial_sums and chunk.partial_sums:
-            self.partial_sums = self.partial_sums.plus(chunk.partial_sums, job.vt_options)
+            self.partial_sums = self.partial_sums.plus(chunk.partial_sums, job.totals_options)
         else:
             self.partial_sums = chunk.partial_sums
 
@@ -60,7 +60,7 @@ class Summary:
         """
         notes = [*self.notes, *file_notes]
         if self.partial_sums:
-            totals, notes_on_totals = summarised(self.partial_sums, job.vt_options)
+            totals, notes_on_totals = summarised(self.partial_sums, job.totals_options)
             self.catalogue = Answer(totals)
             notes.extend(notes_on_totals)
         self.notes = distinct(notes)

@@ -10,12 +10,14 @@ from gwpdet.answers import Answer, Note, distinct
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.table import Binaries
+from gwpdet.catalogues import merger_list
 from gwpdet.catalogues.history import History
-from gwpdet.catalogues.population import Catalogue
+from gwpdet.catalogues.population import Catalogue, require_no_negative_weights
 from gwpdet.catalogues.source_rows import source_rows
 from gwpdet.catalogues.volumes import sensitive_vt, volumes_cost
-from gwpdet.cosmology import cosmology_for
+from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
+from gwpdet.mocks.listed_mergers import ListedMergers
 from gwpdet.mocks.observing import MockOptions, check_observing, observe
 from gwpdet.network.card import checksum
 from gwpdet.network.observation import Observation
@@ -107,6 +109,57 @@ def catalogue_detections(
         limits: How much work one call may ask for.
     """
     _check_count(model, options, options.n_detections or 0, "n_detections", limits)
+    has_history = options.evolution is not None or options.birth_rate is not None
+    if columns.distance_names() and not has_history:
+        answer = _detections_of_a_list(model, columns, options, limits)
+    else:
+        answer = _detections_in_a_volume(model, columns, options, limits)
+    if columns.groups:
+        group_numbers = columns.groups.places[answer.row]
+        answer["group"] = [columns.groups.labels[number] for number in group_numbers]
+    return answer
+
+
+def _detections_of_a_list(
+    model: Observation, columns: Columns, options: CatalogueDetectionsOptions, limits: Limits
+) -> DetectionsAnswer:
+    """Return mock detections of a list of mergers, each of which keeps its row's redshift."""
+    if options.rate:
+        message = (
+            "a table with its own redshifts is a list of mergers, which has its own rate. Leave rate out; or, to "
+            "spread its rows over the volume, leave the redshifts out or give evolution"
+        )
+        raise InvalidInputError(message, field="rate")
+    list_options = options.for_a_list()
+    totals = merger_list.evaluate(model, columns, list_options, limits)
+    mergers = ListedMergers.of_table(model, columns, list_options, totals.pdet)
+    selection = _Selection(
+        efficiency=min(totals.expected_detections / (mergers.count or 1), model.ceiling),
+        model_error=totals.total_model_error,
+        expected_detections=totals.expected_detections,
+        notes=totals.notes,
+        model=totals.model,
+    )
+    rng = _seeded_generator(model, options, 0, f"{totals.expected_detections:.5g}")
+
+    if options.n_detections is None:
+        _check_count(model, options, totals.expected_detections, "binaries", limits)
+        detected = mergers.detect_each(model, rng, limits)
+        return _mock_answer(model, mergers.cosmology, detected, selection, options, rng)
+    if selection.efficiency <= _UNDETECTABLE_EFFICIENCY:
+        raise InvalidInputError("no binary of this table merges where it could be detected", field="binaries")
+    sampler = Sampler(mergers.cosmology, "importance", "full")
+    return _mock_catalogue(model, sampler, mergers, selection, options, rng, limits)
+
+
+def _detections_in_a_volume(
+    model: Observation, columns: Columns, options: CatalogueDetectionsOptions, limits: Limits
+) -> DetectionsAnswer:
+    """Return mock detections of a simulation's binaries, which may each merge at any redshift."""
+    if options.duration_yr is not None:
+        raise InvalidInputError(merger_list.ONLY_FOR_A_LIST, field="duration_yr")
+    if options.n_detections is None and options.mass_evolved is None and options.rate is None:
+        raise InvalidInputError("give n_detections or mass_evolved, or else rate")
     totals = sensitive_vt(model, columns, options, limits)
     if not totals.total_error:
         raise InvalidInputError("no binary of this table merges where it could be detected", field="binaries")
@@ -129,11 +182,7 @@ def catalogue_detections(
     # The total stands for the table in the seed. It is rounded, so that rounding errors do not change the catalogue.
     rng = _seeded_generator(model, options, 0, f"{totals.total:.5g}")
     sampler = Sampler(population.cosmology, "importance", "full")
-    answer = _mock_catalogue(model, sampler, population, selection, options, rng, limits)
-    if columns.groups:
-        group_numbers = columns.groups.places[answer.row]
-        answer["group"] = [columns.groups.labels[number] for number in group_numbers]
-    return answer
+    return _mock_catalogue(model, sampler, population, selection, options, rng, limits)
 
 
 def _table_as_population(
@@ -143,9 +192,7 @@ def _table_as_population(
     cosmology = cosmology_for(options.cosmology)
     history = History(model, options, cosmology)
     table = source_rows(model, columns, options, history)
-    negative_rows = np.flatnonzero(table.checked.wanted & (table.weights < 0))
-    if negative_rows.size:
-        raise InvalidInputError("must be 0 or more, to draw detections", field="weight", row=int(negative_rows[0]))
+    require_no_negative_weights(table.weights, table.checked.wanted)
     rows = np.flatnonzero(table.checked.wanted & ~np.isnan(vt))
     return Catalogue(
         model=model,
@@ -189,6 +236,18 @@ def _mock_catalogue(
         _require_detectable(population, selection.efficiency)
 
     columns = _draw_detections(model, sampler, population, count, rng, limits)
+    return _mock_answer(model, sampler.cosmology, columns, selection, options, rng)
+
+
+def _mock_answer(
+    model: Observation,
+    cosmology: Cosmology,
+    columns: _DrawnColumns,
+    selection: _Selection,
+    options: MockOptions,
+    rng: np.random.Generator,
+) -> DetectionsAnswer:
+    """Return the answer for some detections that have been drawn, with any noisy measurements of them."""
     run_numbers = columns.pop("run")
     labels: dict[str, list[int]] = {
         name: columns.pop(name).tolist() for name in ("component", "row") if name in columns
@@ -196,7 +255,7 @@ def _mock_catalogue(
     answer = DetectionsAnswer(binaries=Answer(columns))
     notes = selection.notes
     if options.is_observed:
-        true_binaries = Binaries.from_source_frame(np, sampler.cosmology, **columns)
+        true_binaries = Binaries.from_source_frame(np, cosmology, **columns)
         observed_fields, observing_notes = observe(model, true_binaries, run_numbers, options, rng)
         answer.update(observed_fields)
         notes = distinct([*notes, *observing_notes])
@@ -205,7 +264,7 @@ def _mock_catalogue(
         answer["run"] = run_names[run_numbers].tolist()
     answer.update(
         labels,
-        n_detections=count,
+        n_detections=len(run_numbers),
         efficiency=selection.efficiency,
         model_error=selection.model_error,
         expected_detections=selection.expected_detections,

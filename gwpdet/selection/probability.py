@@ -28,6 +28,8 @@ _FEWEST_ROWS_IN_A_BLOCK = 16_000
 _MOST_ROWS_IN_A_BLOCK = 100_000
 _KEPT_MEBIBYTES = 24  # of freed memory, which the next block of a large table uses again
 
+LARGEST_WEIGHT = 1e100  # the square of weight × VT must be finite
+
 # The code and the opening words of the note for each value of the option `fill`.
 _FILL_NOTES = {
     "average": ("angles_averaged", "The answer is the isotropic mean over the angles that were left out"),
@@ -101,6 +103,14 @@ class CheckedRows:
             self._faults.append(Fault(field, int(row), full_message))
         self.wanted = self.wanted & holds
 
+    def read_weights(self) -> Array:
+        """Return each row's weight, which is 1 if the table has no such column. One that is no number is a fault."""
+        weight = self.histories.weight() if self.histories else None
+        if weight is None:
+            return np.broadcast_to(1.0, len(self.wanted))
+        self.require(abs(weight.values) <= LARGEST_WEIGHT, weight, "must be a finite number, of at most 1e100")
+        return weight.values
+
     def raise_faults(self) -> None:
         """Raise one error for all the faults, in order of row, unless bad rows are to give null."""
         if self._faults and not self._faults_give_null:
@@ -138,24 +148,40 @@ class CheckedRows:
 
 
 @dataclass(frozen=True)
-class _Block:
-    """Some rows of a table that have been checked, and are ready for the network."""
+class CheckedBlock:
+    """Some rows of a table that have been checked, and are ready for the network.
 
+    Attributes:
+        start: The number of the first row in the table.
+        plan: The network's work on the rows.
+        binaries: One for each row, with any angles that were drawn for it.
+        wanted: Which rows are valid mergers, as in `CheckedRows`.
+        absent: Which rows count as zero, as in `CheckedRows`.
+        is_below_the_bank: Which wanted rows are lighter than some run's templates. None if no row could be.
+        weights: Each row's weight, if the rows are to be totalled, and otherwise None.
+        in_domain: Which rows lie in the model's domain.
+        notes: What an answer must say about the rows.
+    """
+
+    start: int
     plan: Plan
-    binaries: Binaries  # with any angles that were drawn for them
-    wanted: Array  # as in `CheckedRows`
+    binaries: Binaries
+    wanted: Array
     absent: Array
+    is_below_the_bank: Array
+    weights: Array
     in_domain: Array
     notes: list[Note]
 
-    def run(self) -> Array:
-        """Return each row's P, which is zero for a row that is no merger."""
-        probability = self.plan.run()
+    def as_answered(self, probability: Array) -> Array:
+        """Return the network's `probability` with zero for each row that is no merger, and NaN below the bank."""
+        if self.is_below_the_bank is not None:
+            probability = np.where(self.is_below_the_bank, np.nan, probability)
         return probability if self.absent is None else np.where(self.absent, 0.0, probability)
 
 
 def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits: Limits) -> PdetAnswer:
-    """Return the answer of /pdet: each binary's probability of detection, and whether it lies in the model's domain.
+    """Return each binary's probability of detection, and whether it lies in the model's domain, with no totals.
 
     Args:
         model: The observing run, or sum of runs.
@@ -164,19 +190,46 @@ def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits:
         limits: How many rows and how much work the request may ask for.
     """
     limits.check("binaries", columns.rows, "binaries")
+    blocks = checked_blocks(model, columns, options, for_totals=False)
+    limits.check("evaluations", sum(block.plan.evaluations for block in blocks), "binaries")
+    probabilities = parallel_map(lambda block: block.plan.run(), blocks)
+    return answer_for_rows(model, columns, options, blocks, probabilities)
+
+
+def checked_blocks(model: Observation, columns: Columns, options: PdetOptions, for_totals: bool) -> list[CheckedBlock]:
+    """Check every row of a table, and plan the network's work on it.
+
+    Args:
+        model: The observing run, or sum of runs.
+        columns: The user's table.
+        options: Say how to read the table, and what to do about angles that it leaves out.
+        for_totals: Also read the weights, and plan for the rows below the template bank, whose share a total must know.
+    """
     columns = columns.with_repeats_marked()
     if columns.rows > _MOST_ROWS_IN_A_BLOCK:
         keep_freed_memory(_KEPT_MEBIBYTES)
     block_size = _block_size(columns.rows)
 
-    def prepare_block_at(start: int) -> _Block:
-        return _prepare(model, columns.part(start, start + block_size), options, start)
+    def prepare_block_at(start: int) -> CheckedBlock:
+        return _prepare(model, columns.part(start, start + block_size), options, start, for_totals)
 
-    blocks = parallel_map(prepare_block_at, range(0, columns.rows, block_size))
-    limits.check("evaluations", sum(block.plan.evaluations for block in blocks), "binaries")
+    return parallel_map(prepare_block_at, range(0, columns.rows, block_size))
 
+
+def answer_for_rows(
+    model: Observation, columns: Columns, options: PdetOptions, blocks: list[CheckedBlock], probabilities: list[Array]
+) -> PdetAnswer:
+    """Return the part of /pdet's answer that is about the rows: their columns, the notes and the model.
+
+    Args:
+        model: The observing run, or sum of runs.
+        columns: The user's table.
+        options: The request.
+        blocks: The table's `checked_blocks`.
+        probabilities: What each block's plan gave.
+    """
     answer = PdetAnswer(
-        pdet=_joined(parallel_map(_Block.run, blocks), float),
+        pdet=_joined(list(map(CheckedBlock.as_answered, blocks, probabilities)), float),
         in_domain=_joined([block.in_domain for block in blocks], bool),
     )
     if options.details:
@@ -210,13 +263,15 @@ def _block_size(rows: int) -> int:
     return max(size, _FEWEST_ROWS_IN_A_BLOCK)
 
 
-def _prepare(model: Observation, columns: Columns, options: PdetOptions, start: int) -> _Block:
+def _prepare(model: Observation, columns: Columns, options: PdetOptions, start: int, for_totals: bool) -> CheckedBlock:
     """Check the rows of the block that begins at row `start`, and plan the network's work on them."""
     rows = CheckedRows(model, columns, options, start, cosmology_for(options.cosmology))
+    weights = rows.read_weights() if for_totals else None
     in_domain, notes = rows.finish()
     binaries = rows.binaries
 
     gets_an_answer = rows.wanted
+    is_below_the_bank = None
     if unsearched_by_run := model.unsearched(binaries):
         is_below_the_bank = rows.wanted & np.any(unsearched_by_run, axis=0)
         if is_below_the_bank.any():
@@ -229,11 +284,11 @@ def _prepare(model: Observation, columns: Columns, options: PdetOptions, start: 
     if options.fill == "draw":
         binaries = draw_missing(binaries, options.seed, options.first_row + start)
         missing = np.zeros_like(missing)
-    plan = Plan(model, binaries, missing, gets_an_answer)
-    return _Block(plan, binaries, rows.wanted, rows.absent, in_domain, notes)
+    plan = Plan(model, binaries, missing, rows.wanted if for_totals else gets_an_answer)
+    return CheckedBlock(start, plan, binaries, rows.wanted, rows.absent, is_below_the_bank, weights, in_domain, notes)
 
 
-def _details(model: Observation, blocks: list[_Block]) -> dict[str, Array]:
+def _details(model: Observation, blocks: list[CheckedBlock]) -> dict[str, Array]:
     """Return the columns that the option `details` adds."""
     distances = []
     is_supported = []

@@ -87,6 +87,12 @@ PDET = _computing_operation(
             columns={"binaries": _ONE_BINARY | {"redshift": [0.1, 0.4, 0.8], "a_1": 0.3, "a_2": 0.1}},
             rows={"binaries": [_ONE_BINARY], "fill": "draw", "seed": 1},
             loud={"binaries": _ONE_BINARY, "model": "et", "min_snr": 100, "details": True},
+            mergers={
+                "binaries": _ONE_BINARY | {"redshift": [1, 5, 20], "weight": [900, 90, 10]},
+                "model": "et",
+                "duration_yr": 1,
+                "bins": {"redshift": [0, 10, 30]},
+            },
         ),
         CSV: _text_content("mass_1_source,mass_2_source,redshift\n30,25,0.4\n"),
         arrow.MEDIA_TYPE: _ARROW_CONTENT,

@@ -84,7 +84,7 @@ def read_back(path):
 def test_rows_and_values_come_out_as_they_went_in(o3, source, output, rows):
     with tempfile.TemporaryDirectory() as folder:
         INPUTS[source](Path(folder, source), rows)
-        predict_file(lambda: o3, Job(), Path(folder, source), Path(folder, output))
+        predict_file(lambda: o3, Job(), open_table(Path(folder, source), is_known), Path(folder, output))
         written = read_back(Path(folder, output))
     for name, values in by_column(rows).items():
         kind = type(values[0])
@@ -202,5 +202,7 @@ JSON = st.recursive(
 def test_any_json_gives_all_its_rows_or_a_cause(o3, document):
     with tempfile.TemporaryDirectory() as folder, suppress(InvalidInputError):
         Path(folder, "a.json").write_text(json.dumps(document))
-        summary = predict_file(lambda: o3, Job(), Path(folder, "a.json"), Path(folder, "b.parquet"))
+        summary = predict_file(
+            lambda: o3, Job(), open_table(Path(folder, "a.json"), is_known), Path(folder, "b.parquet")
+        )
         assert pq.read_metadata(Path(folder, "b.parquet")).num_rows == summary.rows

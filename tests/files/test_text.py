@@ -16,6 +16,7 @@ from gwpdet.cli.annotate import Job
 from gwpdet.cli.run import predict_file
 from gwpdet.io import encoding, text
 from gwpdet.io.arrow import table_columns
+from gwpdet.io.opening import open_table
 from gwpdet.io.writing import csv_bytes
 
 CLEAN = "mass_1_source,mass_2_source,redshift,a_1\n30.5,25,0.4,0.125\n10,8.25,0.1,0\n"
@@ -67,7 +68,7 @@ def encoded(content):
 
 def predicted(o3, tmp_path, content, name="in.txt"):
     (tmp_path / name).write_bytes(encoded(content))
-    predict_file(lambda: o3, Job(), tmp_path / name, tmp_path / "out.csv")
+    predict_file(lambda: o3, Job(), open_table(tmp_path / name, is_known), tmp_path / "out.csv")
     return list(csv.DictReader(io.StringIO((tmp_path / "out.csv").read_text())))
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
+from catalogues.test_merger_lists import EVERYTHING, FLAGS, mergers, totals_of
 from gwpdet_training.recipe import SHIPPED
 from gwpdet_training.workspace import load_arrays
 from support import environment, listed, random_binaries, run, wait_until
@@ -79,6 +80,18 @@ def test_a_cluster_gives_the_same_summary_and_counts_a_merger_once(o3, cluster, 
         assert summary["total_error"] == pytest.approx(expected.total_error)
         for label, own in summary["by_group"].items():
             assert own["binned"]["sensitive_vt"] == pytest.approx(expected.by_group[label].binned.sensitive_vt)
+
+
+def test_a_cluster_gives_the_same_totals_of_a_list_of_mergers(o3, cluster, tmp_path):
+    frame = pd.DataFrame(mergers(300)).sort_values("channel")
+    frame.to_parquet(tmp_path / "in.parquet", row_group_size=70, index=False)
+    (tmp_path / "grids.json").write_text(json.dumps({"bins": EVERYTHING["bins"]}))
+    expected = totals_of(o3.evaluate(frame, **EVERYTHING))
+    for output in ("parts", "one.csv"):
+        flags = [*FLAGS, "--scheduler", cluster.scheduler.address, "-o", output]
+        run("gwpdet", "predict", "in.parquet", *flags, cwd=tmp_path)
+        summary = json.loads((tmp_path / "summary.json").read_text())
+        assert totals_of(summary) == pytest.approx(expected, rel=1e-9, nan_ok=True)
 
 
 def test_a_cluster_with_no_workers_that_then_goes_gets_a_line_for_each(tmp_path):

@@ -104,7 +104,7 @@ def test_every_column_of_a_binary(o3, route, name):
     if route == "pdet":
         o3.evaluate(first)  # so that a refusal below cannot be of this test's own making
     if not matters(lambda binaries: TABLE_ROUTES[route](o3, binaries, options), first, second):
-        assert route != "pdet"
+        assert route == "vt"
         assert is_distance(name)
         assert excused("so a column of redshifts or distances is not used")
 
@@ -171,6 +171,8 @@ OPTIONS = {
     "fill": ("average", "draw"),
     "first_row": (0, 5, {"fill": "draw"}),
     "details": (False, True),
+    "totals": (False, True),
+    "duration_yr": (1, 2),
     "compas_cuts": (False, True),
     "evolution": (STARS, STARS | {"gamma": 1.0}),
     "formation": (STARS, STARS | {"gamma": 1.0}),
@@ -212,7 +214,9 @@ def test_every_option_of_every_route(o3, route, name):
 
     def ask(value):
         if route in TABLE_ROUTES:
-            return TABLE_ROUTES[route](o3, TABLE, beside | {name: value})
+            is_of_a_volume = (route, name) == ("mock", "rate")  # a list of mergers refuses it
+            table = without(TABLE, "redshift") if is_of_a_volume else TABLE
+            return TABLE_ROUTES[route](o3, table, beside | {name: value})
         return POPULATION_ROUTES[route](o3, {"population": POPULATIONS["base"]} | beside | {name: value})
 
     if not matters(ask, first, second):

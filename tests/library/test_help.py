@@ -18,7 +18,7 @@ from gwpdet.integrations.jax import JaxEmulator
 from support import ONE, ROOT, run
 
 REQUESTS = {
-    "predict": requests.PdetOptions.model_fields.keys() - {"details"},
+    "predict": requests.PdetOptions.model_fields.keys() - set(requests.BESIDE_PROBABILITIES),
     "evaluate": requests.PdetOptions.model_fields.keys(),
     "sensitive_vt": requests.VtOptions.model_fields.keys(),
     "efficiency": requests.EfficiencyRequest.model_fields.keys(),

@@ -29,13 +29,23 @@ from gwpdet.io.detections import catalogues_of
 from gwpdet.io.opening import open_table
 from gwpdet.io.posterior_tables import Frame
 from gwpdet.options import without_none
-from gwpdet.requests import OF_TOTALS_ALONE, CatalogueDetectionsOptions, DetectionsRequest, PdetOptions, VtOptions
+from gwpdet.requests import (
+    OF_TOTALS_ALONE,
+    CatalogueDetectionsOptions,
+    DetectionsRequest,
+    PdetOptions,
+    TableOptions,
+    VtOptions,
+)
 from gwpdet.results import AnyDetections
 
 _OUTPUT_HELP = "Write the detections to this .csv, .parquet, .h5 or .json file. Without it, they are printed as CSV"
 _POSTERIORS_HELP = "Write the samples that --posterior-samples asks for to this table, with gwpopulation's column names"
 _FRAME_HELP = "The frame of the masses in that table: source (the default), or detector for a fit of the cosmology"
-_BINARIES_HELP = "Read the file as a table of simulated binaries, as gwpdet predict does, and draw from its rows"
+_BINARIES_HELP = (
+    "Read the file as a table of simulated binaries, as gwpdet predict does, and draw from its rows. Rows with their "
+    "own redshifts keep them, unless a history of the merger rate is given"
+)
 
 
 @with_flags_of(DetectionsRequest, CatalogueDetectionsOptions, without=OF_TOTALS_ALONE)
@@ -72,7 +82,7 @@ def detections(
     if "population_models" in options:
         message = "goes with a table of samples, and not with --binaries"
         raise InvalidInputError(message, field="--population-models")
-    table_options = PdetOptions.parse(pop_options(options, PdetOptions.model_fields))
+    table_options = PdetOptions.parse(pop_options(options, TableOptions.model_fields))
     vt_fields = pop_options(options, VtOptions.model_fields)
     column_choices = ColumnChoices.from_flags(column, weight, drop)
     job = Job(table_options, column_choices, sensitive_vt=True, vt_fields=vt_fields)

@@ -16,7 +16,7 @@ from gwpdet.io.arrow_stream import Sizes, read_stream, sizes_of
 from gwpdet.io.dialect import MOST_COLUMNS
 from gwpdet.io.text import read_text
 from gwpdet.populations.samples import expanded_size
-from gwpdet.requests import TableOptions, VtOptions
+from gwpdet.requests import TotalsOptions
 from gwpdet.schema import Schema
 from gwpdet.selection.costs import GRID_COST
 from gwpdet_service.bodies import json
@@ -25,7 +25,7 @@ from gwpdet_service.settings import Settings
 from gwpdet_service.sizes import WorkerLimits
 
 _Request = TypeVar("_Request", bound=Schema)
-_Options = TypeVar("_Options", bound=TableOptions)
+_Options = TypeVar("_Options", bound=TotalsOptions)
 
 JSON = "application/json"
 CSV = "text/csv"
@@ -182,7 +182,7 @@ class Body:
         # Taking them out of the cached fields lets their Python numbers be freed once they are arrays.
         binaries = fields.pop("binaries")
         options = options_type.parse(self._with_query(fields))
-        group_by = _group_by(options)
+        group_by = options.group_by
 
         if isinstance(binaries, list):
             # Every row is filled out to the fields of all the rows, so a sparse table can be far larger than its body.
@@ -249,16 +249,11 @@ def _cost_to_unpack(sizes: Sizes) -> float:
     return (most_bytes + cells) / _ARROW_BYTES_PER_EVALUATION
 
 
-def _columns_of(table: pa.Table, options: TableOptions) -> Columns:
+def _columns_of(table: pa.Table, options: TotalsOptions) -> Columns:
     """Return the binaries in an Arrow table, read as the options ask."""
-    return arrow.table_columns(table, lenient=_is_lenient(options), group_by=_group_by(options))
+    return arrow.table_columns(table, lenient=_is_lenient(options), group_by=options.group_by)
 
 
-def _is_lenient(options: TableOptions) -> bool:
+def _is_lenient(options: TotalsOptions) -> bool:
     """Return whether a cell that is no number spoils only its own row."""
     return options.on_invalid == "null"
-
-
-def _group_by(options: TableOptions) -> str | None:
-    """Return the name of the column of labels, if the route has that option and it was given."""
-    return options.group_by if isinstance(options, VtOptions) else None
