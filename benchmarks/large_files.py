@@ -108,11 +108,23 @@ def catalogue(folder: Path, earlier: Path | None, rows: int = 10**6) -> None:
     show("The same for ten times the rows", f"{seconds:.0f} s", f"{memory:.0f} MiB", f"{seconds / times[0]:.2f}")
 
 
+def merger_list(folder: Path, rows: int = 10**6) -> None:
+    """Time a list of mergers in `et_2ce`, with its probabilities alone and with every total."""
+    columns = {name: column for name, column in binaries(rows).items() if name in COLUMNS}
+    pq.write_table(pa.table(columns | {"channel": np.arange(rows) % 4}), folder / "mergers.parquet")
+    flags: list[object] = ["--model", "et_2ce", "-o", folder / "out.parquet"]
+    print(f"\n| {rows:,} listed mergers in `et_2ce` | Time | Memory |\n|---|---|---|")
+    for title, more_flags in (("Each merger's P", []), ("With groups, bins and the figure", EVERYTHING)):
+        seconds, memory = predict(folder / "mergers.parquet", *flags, *more_flags, folder=folder)
+        show(title, f"{seconds:.0f} s", f"{memory:.0f} MiB")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--earlier", type=Path, help="a checkout of an earlier release, to time beside this one")
     with tempfile.TemporaryDirectory() as scratch:
         catalogue(Path(scratch), parser.parse_args().earlier)
+        merger_list(Path(scratch))
         print("\n| Input | 10 columns | Ten times the rows | Ten times the columns |\n|---|---|---|---|")
         growth(Path(scratch), "in.parquet", pq.write_table, 500_000)
         growth(Path(scratch), "in.h5", write_hdf5, 500_000)

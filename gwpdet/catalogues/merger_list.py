@@ -2,8 +2,9 @@
 
 This module answers /pdet. Its totals come from the same sums as a catalogue's volumes, with P in place of VT.
 
-The model's error follows from each row's P_k / P, where k is one of the model's draws. That ratio is found for the mean
-over orientation and sky, which costs one evaluation for all the draws. So it is approximate for a row with angles.
+The model's error follows from each row's P_k / P, where k is one of the model's draws. One evaluation gives that ratio
+in every draw, for the mean over orientation and sky. A row with its own angles can be much nearer to the threshold than
+that mean, or much farther, so each draw is run on it in turn. Either way, a missing tilt is taken as a right angle.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.histories import WEIGHTS
 from gwpdet.binaries.names import normalise
-from gwpdet.binaries.table import Binaries
+from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
 from gwpdet.bins import grids_of
 from gwpdet.catalogues.blocks import in_blocks
 from gwpdet.catalogues.cells import (
@@ -32,12 +33,13 @@ from gwpdet.catalogues.shells import with_missing_tilts_at
 from gwpdet.catalogues.totals import with_totals
 from gwpdet.catalogues.volume_draws import for_the_draws
 from gwpdet.network.averaging import Plan, missing_angles
+from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
 from gwpdet.requests import PdetOptions
 from gwpdet.results import PdetAnswer
 from gwpdet.selection import probability
 from gwpdet.selection.costs import Limits
-from gwpdet.selection.model_error import draw_ratios, of_total
+from gwpdet.selection.model_error import FAINTEST, draw_ratios, of_total
 from gwpdet.selection.probability import CheckedBlock
 from gwpdet.selection.template_bank import UNSEARCHED_NOTE
 from gwpdet.threads import parallel_map
@@ -137,7 +139,7 @@ def _sums(
     model: Observation, binaries: Binaries, groups: Array, detections_by_run: Array, options: PdetOptions
 ) -> ByFigure[CellSums]:
     """Return what some mergers add to each figure that the request asks for."""
-    ratios_by_run = draw_ratios(model, for_the_draws(binaries))
+    ratios_by_run = _draw_ratios(model, binaries, options)
     unsearched_by_run = model.unsearched(binaries) or np.zeros_like(detections_by_run)
     by_run = []
     for detections, ratios, is_unsearched in zip(detections_by_run, ratios_by_run, unsearched_by_run, strict=True):
@@ -151,13 +153,41 @@ def _sums(
 
     tilted_probabilities = None
     if _has_chi_eff_bins(options):
-        tilted_probabilities = np.array([_tilted_plan(model, binaries, cosine).run() for cosine in TRIAL_COSINES])
+        lacking_tilts = binaries[spreads_in_chi_eff(binaries)]
+        tilted_probabilities = np.array([_tilted_plan(model, lacking_tilts, cosine).run() for cosine in TRIAL_COSINES])
     return ByFigure(
         total=sums_by_group(summed),
         by_run=[sums_by_group(run) for run in by_run] if model.is_sum else [],
         merger_rates=None,
         by_grid=[merger_sums_in_cells(summed, tilted_probabilities, grid) for grid in grids_of(options.bins)],
     )
+
+
+def _draw_ratios(model: Observation, binaries: Binaries, options: PdetOptions) -> Array:
+    """Return P_k / P by run, draw and row. It is NaN where the draws tell nothing."""
+    ratios = np.array(draw_ratios(model, for_the_draws(binaries)))
+    rows = np.flatnonzero(_has_own_angles(binaries))
+    if not (rows.size and model.card.draws):
+        return ratios
+
+    def probability_in(draw: int | None) -> Array:
+        version = model.stored.variant(replace(options.variant, model_draw=draw))
+        return _tilted_plan(version, binaries[rows], 0.0).by_run()
+
+    best_fit = probability_in(None)[:, None]
+    by_draw = np.stack([probability_in(draw) for draw in range(1, DRAWS + 1)], axis=1)
+    tells_nothing = np.isnan(ratios[:, :, rows]) | (best_fit < FAINTEST)
+    ratios[:, :, rows] = by_draw / np.where(tells_nothing, np.nan, best_fit)
+    return ratios
+
+
+def _has_own_angles(binaries: Binaries) -> Array:
+    """Return which binaries have an angle of their orientation or sky position."""
+    has_angles = np.zeros(len(binaries), bool)
+    for name, column in binaries.columns().items():
+        if name in EXTRINSIC_ANGLES:
+            has_angles |= ~np.isnan(column)
+    return has_angles
 
 
 def _sum_over_runs(by_run: list[Mergers]) -> Mergers:
@@ -173,8 +203,8 @@ def _sum_over_runs(by_run: list[Mergers]) -> Mergers:
 
 
 def _tilted_plan(model: Observation, binaries: Binaries, cosine: float) -> Plan:
-    """Return the network's work on those binaries that have no one χ_eff, with their missing tilts at this cosine."""
-    tilted = with_missing_tilts_at(binaries[spreads_in_chi_eff(binaries)], cosine)
+    """Return the network's work on some binaries, with any missing tilts at this cosine."""
+    tilted = with_missing_tilts_at(binaries, cosine)
     return Plan(model, tilted, missing_angles(tilted), np.ones(len(tilted), bool))
 
 
@@ -191,6 +221,9 @@ def _cost(model: Observation, block: CheckedBlock, options: PdetOptions) -> floa
     """Return the work for one block's probabilities and sums, in evaluations of the network."""
     per_row = _EVALUATIONS_FOR_THE_DRAWS * len(model.runs) + _numbers_for_cells(options) / NUMBERS_PER_EVALUATION
     evaluations = block.plan.evaluations + per_row * np.count_nonzero(block.wanted)
+    oriented = block.binaries[block.wanted & _has_own_angles(block.binaries)]
+    evaluations += (1 + model.card.draws) * _tilted_plan(model, oriented, 0.0).evaluations
     if _has_chi_eff_bins(options):
-        evaluations += len(TRIAL_COSINES) * _tilted_plan(model, block.binaries[block.wanted], 0.0).evaluations
+        lacking_tilts = block.binaries[block.wanted & spreads_in_chi_eff(block.binaries)]
+        evaluations += len(TRIAL_COSINES) * _tilted_plan(model, lacking_tilts, 0.0).evaluations
     return evaluations

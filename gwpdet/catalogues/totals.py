@@ -79,7 +79,7 @@ def with_totals(answer: _TableAnswer, sums: PartialSums, options: PdetOptions | 
     if options.partial_sums:
         return answer_class(answer, partial_sums=sums.as_answer_field())
     totals, notes = summarised(sums, options)
-    return answer_class(answer, **totals, notes=distinct([*answer.notes, *notes]))
+    return answer_class(answer, **totals, notes=distinct([*answer["notes"], *notes]))
 
 
 def summarised(sums: PartialSums, options: PdetOptions | VtOptions) -> tuple[dict[str, Any], list[Note]]:

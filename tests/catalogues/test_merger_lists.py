@@ -105,20 +105,29 @@ def test_a_plain_table_gets_the_models_error_only_if_it_asks(backend):
     assert "expected_detections" not in backend.evaluate(rows | {"weight": 1}, totals=False)
 
 
-@pytest.mark.parametrize("model", ["o4a", "gwtc3", "et"])
-@pytest.mark.parametrize(("fill", "tolerance"), [("average", 0.1), ("draw", 0.25)])
-def test_the_models_error_is_the_scatter_of_the_total_over_the_draws(o3, model, fill, tolerance):
+@pytest.mark.parametrize(
+    ("model", "columns", "more_options"),
+    [
+        ("o4a", {}, {}),
+        ("gwtc3", {}, {}),
+        ("gwtc3", {}, {"fill": "draw", "far_threshold": 0.1}),
+        ("o3", {"cos_inclination": 0}, {}),
+        ("et", {}, {}),
+        ("et", {"cos_inclination": [1, np.nan] * 100}, {"snr_threshold": 12}),
+    ],
+)
+def test_the_models_error_is_the_scatter_of_the_total_over_the_draws(o3, model, columns, more_options):
     if model == "et":
-        rows, edges = first_stars(600), [0, 13, 30]
+        rows, edges = first_stars(200) | columns, [0, 13, 30]
     else:
-        rows, edges = random_binaries(600, angles=TILTS), [0, 0.4, 1]
-    options = {"model": model, "fill": fill}
+        rows, edges = random_binaries(200, angles=()) | columns, [0, 0.4, 1]
+    options = {"model": model} | more_options
     answer = o3.evaluate(rows, bins={"redshift": edges}, **options)
     by_draw = [o3.evaluate(rows, model_draw=draw, **options).pdet for draw in range(1, 33)]
     in_cells = np.array([np.histogram(rows["redshift"], edges, weights=pdet)[0] for pdet in by_draw])
     floor = min(run.card.least_model_error for run in o3.store.get(model).runs)
-    assert answer.total_model_error == pytest.approx(max(np.log(in_cells.sum(axis=1)).std(), floor), rel=tolerance)
-    assert answer.binned.model_error == pytest.approx(np.maximum(np.log(in_cells).std(axis=0), floor), rel=tolerance)
+    assert answer.total_model_error == pytest.approx(max(np.log(in_cells.sum(axis=1)).std(), floor), rel=0.1)
+    assert answer.binned.model_error == pytest.approx(np.maximum(np.log(in_cells).std(axis=0), floor), rel=0.1)
 
 
 def test_a_row_with_no_tilts_is_shared_among_the_bins_of_chi_eff_as_its_detections_are(o3):

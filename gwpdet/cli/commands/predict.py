@@ -118,7 +118,7 @@ def predict(
             write_json(result.catalogue | _summary_context(result, job), summary_draft)
         if result.catalogue and plot_draft:
             title = f"In {job.options.model}: {report.total_with_errors(result.catalogue)}"
-            figure.draw(result.catalogue, job.totals_options.rate_redshifts, title, plot_draft)
+            figure.draw(result.catalogue, job.vt_fields.get("merger_rate_at", []), title, plot_draft)
 
     say_notes(result.notes)
     if result.invalid_rows:
@@ -171,8 +171,8 @@ def _with_more_grids(fields: dict[str, Any], grids: list[dict[str, list[float]]]
 def _summary_context(result: Summary, job: Job) -> dict[str, Any]:
     """Return what the file of --summary holds beside the totals, so that it can be read by itself."""
     context: dict[str, Any] = {}
-    if rate_redshifts := job.totals_options.rate_redshifts:
-        context["merger_rate_at"] = rate_redshifts
+    if "merger_rate_at" in job.vt_fields:
+        context["merger_rate_at"] = job.vt_fields["merger_rate_at"]
     if job.options.duration_yr:
         context["duration_yr"] = job.options.duration_yr
     context["rows"] = result.rows
