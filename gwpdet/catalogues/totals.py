@@ -25,14 +25,13 @@ from gwpdet.catalogues.partial_sums import (
 from gwpdet.catalogues.sampling_check import sampling_notes
 from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.requests import PdetOptions, TotalsOptions, VtOptions
-from gwpdet.results import PdetAnswer, VtAnswer
 from gwpdet.selection.model_error import NEGLIGIBLE, scatter_above
 from gwpdet.selection.rate_estimate import rate_estimate
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE, require_searched
 
 _FEW_EFFECTIVE_ROWS = 100  # with fewer, the total's sampling error is over 10%
 
-_TableAnswer = TypeVar("_TableAnswer", PdetAnswer, VtAnswer)
+_TableAnswer = TypeVar("_TableAnswer", bound=Answer)
 
 
 class _Detections:
