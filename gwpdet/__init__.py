@@ -11,6 +11,7 @@ from gwpdet.errors import (
     ServiceError,
     UnknownModelError,
 )
+from gwpdet.injections.check import check
 from gwpdet.populations.density import Density
 from gwpdet.version import VERSION
 
@@ -27,4 +28,5 @@ __all__ = [
     "ModelError",
     "ServiceError",
     "UnknownModelError",
+    "check",
 ]

@@ -131,6 +131,18 @@ class InjectionsKeywords(TypedDict, total=False):
     n_samples: int | None
 
 
+class CheckKeywords(TypedDict, total=False):
+    model: str | None
+    far_threshold: float | None
+    snr_threshold: float | None
+    model_draw: int | None
+    cosmology: Any
+    seed: int | None
+    population: Any
+    hyperparameters: Any
+    population_models: Any
+
+
 class JaxEmulatorKeywords(TypedDict, total=False):
     far_threshold: float | None
     snr_threshold: float | None

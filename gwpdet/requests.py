@@ -679,3 +679,27 @@ class InjectionsRequest(_PopulationChoice):
     def samples(self) -> int:
         """How many binaries to draw."""
         return _in_whole_scrambles(self.n_samples)
+
+
+class CheckRequest(_PopulationChoice):
+    """A request to compare a model with a file of real injections, for one population. By default that is gwtc4_bbh."""
+
+    model: ModelChoice = Field(
+        "o3",
+        description="The observing run, such as o4a, or a sum of runs, such as gwtc4. By default it is each run that "
+        "the file holds",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _give_the_usual_population(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("population") is None and data.get("hyperparameters") is None:
+            return data | {"population": "gwtc4_bbh"}
+        return data
+
+    @model_validator(mode="after")
+    def _has_one_population(self) -> Self:
+        require(self.hyperparameters is None or self.population is None, "give hyperparameters or population, not both")
+        require(not isinstance(self._unconverted, list), "a check takes one population, and not a list or a table")
+        require(self.min_snr is None, "min_snr cannot be applied to a file's rows; leave it out")
+        return self

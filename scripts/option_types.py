@@ -14,6 +14,7 @@ OPTIONS = {
         requests.DetectionsRequest, requests.CatalogueDetectionsOptions, without=requests.OF_TOTALS_ALONE
     ),
     "InjectionsKeywords": fields_of(requests.InjectionsRequest),
+    "CheckKeywords": fields_of(requests.CheckRequest, without=["min_snr"]),
     "JaxEmulatorKeywords": fields_of(requests.EfficiencyRequest, without=["model", *requests.OF_A_POPULATION]),
     "JaxAnswerKeywords": fields_of(requests.EfficiencyRequest, without=["hyperparameters"]),
     "SelectionFunctionKeywords": fields_of(

@@ -2,6 +2,7 @@
 
 import typer
 
+from gwpdet.cli.commands.check import check
 from gwpdet.cli.commands.detections import detections
 from gwpdet.cli.commands.efficiency import efficiency
 from gwpdet.cli.commands.injections import injections
@@ -23,6 +24,7 @@ app.command()(predict)
 app.command()(efficiency)
 app.command()(detections)
 app.command()(injections)
+app.command()(check)
 app.command()(models)
 
 

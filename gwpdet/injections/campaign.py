@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from gwpdet.network.observing_runs import OBSERVING_RUNS, RunName
 from gwpdet.populations.population import Population
 
 SEMIANALYTIC_RUNS = ("o1", "o2")  # No search was run on their injections.
+_COSMOLOGY_DEGREE = 5  # of the polynomial that takes a file's redshifts to those of another cosmology
+
+SnrKind = Literal["optimal", "observed"]
 
 
 class Reweighted(NamedTuple):
@@ -35,6 +38,7 @@ class InjectionCampaign:
         time_yr: The time over which they were spread, in years.
         is_semianalytic: Whether they were found by their SNR, and not by a search.
         row_runs: Each row's observing run, or "" between runs. None if the file does not say.
+        snr_kind: Which SNR any rows of O1 and O2 are cut on. None if the file has no SNR to cut on.
     """
 
     binaries: Binaries
@@ -44,6 +48,7 @@ class InjectionCampaign:
     time_yr: float
     is_semianalytic: bool = False
     row_runs: Array = None
+    snr_kind: SnrKind | None = None
 
     @property
     def runs(self) -> list[RunName]:
@@ -81,6 +86,20 @@ class InjectionCampaign:
         """Return the rows to fit to, and those to set aside, which are the last of `every` so many."""
         is_set_aside = np.arange(len(self.found)) % every == every - 1
         return self.rows(~is_set_aside, 1 - 1 / every), self.rows(is_set_aside, 1 / every)
+
+    def in_cosmology(self, cosmology: Cosmology) -> Self:
+        """Return the same signals, with the redshifts and source-frame masses that they have in a `cosmology`.
+
+        What a search finds depends on the distance and the detector-frame masses, so those stay as they are.
+        """
+        z = self.binaries.redshift
+        new_z = cosmology.redshift(self.binaries.luminosity_distance_gpc)
+        # The file does not name its cosmology, so dz'/dz comes from a smooth fit to its own rows.
+        log_stretch, _ = np.polynomial.Polynomial.fit(np.log1p(z), np.log(new_z / z), _COSMOLOGY_DEGREE, full=True)
+        redshift_slope = new_z / z * (1 + z / (1 + z) * log_stretch.deriv()(np.log1p(z)))
+        mass_slope = (1 + z) / (1 + new_z)
+        log_draw = self.log_draw - np.log(redshift_slope * mass_slope)
+        return replace(self, binaries=self.binaries.replace(redshift=new_z), log_draw=log_draw)
 
     def weights(self, population: Population, cosmology: Cosmology) -> Array:
         """Return p(θ | Λ) / p_draw(θ) for each row, for a `population` in a `cosmology`."""

@@ -15,7 +15,7 @@ from gwpdet.binaries.table import Binaries
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
-from gwpdet.injections.campaign import SEMIANALYTIC_RUNS, InjectionCampaign
+from gwpdet.injections.campaign import SEMIANALYTIC_RUNS, InjectionCampaign, SnrKind
 from gwpdet.network.observing_runs import OBSERVING_RUNS
 
 _SECONDS_PER_YEAR = 365.25 * 86400
@@ -121,6 +121,7 @@ class _Layout(ABC):
         other_fields: The fields that `found` and `log_draw` read.
         generated: The number of injections that were drawn.
         time_yr: The time over which they were spread.
+        snr_kind: Which SNR the file has, if any.
     """
 
     binary_fields: list[str]
@@ -128,6 +129,7 @@ class _Layout(ABC):
     other_fields: list[str]
     generated: float
     time_yr: float
+    snr_kind: SnrKind | None = None
 
     def __init__(self, table: _Table, thresholds: _Thresholds) -> None:
         self.table = table
@@ -156,6 +158,7 @@ class _O3Layout(_Layout):
         self.other_fields = ["sampling_pdf", *self._ifar_fields, *table.present("mixture_weight", "optimal_snr_net")]
         self.generated = float(table.attribute("total_generated"))
         self.time_yr = float(table.attribute("analysis_time_s")) / _SECONDS_PER_YEAR
+        self.snr_kind = "optimal" if "optimal_snr_net" in table.names else None
 
     def found(self, block: _Block) -> Array:
         by_a_search = np.any([block[name] > 1 / self.thresholds.far for name in self._ifar_fields], axis=0)
@@ -196,6 +199,7 @@ class _Gwtc4Layout(_Layout):
         self.other_fields = ["weights", *self._draw_fields, *self._far_fields, *table.present(_SEMIANALYTIC_SNR)]
         self.generated = float(table.attribute("total_generated"))
         self.time_yr = float(table.attribute("total_analysis_time")) / _SECONDS_PER_YEAR
+        self.snr_kind = "observed" if _SEMIANALYTIC_SNR in table.names else None
 
     def found(self, block: _Block) -> Array:
         fars = np.array([block[name] for name in self._far_fields])
@@ -282,7 +286,14 @@ def _read_campaign(layout: _Layout, cosmology: Cosmology) -> InjectionCampaign:
     row_runs = None if runs[0] is None else np.concatenate(runs)
     is_semianalytic = row_runs is not None and bool(np.isin(row_runs, SEMIANALYTIC_RUNS).all())
     return InjectionCampaign(
-        Binaries(**columns), found, log_draw, layout.generated, layout.time_yr, is_semianalytic, row_runs
+        Binaries(**columns),
+        found,
+        log_draw,
+        layout.generated,
+        layout.time_yr,
+        is_semianalytic,
+        row_runs,
+        layout.snr_kind,
     )
 
 

@@ -59,3 +59,11 @@ def runs_during(spans: list[tuple[int, int]]) -> list[RunName]:
         if seconds_covered > (run.end_gps - run.start_gps) / 3:
             names.append(name)
     return names
+
+
+def run_lasting(time_yr: float) -> RunName | None:
+    """Return the run whose length is `time_yr` years, or None. No two runs are within 7% of each other."""
+    for name, run in OBSERVING_RUNS.items():
+        if abs(time_yr / run.time_yr - 1) < 1e-3:
+            return name
+    return None

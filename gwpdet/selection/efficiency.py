@@ -128,8 +128,8 @@ class _MergersPerYear(NamedTuple):
     at_the_given_rate: float | None  # None if the request has no rate
 
 
-def _mergers_per_unit_local_rate(population: Distribution) -> float | None:
-    """Return the mergers per year if the rate at z = 0 were 1 Gpc⁻³ yr⁻¹, or None if there is no such rate."""
+def mergers_per_unit_local_rate(population: Distribution) -> float | None:
+    """Return a `population`'s mergers per year at a rate of 1 Gpc⁻³ yr⁻¹ at z = 0, or None if it has no such rate."""
     log_mergers = population.log_mergers_per_unit_rate()
     has_a_local_rate = log_mergers is not None and log_mergers < _LARGEST_LOG
     return math.exp(log_mergers) if has_a_local_rate else None
@@ -150,7 +150,7 @@ class _Calculation:
         self._population = stated.build(np, self._cosmology)
         self._is_normalised = self._population.log_mergers_per_unit_rate() is not None  # a Density is not
         self._mergers = _MergersPerYear(
-            per_unit_local_rate=_mergers_per_unit_local_rate(self._population),
+            per_unit_local_rate=mergers_per_unit_local_rate(self._population),
             at_the_given_rate=None if rate is None else mergers_at_rate(self._population, rate),
         )
         # Runs that see to very different distances cannot share draws, so each group of them has its own sampler.
@@ -258,7 +258,7 @@ class _Calculation:
         figures = []
         for (share, component), sums in zip(self._population.parts, parts, strict=True):
             mergers = _MergersPerYear(
-                per_unit_local_rate=_mergers_per_unit_local_rate(component),
+                per_unit_local_rate=mergers_per_unit_local_rate(component),
                 at_the_given_rate=None if all_mergers is None else share * all_mergers,
             )
             figures.append(self._figures(self._model, sums.by_run, sums.draw_ratios, mergers))
