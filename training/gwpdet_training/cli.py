@@ -10,8 +10,10 @@ from typing import Annotated
 
 import typer
 
+from gwpdet.cli.common import population_request_fields
 from gwpdet.console import run, say, with_version
 from gwpdet.errors import GwpdetError, InvalidInputError
+from gwpdet.network.card import NAME_PATTERN
 from gwpdet.network.store import SHIPPED, ModelStore
 from gwpdet_training.recipe import JointRecipe, ReachMethod, Recipe, read_any_recipe, read_recipe
 from gwpdet_training.workspace import Workspace
@@ -99,6 +101,39 @@ def _train(workspace: Workspace, store: Path, recipe: Recipe | JointRecipe) -> N
 
     for folder in pipeline.train_all(recipe, workspace, store):
         say(f"Wrote {folder}")
+
+
+@app.command()
+def calibrate(
+    model: Annotated[str, typer.Argument(help="The model of one run, such as o4a")],
+    file: Annotated[Path, typer.Argument(help="An HDF5 file of that run's real injections, in an LVK layout")],
+    store: Store = None,
+    name: Annotated[
+        str | None,
+        typer.Option(help="The new model's name. By default it keeps the old one, and stands in for it in every sum"),
+    ] = None,
+    population: Annotated[
+        Path | None,
+        typer.Option(
+            help="The population to check on, which does not affect the fit: the name of a built-in one, or a JSON or "
+            "TOML file. By default it is gwtc4_bbh"
+        ),
+    ] = None,
+) -> None:
+    """Fit a model to a file of real injections, and write the new model to the store. Nothing is simulated.
+
+    A fifth of the rows is set aside, and the check on those is printed before and after the fit.
+
+    Example: gwpdet-train calibrate o4a samples-rpo4a.hdf --store models
+    """
+    if name is not None and not re.fullmatch(NAME_PATTERN, name):
+        raise InvalidInputError("must be letters, digits and _ . - alone", field="--name")
+    destination = _required(store, [name or model])
+    stated = population_request_fields(population, {})
+    from gwpdet_training.calibrate.method import calibrate_model
+
+    folder = calibrate_model(model, file, destination, name or model, stated)
+    say(f"Wrote {folder}. To use it, set GWPDET_MODEL_STORE={destination}")
 
 
 @app.command()

@@ -10,7 +10,7 @@ import tensorflow as tf
 from scipy.linalg import block_diag
 
 from gwpdet.arrays import Array
-from gwpdet.binaries.table import ANGLES, EXTRINSIC_ANGLES, Binaries
+from gwpdet.binaries.table import Binaries
 from gwpdet.console import progress
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
@@ -26,7 +26,8 @@ from gwpdet_training.evidence.volumes import VolumeSource, binned_volumes
 from gwpdet_training.injections.sources import Source, Target
 from gwpdet_training.reach import correction
 from gwpdet_training.reach.likelihoods import SIZE, AllRows, Bins, Contribution, FoundRows, Likelihood
-from gwpdet_training.reach.posterior import Posterior, find_posterior
+from gwpdet_training.reach.orientations import with_angles_to_fit, without_orientation
+from gwpdet_training.reach.posterior import Posterior, find_posterior, plausible_moves
 from gwpdet_training.reach.response import Response
 from gwpdet_training.reach.simulated import SimulatedRun
 from gwpdet_training.reach.thresholds import ThresholdLaw
@@ -115,17 +116,11 @@ class Calibration:
         return np.concatenate([run.law.fitted.ravel() for run in self.runs])[:, None] * root
 
     def _draws(self, posterior: Posterior) -> Array:
-        """The level that no fit can see is one more normal, shared by the runs and uncorrelated with the rest."""
-        normals = np.random.default_rng([self.joint.seed, 3]).standard_normal((1 + posterior.spread.shape[1], DRAWS))
-        normals -= normals.mean(axis=1, keepdims=True)
-        level, rest = normals[0] / normals[0].std(), normals[1:]
-        rest -= np.outer(rest @ level / DRAWS, level)
-        rest /= rest.std(axis=1, keepdims=True)
         unseen = np.concatenate(
             [r.simulated.recipe.level_error * self._steps.volume_direction().ravel() for r in self.runs]
         )
         count = len(self.runs) * SIZE
-        moves = np.hstack([np.zeros((count, 1)), posterior.spread[:count] @ rest + np.outer(unseen, level)])
+        moves = plausible_moves(posterior.spread[:count], unseen, self.joint.seed)
         by_draw = (posterior.best[:count, None] + moves).reshape(len(self.runs), *correction.SHAPE, 1 + DRAWS)
         return np.moveaxis(by_draw, -1, 1).astype(np.float32)
 
@@ -170,23 +165,18 @@ class Calibration:
 
     def _rows(self, place: int, source: Source) -> Likelihood:
         run, injections = self.runs[place], source.training
-        given = injections.binaries.columns()
-        has_angles = all(angle in given and not np.isnan(given[angle]).any() for angle in ANGLES)
-        # A population's orientations are isotropic, so its rows need none. The correction cannot change the pattern on
-        # the sky, and if that differs from the simulation's, fitting each row at its own angles overstates the volume.
-        kind: GraphKind = "full" if has_angles and source.population is None else "averaged"
-        if kind == "averaged":
-            unset = dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12"))
-            injections = replace(injections, binaries=injections.binaries.replace(**unset))
         if source.population is None:
             if source.lacks_rows:
                 raise InvalidInputError(
                     f"{source.name} holds only some of the injections that were generated, so the recipe must give it "
                     "a population: the one that it was drawn from, or any that it covers"
                 )
-            return AllRows(place, run.response(kind, injections.binaries), injections.found)
+            return AllRows(place, run.response(*with_angles_to_fit(injections.binaries)), injections.found)
 
+        # A population's orientations are isotropic, so its rows need none.
+        kind: GraphKind = "averaged"
         found = injections.found_only()
+        found = replace(found, binaries=without_orientation(found.binaries))
         weights = found.weights(source.population, run.cosmology)
         if not weights.any():
             raise InvalidInputError(f"no found injection of {source.name} lies in its population")

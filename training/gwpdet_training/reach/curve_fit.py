@@ -4,6 +4,7 @@ The last loss is the sum of fourth powers of the misfits, because the averaging 
 alone stalls several times short of the accuracy that this reaches.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -71,6 +72,13 @@ def fit_curves(
             if state["largest"] < _GOOD_ENOUGH:
                 break
     return float(state["largest"])
+
+
+def start_from_present_weights(head: Perceptron, steps: int, checkpoint: Path) -> None:
+    """Write a `checkpoint` from which `fit_curves`, with so many `steps`, only levels a `head` that nearly fits."""
+    rounds = max(steps // _STEPS_A_ROUND, _FEWEST_ROUNDS)
+    progress = {"rounds": math.ceil(_SQUARES_SHARE * rounds), "damping": 0.01}
+    save_arrays(checkpoint, pack(head.trainable_variables) | progress)
 
 
 class _Problem:

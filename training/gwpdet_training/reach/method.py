@@ -22,6 +22,7 @@ from gwpdet_training.reach.calibration import Calibration, RunEvidence
 from gwpdet_training.reach.graphs import CalibratedNetwork, trunk_graph
 from gwpdet_training.reach.isotropic import fit_isotropic, isotropic_region
 from gwpdet_training.reach.network import ReachNetwork
+from gwpdet_training.reach.orientations import with_angles_to_fit
 from gwpdet_training.reach.simulated import fit_means, learn_runs
 from gwpdet_training.reach.thresholds import threshold_law
 from gwpdet_training.recipe import JointRecipe
@@ -30,7 +31,7 @@ from gwpdet_training.workspace import Workspace
 
 # A head with a larger misfit would break the averaging promise, so quadrature takes its place. The inclined head's is
 # largest at extreme masses and spins, and the isotropic head's adds to that of the averaged head.
-_WORST_MISFITS: dict[GraphKind, float] = {"inclined": 2.0, "isotropic": 0.8}
+WORST_MISFITS: dict[GraphKind, float] = {"inclined": 2.0, "isotropic": 0.8}
 _DECLINATION_NODES = 24  # a lone detector's blind spots are narrow
 
 
@@ -60,6 +61,8 @@ def train_together(
     evidence += [[source.sha256 for source in volumes], [source.sha256 for run in data for source in run.sources]]
     prior = simulated[0].network.trunk.steps.prior_root()
     evidence += [prior, [recipe.card.observing_time_yr for recipe in joint.recipes]]
+    complete = [source for run in data for source in run.sources if source.population is None]
+    evidence += [with_angles_to_fit(source.training.binaries)[0] for source in complete]
     folder = workspace.folder("calibration", *settings, *evidence)
     coefficients, scores = Calibration(joint, runs, volumes).fit(folder)
 
@@ -88,7 +91,7 @@ def _record(run: RunEvidence, log_evidence: dict[str, float], misfits: Mapping[s
 
 def _model(run: RunEvidence, coefficients: Array, trunk: bytes, misfits: Mapping[str, float]) -> Model:
     network, recipe = run.simulated.network, run.simulated.recipe
-    heads = [kind for kind in network.heads if kind not in _WORST_MISFITS or misfits[kind] <= _WORST_MISFITS[kind]]
+    heads = [kind for kind in network.heads if kind not in WORST_MISFITS or misfits[kind] <= WORST_MISFITS[kind]]
     graphs = CalibratedNetwork(network, coefficients, run.law.shift_per_log).graphs(heads, run.simulated.probes)
     coverage, rule = network.trunk.coverage, recipe.card.tilt_rule
     if coverage.ends_with_the_band and rule == TiltRule():  # a recipe's own rule is kept as it is
@@ -100,7 +103,7 @@ def _model(run: RunEvidence, coefficients: Array, trunk: bytes, misfits: Mapping
         "reach",
         network.ceiling,
         {"trunk": trunk, **graphs},
-        weights=_weights(network, coefficients),
+        weights=packed_weights(network, coefficients),
         threshold_range=run.law.range,
         draws=DRAWS,
         least_model_error=recipe.level_error,
@@ -109,7 +112,7 @@ def _model(run: RunEvidence, coefficients: Array, trunk: bytes, misfits: Mapping
     )
 
 
-def _weights(network: ReachNetwork, coefficients: Array) -> bytes:
+def packed_weights(network: ReachNetwork, coefficients: Array) -> bytes:
     """With these, a later release can export other graphs and train nothing again."""
     arrays = {"correction": coefficients}
     parts: dict[Any, Any] = {"trunk": network.trunk, "reach": network.reach}

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from gwpdet.arrays import Array
+from gwpdet.network.card import DRAWS
 from gwpdet.threads import parallel_map
 from gwpdet_training.reach.likelihoods import Likelihood
 
@@ -47,6 +48,23 @@ def find_posterior(terms: Sequence[Likelihood], mean: Array, prior: Array, start
             break
     spread = solve_triangular(root, prior.T, lower=True).T
     return Posterior(mean + prior @ white, spread, float(height - np.log(np.diag(root)).sum()))
+
+
+def plausible_moves(spread: Array, unseen: Array, seed: int) -> Array:
+    """Return how far each parameter lies from the best fit, by draw. Draw 0 is the best fit itself.
+
+    Args:
+        spread: Some rows of a `Posterior`'s.
+        unseen: One standard deviation of the level that no fit can see. Its normal is uncorrelated with the rest.
+        seed: Fixes the draws.
+    """
+    normals = np.random.default_rng([seed, 3]).standard_normal((1 + spread.shape[1], DRAWS))
+    normals -= normals.mean(axis=1, keepdims=True)
+    level = normals[0] / normals[0].std()
+    rest = normals[1:]
+    rest -= np.outer(rest @ level / DRAWS, level)
+    rest /= rest.std(axis=1, keepdims=True)
+    return np.hstack([np.zeros((len(spread), 1)), spread @ rest + np.outer(unseen, level)])
 
 
 def _expansion(terms: Sequence[Likelihood], parameters: Array) -> tuple[Array, Array]:

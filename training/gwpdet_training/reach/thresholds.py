@@ -12,9 +12,10 @@ from gwpdet_training.recipe import Recipe
 from gwpdet_training.simulation.detectors import Network
 from gwpdet_training.simulation.search import pass_probability
 
-_SHIFT_PER_LOG_FAR = 0.018  # a tenfold stricter rate costs about a tenth of the volume; counts then set it
+SHIFT_PER_LOG_FAR = 0.018  # a tenfold stricter rate costs about a tenth of the volume; counts then set it
+SHIFT_PER_LOG_SNR = -1.0  # the reach goes as one over the SNR that is needed
 _USUAL_SNR_LIMITS, _FARTHEST_SNR_RATIO = (8, 12), 1.5
-_THRESHOLD_ROWS = [place for place, (control, _) in enumerate(correction.ROWS) if control.startswith("threshold")]
+THRESHOLD_ROWS = [place for place, (control, _) in enumerate(correction.ROWS) if control.startswith("threshold")]
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class ThresholdLaw:
     def fitted(self) -> Array:
         """Which coefficients evidence may move. How an SNR cut acts is known."""
         free = np.ones(correction.SHAPE)
-        free[_THRESHOLD_ROWS] = self.range is not None and self.range.option == "far_threshold"
+        free[THRESHOLD_ROWS] = self.range is not None and self.range.option == "far_threshold"
         return free
 
 
@@ -43,7 +44,7 @@ def threshold_law(
     own = recipe.injections[0].far_threshold if recipe.injections else 1.0
     measured = [far for counts in recipe.counts if counts.by == "far_threshold" for far in counts.edges]
     span = ThresholdRange(option="far_threshold", own=own, lowest=min([own, *measured]), highest=max([own, *measured]))
-    return ThresholdLaw(span, _SHIFT_PER_LOG_FAR, np.zeros(correction.SHAPE))
+    return ThresholdLaw(span, SHIFT_PER_LOG_FAR, np.zeros(correction.SHAPE))
 
 
 def _snr_law(own: float, highest: float | None, detectors: Network) -> ThresholdLaw:
@@ -56,8 +57,8 @@ def _snr_law(own: float, highest: float | None, detectors: Network) -> Threshold
         steps = np.array([-0.2, *np.linspace(0.2, max(np.log(highest / own), 0.2), 5)])
         shifts = [np.log(_volume(detectors, step) / _volume(detectors, 0)) / 3 for step in steps]
         curve, gain = np.polyfit(steps, np.log(-np.array(shifts) / steps), 1, w=np.abs(steps))
-        coefficients[_THRESHOLD_ROWS, 0] = gain, curve
-    return ThresholdLaw(span, -1.0, coefficients)
+        coefficients[THRESHOLD_ROWS, 0] = gain, curve
+    return ThresholdLaw(span, SHIFT_PER_LOG_SNR, coefficients)
 
 
 def _volume(detectors: Network, log_threshold: float) -> float:
