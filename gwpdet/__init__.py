@@ -4,6 +4,7 @@ from gwpdet.client import Client
 from gwpdet.emulator import Emulator
 from gwpdet.errors import (
     AssumptionWarning,
+    ConvergenceError,
     GwpdetError,
     InvalidInputError,
     LimitError,
@@ -20,6 +21,7 @@ __version__ = VERSION
 __all__ = [
     "AssumptionWarning",
     "Client",
+    "ConvergenceError",
     "Density",
     "Emulator",
     "GwpdetError",

@@ -158,6 +158,22 @@ def map_over(xp: Namespace, function: Callable[[Array], tuple[Array, ...]], valu
     return tuple(np.array(outputs) for outputs in zip(*results, strict=True))
 
 
+def take_from_each_row(xp: Namespace, table: Array, index: Array) -> Array:
+    """Return `table[:, index]`, with any index that is out of range moved to the nearer end.
+
+    In JAX it loops over the rows. Otherwise XLA joins the look-up to all the arithmetic around it, which it then cannot
+    vectorise, and the whole takes five times as long.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        table: A few rows of numbers.
+        index: The columns to take, in an array of any shape.
+    """
+    if xp is np:
+        return table.take(index, axis=1, mode="clip")
+    return import_module("jax").lax.map(lambda row: row.take(index, mode="clip"), table)
+
+
 def repeated(xp: Namespace, count: int, step: Callable[[Array, Array], Array], state: Array) -> Array:
     """Run a loop of fixed length, and return its last state. JAX compiles the step only once.
 

@@ -121,6 +121,10 @@ class ServiceError(GwpdetError):
     status = 503
 
 
+class ConvergenceError(GwpdetError):
+    """A fit did not reach a result that can be trusted."""
+
+
 class AssumptionWarning(UserWarning):
     """Something was assumed on the user's behalf. The text starts with the note's code."""
 

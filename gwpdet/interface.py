@@ -6,12 +6,15 @@ answers it in this process, and `Client` sends it to a service.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Any, Unpack
 
 from gwpdet.answers import Answer, warn_of
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns, as_columns
 from gwpdet.injections.reweighting import Injections
+from gwpdet.io.documents import read_request
 from gwpdet.option_types import (
     DetectionsKeywords,
     EfficiencyKeywords,
@@ -40,7 +43,7 @@ from gwpdet.results import (
     PdetAnswer,
     VtAnswer,
 )
-from gwpdet.schema import as_given
+from gwpdet.schema import Schema, as_given
 
 
 class Interface(ABC):
@@ -124,7 +127,7 @@ class Interface(ABC):
             `efficiency`, its sampling `error`, the fractional `model_error`, `sensitive_vt` in Gpc³ yr, and the
             `notes`. A sum of runs adds `by_run`. For a list of populations, each one's answer is in `results`.
         """
-        request = EfficiencyRequest.parse(self._fields(options))
+        request = EfficiencyRequest.parse(self._population_fields(options, EfficiencyRequest))
         return self.answer_efficiency(request)
 
     @takes_options(DetectionsRequest, CatalogueDetectionsOptions, without=OF_TOTALS_ALONE)
@@ -144,7 +147,7 @@ class Interface(ABC):
             The true parameters as `binaries`, and `n_detections`. A sum of runs adds each detection's `run`, and a
             table its `row`. For a list of populations, each one's answer is in `results`.
         """
-        fields = self._fields(options)
+        fields = self._population_fields(options, DetectionsRequest)
         if binaries is None:
             return self.answer_detections(DetectionsRequest.parse(fields))
         request = CatalogueDetectionsOptions.parse(fields)
@@ -165,13 +168,29 @@ class Interface(ABC):
             The draws as `binaries`, their `prior` density in `variables`, and `analysis_time` in years. It has the
             methods `efficiency` and `write`, and is a `selection` for HierarchicalLikelihood.
         """
-        request = InjectionsRequest.parse(self._fields(options))
+        request = InjectionsRequest.parse(self._population_fields(options, InjectionsRequest))
         return Injections(self.answer_injections(request))
 
     def _fields(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Return a request's fields: the `options` that were given, and by default this object's model."""
         fields = {name: as_given(value) for name, value in without_none(options).items()}
         return {"model": self.model} | fields
+
+    def _population_fields(self, options: Mapping[str, Any], request_type: type[Schema]) -> dict[str, Any]:
+        """Return the same, where the population may be a file or a fit. The `options` override what those hold."""
+        options = without_none(options)
+        population: Any = options.get("population")
+        if hasattr(population, "as_request"):
+            stored = population.as_request()
+        elif isinstance(population, PathLike) or (isinstance(population, str) and "." in population):
+            stored = read_request(Path(population), as_given(options.pop("population_models", None)))
+        else:
+            return self._fields(options)
+
+        del options["population"]
+        if "n_detections" in options or "rate" not in request_type.model_fields:
+            stored.pop("rate", None)
+        return self._fields(stored | options)
 
     @abstractmethod
     def models(self) -> list[Answer]:

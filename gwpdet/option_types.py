@@ -143,6 +143,31 @@ class CheckKeywords(TypedDict, total=False):
     population_models: Any
 
 
+class LoadEventsKeywords(TypedDict, total=False):
+    event_table: Any
+    far_threshold: float | None
+    exclude: Any
+    label: Any
+    distance_prior: Literal["euclidean", "comoving"] | None
+    max_samples: int | None
+    seed: int | None
+
+
+class FitKeywords(TypedDict, total=False):
+    model: str | None
+    far_threshold: float | None
+    snr_threshold: float | None
+    model_draw: int | None
+    min_snr: float | None
+    cosmology: Any
+    seed: int | None
+    max_variance: float | None
+    model_error: bool | None
+    injections: Any
+    effective_samples: int | None
+    max_calls: int | None
+
+
 class JaxEmulatorKeywords(TypedDict, total=False):
     far_threshold: float | None
     snr_threshold: float | None

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, get_args, get_origin
 
-from gwpdet import requests
+from gwpdet import fit_options, requests
 from gwpdet.options import fields_of, plain_type
 
 OPTIONS = {
@@ -15,6 +15,8 @@ OPTIONS = {
     ),
     "InjectionsKeywords": fields_of(requests.InjectionsRequest),
     "CheckKeywords": fields_of(requests.CheckRequest, without=["min_snr"]),
+    "LoadEventsKeywords": fields_of(fit_options.EventOptions),
+    "FitKeywords": fields_of(fit_options.FitOptions),
     "JaxEmulatorKeywords": fields_of(requests.EfficiencyRequest, without=["model", *requests.OF_A_POPULATION]),
     "JaxAnswerKeywords": fields_of(requests.EfficiencyRequest, without=["hyperparameters"]),
     "SelectionFunctionKeywords": fields_of(

@@ -1,16 +1,17 @@
 """The steps that several subcommands take: choosing what answers, checking outputs, and reading a population."""
 
+import warnings
 from collections.abc import Collection
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gwpdet.answers import Note, distinct
+from gwpdet.answers import Note, distinct, note
 from gwpdet.cli.flags import Flags, files_named_by
 from gwpdet.client import Client
 from gwpdet.console import say
 from gwpdet.emulator import Emulator
-from gwpdet.errors import InvalidInputError
+from gwpdet.errors import AssumptionWarning, InvalidInputError
 from gwpdet.interface import Interface
 from gwpdet.io.documents import read_request
 from gwpdet.io.files import require_safe_outputs
@@ -34,23 +35,28 @@ def say_notes(notes: list[Note]) -> None:
     Args:
         notes: The notes, among which there may be repeats.
     """
-    for note in distinct(notes):
-        say(f"note ({note.code}): {note.message}")
+    for one in distinct(notes):
+        say(f"note ({one.code}): {one.message}")
 
 
 def check_outputs(
-    outputs: dict[str, Path | None], file: Path | None, flags: Flags, url: str | None, *, folder_flag: str | None = None
+    outputs: dict[str, Path | None],
+    files: list[Path | None],
+    flags: Flags,
+    url: str | None,
+    *,
+    folder_flag: str | None = None,
 ) -> None:
     """Raise an error if an output cannot be written, or would replace an input. Call it before any work.
 
     Args:
         outputs: The path that each flag for an output names, or None. Standard output is always checked too.
-        file: The command's main input, if it has one.
+        files: The command's main inputs, of which any may be None.
         flags: The flags that were typed, some of which name other inputs.
         url: The address of the service, if one is asked. Without one, the files of the models are inputs too.
         folder_flag: The one flag, if any, whose output is a folder.
     """
-    inputs = [file, *files_named_by(flags)]
+    inputs = [*files, *files_named_by(flags)]
     if not url:
         inputs.extend(ModelStore().folders().values())
     require_safe_outputs(outputs, inputs, folder_flag=folder_flag)
@@ -79,7 +85,12 @@ def population_request_fields(file: Path | None, options: dict[str, Any]) -> dic
     is_reference_name = file is not None and str(file) in REFERENCE_POPULATIONS and not file.is_file()
 
     if file is not None and not is_reference_name:
-        return read_request(file, population_models) | options
+        with warnings.catch_warnings(record=True, action="always", category=AssumptionWarning) as caught:
+            fields = read_request(file, population_models)
+        for warning in caught:
+            code, _, message = str(warning.message).partition(": ")
+            say_notes([note(code, message)])
+        return fields | options
     if population_models is not None:
         raise InvalidInputError("needs a table of samples beside it", field="--population-models")
     if is_reference_name:

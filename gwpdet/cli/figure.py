@@ -14,9 +14,8 @@ from gwpdet.arrays import Array
 from gwpdet.cli.report import labels_by_size
 from gwpdet.console import printable
 from gwpdet.errors import GwpdetError, InvalidInputError
-from gwpdet.io.files import written_whole
+from gwpdet.io.pictures import save_figure
 from gwpdet.populations.redshift import LARGEST_REDSHIFT
-from gwpdet.version import VERSION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
 # The merger rate is drawn from z = 0 to 10 in even steps of ln(1 + z), unless the user gives other redshifts.
 RATE_REDSHIFTS = np.expm1(np.linspace(0, np.log(11), 41)).round(3).tolist()
 
-_FORMATS = (".png", ".pdf", ".svg")
 _MOST_GROUPS = 8  # Smaller groups get no line of their own, and count only in the total's.
 _LONGEST_LABEL = 40  # in characters
 _LEAST_SHOWN = 1e-3  # An axis ends where its bins hold less than this fraction of the fullest bin.
@@ -126,9 +124,7 @@ def draw(catalogue: Answer, rate_redshifts: list[float], title: str, path: Path)
         panels["beside"].legend(frameon=False)
 
     figure.suptitle(f"{title}. Shading is the table's sampling error.", fontsize=11)
-    file_format = path.suffix.lower().removeprefix(".")
-    with written_whole(path) as draft:
-        figure.savefig(draft, format=file_format, dpi=110, metadata={"Creator": f"gwpdet {VERSION}"})
+    save_figure(figure, path, dots_per_inch=110)
 
 
 def _lines_of(catalogue: Answer) -> list[_Line]:

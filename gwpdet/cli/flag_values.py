@@ -33,6 +33,23 @@ def parse_renames(pairs: list[str]) -> dict[str, str]:
     return renames
 
 
+def parse_labels(labels: list[str]) -> str | dict[str, str]:
+    """Return the option `label`: one analysis for all events, or one for each of some events.
+
+    Args:
+        labels: The values of --label. Each is of the form EVENT=LABEL, unless the only one is a label.
+    """
+    if len(labels) == 1 and "=" not in labels[0]:
+        return labels[0]
+    label_by_event = {}
+    for pair in labels:
+        event, _, label = pair.partition("=")
+        if not label or event in label_by_event:
+            raise InvalidInputError(f"write EVENT=LABEL, once for each event, not {excerpt(pair)}", field="--label")
+        label_by_event[event] = label
+    return label_by_event
+
+
 def parse_redshifts(text: str, flag: str) -> tuple[float, ...]:
     """Return the redshifts that a flag gives, in their order and without repeats.
 

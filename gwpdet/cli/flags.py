@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, NamedTuple, get_origin
 import typer
 from pydantic.fields import FieldInfo
 
-from gwpdet import requests
-from gwpdet.cli.flag_values import bins_file, parse_bins, parse_redshifts
+from gwpdet import fit_options, requests
+from gwpdet.cli.flag_values import bins_file, parse_bins, parse_labels, parse_redshifts
 from gwpdet.cosmology import parse_cosmology
 from gwpdet.io.documents import read_option
 from gwpdet.options import fields_of, plain_type, without_none
@@ -32,6 +32,8 @@ _GROUP_BY_CLASS: dict[type[Schema], str] = {
     requests.TotalsOptions: "Totals by cell and by group",
     requests.PdetOptions: "Angles that are left out, and lists of mergers",
     requests.VtOptions: "Volumes and totals of a simulated catalogue",
+    fit_options.EventOptions: "Which events and samples to read",
+    fit_options.FitOptions: "How to fit",
 }
 _DEFAULT_GROUP = "What to draw and compute"
 
@@ -116,6 +118,18 @@ _SPELLINGS = {
     "metallicity": _IN_A_FILE,
     "star_formation": _IN_A_FILE,
     "population_models": _IN_A_FILE,
+    "event_table": _Spelling(Path, "Name the file", lambda path, _: path),
+    "injections": _Spelling(Path, "Name the file", lambda path, _: path),
+    "exclude": _Spelling(
+        flag_type=list[str],
+        advice="Put commas between them, or repeat the flag",
+        read=lambda lists, _: [name.strip() for names in lists for name in names.split(",")],
+    ),
+    "label": _Spelling(
+        flag_type=list[str],
+        advice="Write C01:Mixed for all, or GW190425=C01:IMRPhenomPv2_NRTidal:HighSpin and repeat the flag",
+        read=lambda labels, _: parse_labels(labels),
+    ),
 }
 
 

@@ -5,6 +5,7 @@ import typer
 from gwpdet.cli.commands.check import check
 from gwpdet.cli.commands.detections import detections
 from gwpdet.cli.commands.efficiency import efficiency
+from gwpdet.cli.commands.fit import fit
 from gwpdet.cli.commands.injections import injections
 from gwpdet.cli.commands.models import models
 from gwpdet.cli.commands.predict import predict
@@ -22,6 +23,7 @@ app = typer.Typer(
 # The help lists the commands in this order.
 app.command()(predict)
 app.command()(efficiency)
+app.command()(fit)
 app.command()(detections)
 app.command()(injections)
 app.command()(check)

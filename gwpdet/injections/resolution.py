@@ -14,9 +14,10 @@ from gwpdet.populations.peaks import Peak, Windows
 from gwpdet.populations.protocol import Distribution
 from gwpdet.populations.variables import LIMITS
 
-_FEWEST_EFFECTIVE_DRAWS, _FEWEST_IN_A_PEAK = 100, 30
+_FEWEST_EFFECTIVE_DRAWS = 100
+_FEWEST_DRAWS_IN_A_PEAK = 30
 _FEWEST_SAMPLES_IN_A_PEAK = 5
-_LEAST_SHARE = 1e-9  # a part with less is absent
+_LEAST_SHARE = 1e-9  # A part with less is absent.
 _MEASURED_TO = 0.2  # about how well an event's masses are known, as a fraction
 DRAW_AGAIN = "Draw injections from this population, or from a list of those that the fit may reach"
 
@@ -30,10 +31,10 @@ class Doubt(NamedTuple):
 
 def any_holds(doubts: Iterable[Doubt]) -> Array:
     """Return whether any of the `doubts` holds."""
-    found = False
+    some_doubt_holds = False
     for doubt in doubts:
-        found = found | doubt.holds
-    return found
+        some_doubt_holds = some_doubt_holds | doubt.holds  # `or` would test a value that JAX may be tracing.
+    return some_doubt_holds
 
 
 def refuse(doubts: Iterable[Doubt]) -> None:
@@ -57,22 +58,28 @@ def too_few_draws(effective: Array, share: Array, what: str | Peak) -> Doubt:
         part = f"its part at {what}" if isinstance(what, Peak) else what
         return f"only {float(effective):.0f} of the injections count for {part}, which is too few. {DRAW_AGAIN}"
 
-    fewest = _FEWEST_IN_A_PEAK if isinstance(what, Peak) else _FEWEST_EFFECTIVE_DRAWS
+    fewest = _FEWEST_DRAWS_IN_A_PEAK if isinstance(what, Peak) else _FEWEST_EFFECTIVE_DRAWS
     return Doubt((share > _LEAST_SHARE) & (effective < fewest), explain)
 
 
 def peaks_of(population: Distribution, *, can_scan: bool) -> list[Peak]:
     """Return the peaks of all parts of a `population`. A Density has none unless its function `can_scan` for them."""
-    return [
-        peak._replace(share=share * peak.share)
-        for share, part in population.parts
-        if can_scan or not part.needs_adaptation
-        for peak in part.peaks()
-    ]
+    peaks = []
+    for share, part in population.parts:
+        if can_scan or not part.needs_adaptation:
+            peaks += [peak._replace(share=share * peak.share) for peak in part.peaks()]
+    return peaks
 
 
 def peaks_between_draws(xp: Namespace, peaks: list[Peak], draws: Binaries, weights: Array) -> Iterator[Doubt]:
-    """Yield a doubt for each of the `peaks`, which holds if too few of the `draws` in it count, by their `weights`."""
+    """Yield a doubt for each peak, which holds if too few of the draws in it count.
+
+    Args:
+        xp: numpy or jax.numpy.
+        peaks: The population's narrow parts.
+        draws: The injections.
+        weights: Each one's weight under the population, in any normalisation.
+    """
     for peak in peaks:
         effective = effective_count(xp, weights.ravel() * peak.contains(draws))
         yield too_few_draws(effective, peak.share, peak)
@@ -107,13 +114,15 @@ def peaks_between_samples(xp: Namespace, peaks: list[Peak], samples: Binaries, i
 
 def _surroundings(xp: Namespace, peak: Peak) -> tuple[Windows, Array]:
     """Return the region that an event at a peak has its samples in, and the share of it that the peak takes up."""
-    surroundings, share = Windows(), 1.0
+    surroundings = Windows()
+    share = 1.0
     for name, (low, high) in peak.windows.items():
         if name.endswith("_source") or name == "redshift":
             middle = (low + high) / 2
             reach = xp.maximum((high - low) / 2, _MEASURED_TO * middle)
             surroundings[name] = middle - reach, middle + reach
             share = share * (high - low) / (2 * reach)
-        else:  # spins and mass ratios are measured so poorly that their samples spread over most of their range
-            share = share * (high - low) / (LIMITS[name][1] - LIMITS[name][0])
+        else:  # Spins and mass ratios are measured so poorly that their samples spread over most of their range.
+            lowest, highest = LIMITS[name]
+            share = share * (high - low) / (highest - lowest)
     return surroundings, share

@@ -9,7 +9,7 @@ import numpy as np
 
 from gwpdet.answers import warn_of
 from gwpdet.arrays import Array, Namespace, is_tracer, namespace_of
-from gwpdet.binaries.table import SPINS
+from gwpdet.binaries.table import SPINS, Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
 from gwpdet.injections.layouts import Layout, write_injections
@@ -37,12 +37,13 @@ class Reweighted(NamedTuple):
     """ξ of one population, from fixed draws or from fresh ones. JAX may be tracing any of its numbers.
 
     Args:
-        efficiency: ξ, or NaN if the population leaves what the draws cover.
+        efficiency: ξ, as far as the draws cover the population.
         variance: The Monte Carlo variance of ξ.
         effective_count: (Σ w)² / Σ w², over the draws' weights under this population.
         broad_share: The share of ξ that comes from broad draws.
         uncovered: Doubts that hold if the population leaves what the draws cover.
         unresolved: Doubts that hold if some part of the population lies between the draws.
+        weights: The weight of each of a fixed set of `draws`, in any normalisation. None for fresh draws.
     """
 
     efficiency: Array
@@ -51,6 +52,7 @@ class Reweighted(NamedTuple):
     broad_share: Array = 0.0
     uncovered: tuple[Doubt, ...] = ()
     unresolved: tuple[Doubt, ...] = ()
+    weights: Array = None
 
 
 class Injections(InjectionsAnswer):
@@ -137,12 +139,13 @@ class Injections(InjectionsAnswer):
         unresolved += peaks_between_draws(xp, peaks, draws_without_probes, weights)
 
         return Reweighted(
-            efficiency=xp.where(uncovered.holds, np.nan, efficiency),
+            efficiency=efficiency,
             variance=variance + missed**2,
             effective_count=effective,
             broad_share=broad_share,
             uncovered=(uncovered,),
             unresolved=tuple(unresolved),
+            weights=weights.ravel(),
         )
 
     def _require_reweightable_to(self, population: Distribution) -> None:
@@ -171,6 +174,11 @@ class Injections(InjectionsAnswer):
     def varied_spins(self) -> set[str]:
         """The spin variables that were drawn, and so can be reweighted."""
         return set(SPINS) - set(self.fixed)
+
+    @property
+    def draws(self) -> Binaries:
+        """The binaries that the `weights` of `reweighted_to` are for. Each scramble is padded with repeats."""
+        return self._samples.binaries[: SCRAMBLES * self._samples.counts.max()]
 
     @cached_property
     def cosmology_tables(self) -> Cosmology:

@@ -203,7 +203,8 @@ class SelectionFunction:
         moved_cosmology = None if cosmology_option is self._cosmology else cosmology_option
         cosmology, cosmology_is_valid = as_cosmology(moved_cosmology, self._injections.cosmology_tables)
         estimate = self._injections.reweighted_to(density.build(jnp, cosmology))
-        return estimate._replace(efficiency=jnp.where(cosmology_is_valid, estimate.efficiency, 0.0))
+        efficiency = jnp.where(any_holds(estimate.uncovered), jnp.nan, estimate.efficiency)
+        return estimate._replace(efficiency=jnp.where(cosmology_is_valid, efficiency, 0.0))
 
 
 def _is_traced(parameters: Parameters) -> bool:

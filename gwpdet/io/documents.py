@@ -7,12 +7,14 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pyarrow as pa
 
 from gwpdet.errors import InvalidInputError
 from gwpdet.io.cells import column_as_floats, is_text, parse_numbers, stated_unit
 from gwpdet.io.encoding import decoded
+from gwpdet.io.hyperposteriors import request_in_hdf5, request_in_json
 from gwpdet.io.json_stream import without_repeats
 from gwpdet.io.opening import open_table
 from gwpdet.io.units import as_astropy
@@ -53,12 +55,16 @@ def read_request(path: Path, population_models: dict[str, Any] | None = None) ->
 
     Args:
         path: A file with a whole request body, or the hyperparameters or population alone, or a table with a row for
-            each sample of the hyperparameters. `-` is standard input.
+            each sample of the hyperparameters, or the result of a fit. `-` is standard input.
         population_models: The names of gwpopulation's models. With them, the file holds samples of those models'
             parameters, under gwpopulation's names.
     """
+    if path.is_file() and h5py.is_hdf5(path) and (request := request_in_hdf5(path, population_models)):
+        return request
     is_table = _is_a_table(path)
     content = _read_samples(path) if is_table else _read_document(path)
+    if request := request_in_json(path, content, population_models):
+        return request
     if population_models is not None:
         return {"population": content, "population_models": population_models}
     if is_table:

@@ -10,7 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, held, repeated, safe_log, safe_sqrt
+from gwpdet.arrays import (
+    LOG_ZERO,
+    Array,
+    Namespace,
+    evenly_spaced,
+    held,
+    repeated,
+    safe_log,
+    safe_sqrt,
+    take_from_each_row,
+)
 
 _LARGEST_EXPONENT = 60.0  # its exponential is finite in float32
 
@@ -188,9 +198,14 @@ class Gridded:
         cell, position = self._locate_value(x)
         return self._density_in(cell, position)
 
-    def cdf(self, x: Array) -> Array:
-        """Return the share of the distribution that lies below each `x`."""
-        cell, position = self._locate_value(x)
+    def cdf(self, x: Array, nodes_below: Array = None) -> Array:
+        """Return the share of the distribution that lies below each x.
+
+        Args:
+            x: The values.
+            nodes_below: How many nodes lie at or below each, if the caller can tell that without a search.
+        """
+        cell, position = self._locate_value(x, nodes_below)
         left = cell.left_weight
         return cell.share_below + cell.share * position * (2 * left + (1 - 2 * left) * position)
 
@@ -247,10 +262,13 @@ class Gridded:
 
         return repeated(xp, bits, try_next_bit, xp.zeros(len(u), int))
 
-    def _locate_value(self, x: Array) -> tuple[_Cell, Array]:
+    def _locate_value(self, x: Array, nodes_below: Array = None) -> tuple[_Cell, Array]:
         """Return the cell that holds each x, and its position in that cell."""
         xp = self._xp
-        cell = self._cell_at(self._search(self.nodes, x))
+        if nodes_below is None:
+            cell = self._cell_at(self._search(self.nodes, x))
+        else:
+            cell = _Cell(*take_from_each_row(xp, self._cell_table, nodes_below - 1))
         position = (x - cell.start) / xp.maximum(cell.width, _NARROWEST_CELL)
         return cell, xp.clip(position, 0, 1)
 

@@ -110,12 +110,9 @@ class SeparateSpins(JointSpins):
     def _log_density_of_magnitudes(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
         """Return the sum of ln p(a) over the bodies whose magnitude has a density."""
         model = self._magnitudes
-        magnitudes = {body: getattr(binaries, f"a_{body}") for body in (1, 2) if model.has_density(body)}
-        if magnitudes and model.bodies_are_alike:
-            log_densities = model.log_density(xp, 1, xp.stack(list(magnitudes.values())), context)
-        else:
-            log_densities = [model.log_density(xp, body, a, context) for body, a in magnitudes.items()]
-        return sum(log_densities)
+        # Each body has a call of its own. If they are stacked, XLA cannot vectorise the sum, which is then far slower.
+        bodies = [body for body in (1, 2) if model.has_density(body)]
+        return sum(model.log_density(xp, body, getattr(binaries, f"a_{body}"), context) for body in bodies)
 
     @property
     def variables(self) -> set[str]:

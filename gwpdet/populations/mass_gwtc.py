@@ -20,6 +20,7 @@ from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
 from gwpdet.populations.truncated_normal import TruncatedNormal
 
 _NODES_IN_A_TAPER = 256
+_NODES_FOR_SECONDARIES = 1024
 _USUAL_PEAK_END = 100.0  # where gwpopulation cuts GWTC-3's peak, in solar masses
 _PEAK_REACH = 8  # GWTC-4's peaks have no upper end, so the grid follows them for this many widths
 
@@ -28,7 +29,9 @@ def _log_planck_taper(xp: Namespace, mass: Array, start: Array, width: Array) ->
     """Return ln of the window that rises smoothly from 0 at `start` to 1 at `start + width`. A width of 0 is a step."""
     # The floor and the clipping keep every ratio finite.
     position = xp.clip((mass - start) / xp.maximum(width, 1e-12), 1e-6, 1 - 1e-6)
-    log_window = -xp.logaddexp(0.0, 1 / position - 1 / (1 - position))
+    exponent = 1 / position - 1 / (1 - position)
+    # This is −ln(1 + e^exponent), in a form that cannot overflow and is twice as quick as `logaddexp`.
+    log_window = -(exponent + xp.abs(exponent)) / 2 - xp.log(1 + xp.exp(-xp.abs(exponent)))
     log_past_start = xp.where(width > 0, log_window, 0.0)
     return xp.where(mass >= start, log_past_start, LOG_ZERO)
 
@@ -40,8 +43,23 @@ def _taper_nodes(start: Array, width: Array) -> Array:
 
 def _tapered_power_law(xp: Namespace, slope: Array, lightest: Array, taper_width: Array, heaviest: Array) -> Gridded:
     """Return the distribution ∝ m^slope S(m), where S is a Planck taper that starts at the lightest mass."""
-    nodes = merge_nodes(xp, lightest, heaviest, log_spaced(xp, lightest, heaviest), _taper_nodes(lightest, taper_width))
+    even_in_log = log_spaced(xp, lightest, heaviest, _NODES_FOR_SECONDARIES)
+    nodes = merge_nodes(xp, lightest, heaviest, even_in_log, _taper_nodes(lightest, taper_width))
     return Gridded(xp, nodes, slope * xp.log(nodes) + _log_planck_taper(xp, nodes, lightest, taper_width))
+
+
+def _nodes_below(xp: Namespace, mass: Array, lightest: Array, taper_width: Array, heaviest: Array) -> Array:
+    """Return how many nodes of `_tapered_power_law` lie at or below each mass.
+
+    Its two sets of nodes are evenly spaced, so they can be counted. A search of them would take half of a fit's time.
+    """
+    way_through_range = (xp.log(mass) - xp.log(lightest)) / xp.log(heaviest / lightest)
+    way_through_taper = (mass - lightest) / xp.maximum(taper_width, 1e-12)
+    count = 0
+    for way_through, nodes in ((way_through_range, _NODES_FOR_SECONDARIES), (way_through_taper, _NODES_IN_A_TAPER)):
+        count = count + xp.clip(xp.floor(way_through * (nodes - 1)) + 1, 0, nodes)
+    # The taper's nodes that would lie past the heaviest mass are moved onto it.
+    return xp.where(mass >= heaviest, _NODES_FOR_SECONDARIES + _NODES_IN_A_TAPER, count).astype(int)
 
 
 _cached_tapered_power_law = lru_cache(maxsize=8)(_tapered_power_law)  # one draw needs the same ones several times
@@ -74,7 +92,8 @@ class _TaperedSecondary(MassModel):
 
     def log_secondary(self, xp: Namespace, m1: Array, m2: Array) -> Array:
         secondaries = self._all_secondaries(xp)
-        share_below_m1 = secondaries.cdf(m1)
+        nodes_below_m1 = _nodes_below(xp, m1, *self._secondary_taper(), self._heaviest_primary(xp))
+        share_below_m1 = secondaries.cdf(m1, nodes_below_m1)
         log_shape = self.beta * xp.log(m2) + _log_planck_taper(xp, m2, *self._secondary_taper())
         log_density = log_shape - secondaries.log_norm - safe_log(xp, share_below_m1)
         return xp.where((share_below_m1 > 0) & (m2 <= m1), log_density, LOG_ZERO)

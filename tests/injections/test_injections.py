@@ -200,7 +200,7 @@ def test_broad_draws_cover_what_the_population_does_not(o3, tmp_path):
         Population.parse(wider).build(np, alone.cosmology_tables),
         o3.efficiency(population=wider, model="o5"),
     )
-    assert np.isnan(alone.reweighted_to(target).efficiency)
+    assert alone.reweighted_to(target).uncovered[0].holds
     assert codes(alone) >= {"limited_coverage", "z_max_truncates"}
     assert covered.reweighted_to(target).efficiency == pytest.approx(truth.efficiency, rel=0.01)
     assert covered.reweighted_to(target).broad_share > 0.15

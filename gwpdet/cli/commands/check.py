@@ -41,7 +41,7 @@ def check(
 
     Example: gwpdet check samples-rpo4a.hdf --model o4a --population gwtc4_bbh --summary check.json --plot check.png
     """
-    check_outputs({"--summary": summary, "--plot": plot}, file, flags | {"population": population}, url=None)
+    check_outputs({"--summary": summary, "--plot": plot}, [file], flags | {"population": population}, url=None)
     if plot:
         require_drawable(plot)
 

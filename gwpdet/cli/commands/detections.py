@@ -69,7 +69,7 @@ def detections(
 
     Example: gwpdet detections gwtc4_bbh --model o4a -n 20 -o mock.csv
     """
-    check_outputs({"-o": output, "--posteriors": posteriors}, file, flags, url)
+    check_outputs({"-o": output, "--posteriors": posteriors}, [file], flags, url)
     options = read_flags(flags)
     files = MockFiles(output, posteriors, posterior_frame)
 

@@ -36,7 +36,7 @@ def injections(
 
     Example: gwpdet injections --model gwtc4 --layout lvk_gwtc4 -o injections.h5
     """
-    check_outputs({"-o": output}, file, flags, url)
+    check_outputs({"-o": output}, [file], flags, url)
     require_writable(output, layout)
 
     fields = population_request_fields(file, read_flags(flags))

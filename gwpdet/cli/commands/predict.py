@@ -36,6 +36,7 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.interface import Interface
 from gwpdet.io.files import write_json, written_together
 from gwpdet.io.opening import open_table
+from gwpdet.io.pictures import require_drawable
 from gwpdet.io.writing import require_a_table_name
 from gwpdet.requests import PdetOptions, VtOptions
 
@@ -90,7 +91,7 @@ def predict(
     """
     writes_a_folder = bool(scheduler and output and not output.suffix)
     outputs = {"-o": output, "--summary": summary, "--plot": plot}
-    check_outputs(outputs, file, flags, url, folder_flag="-o" if writes_a_folder else None)
+    check_outputs(outputs, [file], flags, url, folder_flag="-o" if writes_a_folder else None)
     if output and not writes_a_folder:
         require_a_table_name(output)
 
@@ -100,7 +101,7 @@ def predict(
         message = "missing; name a file for the bins and merger rates"
         raise InvalidInputError(message, field="--summary", fault="missing")
     if plot:
-        figure.require_drawable(plot)
+        require_drawable(plot)
 
     column_choices = ColumnChoices.from_flags(column, weight, drop)
     table_file = open_table(file, column_choices.is_wanted, group)
