@@ -13,7 +13,6 @@ from gwpdet.answers import Answer
 from gwpdet.arrays import Array
 from gwpdet.cli.report import labels_by_size
 from gwpdet.console import printable
-from gwpdet.errors import GwpdetError, InvalidInputError
 from gwpdet.io.pictures import save_figure
 from gwpdet.populations.redshift import LARGEST_REDSHIFT
 
@@ -44,21 +43,6 @@ class _Line(NamedTuple):
     label: str
     totals: Answer
     colour: str
-
-
-def require_drawable(path: Path) -> None:
-    """Raise an error if a figure's format is unknown, or if Matplotlib is missing. Call it before any work.
-
-    Args:
-        path: Where the figure will be written.
-    """
-    if path.suffix.lower() not in _FORMATS:
-        message = f"cannot tell a format from {path.name}; end it in {', '.join(_FORMATS)}"
-        raise InvalidInputError(message, field="--plot")
-    try:
-        import matplotlib  # noqa: F401
-    except ModuleNotFoundError:
-        raise GwpdetError("--plot needs Matplotlib; install gwpdet with its `plot` extra") from None
 
 
 def grids_for_volumes(redshift_max: float) -> list[dict[str, list[float]]]:

@@ -93,6 +93,10 @@ class NestedSampler:
             likelihood=self._log_likelihood,
             n_dim=max(self._dimensions, 2),  # nautilus needs two, so a fit of one number gets an idle second
             n_live=int(live_points),
+            # The networks only steer where points are tried. With nautilus's own four, each trained to the end, they
+            # take longer than the likelihood does.
+            n_networks=2,
+            neural_network_kwargs={"tol": 1e-4},
             vectorized=True,
             seed=self._seed,
             filepath=checkpoint,

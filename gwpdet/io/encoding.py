@@ -1,14 +1,26 @@
 """Which encoding a user's text is in."""
 
 import io
-import json
 from typing import BinaryIO
 
-from charset_normalizer import from_bytes
+import chardet
 
 from gwpdet.errors import InvalidInputError
 
-_SAMPLE = 1 << 20
+_SAMPLE = 1 << 20  # bytes
+# A table has too few words to judge its language, so the choice is between Unicode and what Windows spreadsheets save.
+_ENCODINGS = (
+    "ascii",
+    "utf-8",
+    "utf-8-sig",
+    "utf-16",
+    "utf-16-le",
+    "utf-16-be",
+    "utf-32",
+    "utf-32-le",
+    "utf-32-be",
+    "cp1252",
+)
 
 
 def encoding_of(stream: BinaryIO) -> str:
@@ -17,19 +29,14 @@ def encoding_of(stream: BinaryIO) -> str:
     Args:
         stream: The text's bytes. It must be able to seek, and is left at its start.
     """
-    start = bytearray(stream.read(_SAMPLE))
-    while len(start) < 2 * _SAMPLE and start[-1:] > b"\x7f" and (more := stream.read(4)):  # to end on a whole character
-        start += more
+    # DOS ends a text with a control character, which would make a tiny file look binary.
+    sample = stream.read(_SAMPLE).removesuffix(b"\x1a")
     stream.seek(0)
-    # A table has too few words to judge its language, so the choice is between its form of Unicode and what Windows
-    # spreadsheets save. The whole sample must decode, and only its first characters are judged for sense.
-    choices = [json.detect_encoding(start).removesuffix("-sig"), "cp1252"]
-    best = from_bytes(
-        start, steps=1, chunk_size=8, threshold=100, cp_isolation=choices, preemptive_behaviour=False
-    ).best()
-    if best is None:
+    detected = chardet.detect(sample, max_bytes=_SAMPLE, include_encodings=_ENCODINGS, no_match_encoding=None)
+    encoding = detected["encoding"]
+    if encoding is None:
         raise InvalidInputError("this is not text in UTF-8, UTF-16 or Windows-1252, and no other format that we read")
-    return "utf_8_sig" if best.encoding == "utf_8" else best.encoding
+    return "utf-8" if encoding == "ascii" else encoding  # a text that starts in ASCII may have other letters later
 
 
 def decoded(content: bytes) -> str:

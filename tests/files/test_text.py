@@ -104,6 +104,17 @@ def test_a_label_keeps_its_letters_wherever_the_sample_ends(monkeypatch, label, 
         assert read(content.encode("cp1252"))[label].to_pylist() == [label]
 
 
+@pytest.mark.parametrize("codec", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("label", ["é", "M☉", "双星", "χ_eff", "30°", "−0.3", "±"])
+def test_a_tiny_file_keeps_its_letters_in_every_form_of_unicode(label, codec):
+    for content in (f"{label},mass_1,z\n{label},30,0.4\n", f"z,mass_1,{label}\n0.4,30,{label}\n", f"{label}\n{CLEAN}"):
+        assert encoding.decoded(content.encode(codec)) == content
+
+
+def test_a_tiny_file_may_end_as_dos_ends_them():
+    assert read(b"mass_1,z\r\n30,0.4\r\n\x1a").to_pylist() == [{"mass_1": "30", "z": "0.4"}]
+
+
 def test_gzip(o3, tmp_path):
     assert predicted(o3, tmp_path, gzip.compress(CLEAN.encode()), "in.csv.gz") == predicted(o3, tmp_path, CLEAN)
 
