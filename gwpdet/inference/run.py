@@ -93,6 +93,7 @@ class FitRun:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AssumptionWarning)  # The result gathers the notes once, at the end.
             start = self._search()
+            self._selection.require_coverage(*self._populations_at(start[:3]))
             for factor in _DRAW_FACTORS:
                 target = self._target_near(start, factor, with_model_error=True)
                 self.checkpoints.append(self._checkpoint(factor))
@@ -105,6 +106,7 @@ class FitRun:
 
             self._require_a_sound_posterior(target, posterior, cut)
             draws = equally_weighted(posterior, cut, self._options.effective_samples, self._rng)
+            self._selection.require_coverage(*self._populations_at(posterior.points[draws.rows]))
             self._scan_a_density(target, posterior.points[draws.rows])
             self._report("Working out the rates and the predictive checks.")
             outcome = Outcome(target, posterior, cut, draws, self._allowed, sampler.resumed_calls)
@@ -121,13 +123,17 @@ class FitRun:
         ranges = np.array([one.stated.build(np, cosmology_for(one.cosmology)).mass_range() for one in requests])
         return max(ranges[:, 0].min(), self._prior.lightest_body), ranges[:, 1].max()
 
-    def _target_near(self, points: Array, factor: int, *, with_model_error: bool) -> Target:
-        """Return the likelihood, on injections that are drawn from the populations at some `points`, best first."""
+    def _populations_at(self, points: Array) -> tuple[list[Any], Any]:
+        """Return the populations at the first few `points`, with the spins that ξ is for, and the first's cosmology."""
         requests = [self._request_at(point) for point in points[:_PARENTS]]
         populations = [request.stated for request in requests]
         if has_no_spins(populations[0]):
             populations = [with_spins_of_the_prior(population, self._samples, None)[0] for population in populations]
-        injections = self._selection.injections(populations, requests[0].cosmology, factor)
+        return populations, requests[0].cosmology
+
+    def _target_near(self, points: Array, factor: int, *, with_model_error: bool) -> Target:
+        """Return the likelihood, on injections that are drawn from the populations at some `points`, best first."""
+        injections = self._selection.injections(*self._populations_at(points), factor)
         likelihood = HierarchicalLikelihood(self._events, injections)
         draw_ratios = self._selection.draw_ratios(injections) if with_model_error else None
         return Target(self._prior, likelihood, injections.draws, draw_ratios)

@@ -13,6 +13,7 @@ from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
 from gwpdet.fit_options import FitOptions
 from gwpdet.inference.likelihood import ReweightedInjections
+from gwpdet.injections.covered_region import CoveredRegion
 from gwpdet.injections.lvk_files import read_injection_file
 from gwpdet.injections.reweighting import Injections
 from gwpdet.network.card import DRAWS
@@ -24,6 +25,8 @@ _FEWEST_DRAWS = 2**14
 _BROAD_SHARE = 0.25  # A fit wanders farther from its starting populations than most users of `injections()` do.
 _LVK_COSMOLOGY = "Planck15_LAL"  # in which the LVK draws its injections
 _LARGEST_MISMATCH_IN_TIME = 0.05
+_LARGEST_UNCOVERED_SHARE = 0.02
+_TRIAL_DETECTIONS = 500
 _VARIANT_OPTIONS = {"far_threshold", "snr_threshold", "model_draw", "min_snr"}
 
 
@@ -45,6 +48,10 @@ class Selection(ABC):
     @abstractmethod
     def draw_ratios(self, injections: Any) -> Array:
         """Return P in each version of the model over P in its best fit, by version and injection, or else None."""
+
+    @abstractmethod
+    def require_coverage(self, populations: list[Any], cosmology: Any) -> None:
+        """Raise an error if some `populations` that fit the events, in a `cosmology`, reach past the injections."""
 
 
 class ModelSelection(Selection):
@@ -93,6 +100,9 @@ class ModelSelection(Selection):
         # P is NaN for a binary that is lighter than any template, and such a binary has next to no weight.
         return np.divide(by_version, best_fit, out=np.ones_like(by_version), where=best_fit > 0).astype(np.float32)
 
+    def require_coverage(self, populations: list[Any], cosmology: Any) -> None:
+        """Do nothing, whatever the `populations` and the `cosmology`: the likelihood checks our draws at each call."""
+
 
 class FileSelection(Selection):
     """The found injections in one of the LVK's files.
@@ -123,7 +133,11 @@ class FileSelection(Selection):
             )
             raise InvalidInputError(f"{message}; use a file of just the runs that saw the events", field=path.name)
 
-        campaign = campaign.of_runs(runs).found_only()
+        campaign = campaign.of_runs(runs)
+        self._region = CoveredRegion(campaign)
+        self._file_name = path.name
+        self._model_name = model.name
+        campaign = campaign.found_only()
         campaign = campaign.rows(np.isfinite(campaign.log_draw))  # The others have a weight of zero in a mixture.
         # The searches saw detector-frame masses and distances, so those are what a change of cosmology must keep.
         binaries = campaign.binaries

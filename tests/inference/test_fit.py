@@ -301,6 +301,9 @@ def test_real_injections_give_the_same_fit_as_our_model(data, tmp_path):
     assert np.abs(list(deviations_from(ours, medians).values())).max() < 0.35
     with pytest.raises(InvalidInputError, match=r"o3_bbh_found\.h5.*gwtc3"):
         fit(events, stated, model="gwtc3", injections=data / "o3_bbh_found.h5")
+    stated["mass"] |= {"alpha": -1.5, "m1_max": 200}
+    with pytest.raises(InvalidInputError, match=r"o3_bbh_found\.h5: spans masses of .* detections lie outside it"):
+        fit(events, stated, injections=data / "o3_bbh_found.h5")
 
 
 def test_an_event_that_no_population_holds_is_refused_before_sampling(tmp_path, events, checkpoints):
