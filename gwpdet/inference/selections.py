@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gwpdet.arrays import Array
-from gwpdet.binaries.table import SPINS
+from gwpdet.binaries.table import SPINS, Binaries
 from gwpdet.cosmology import cosmology_for
 from gwpdet.emulator import Emulator
 from gwpdet.errors import InvalidInputError
@@ -155,4 +155,21 @@ class FileSelection(Selection):
 
     def draw_ratios(self, injections: ReweightedInjections) -> None:
         """Return None, because real `injections` have no versions."""
-        return
+
+    def require_coverage(self, populations: list[Any], cosmology: Any) -> None:
+        """Raise an error if our model detects these `populations`, in a `cosmology`, where the file has no injections.
+
+        The file's ξ would be too low by that share, and nothing in its own rows could show it.
+        """
+        mocks = Emulator(self._model_name).detections(
+            population=populations, cosmology=cosmology, n_detections=_TRIAL_DETECTIONS
+        )
+        covered_shares = []
+        for mock in mocks["results"]:
+            columns = {name: mock.binaries[name] for name in ("mass_1_source", "mass_2_source", "redshift", *SPINS)}
+            binaries = Binaries.from_source_frame(np, cosmology_for(cosmology), **columns)
+            covered_shares.append(self._region.contains(binaries).mean())
+        uncovered_share = 1 - np.mean(covered_shares)
+        if uncovered_share > _LARGEST_UNCOVERED_SHARE:
+            message = f"spans {self._region}, and about {uncovered_share:.0%} of the detections lie outside it"
+            raise InvalidInputError(f"{message}; use a wider file, or keep the population in it", field=self._file_name)

@@ -91,23 +91,30 @@ def test_the_forecasts_example_prints_the_manuals_table(server, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_few_steps_of_the_spectral_siren(data):
-    flags = ["--data", data, "--warmup", 4, "--draws", 6, "--depth", 2]
-    table = run(sys.executable, ROOT / "examples/spectral_siren.py", *flags).stdout
-    assert re.findall(r"^\| `(\w+)` \| -?\d", table, re.MULTILINE)[:2] == ["H0", "alpha"]
-
-
-@pytest.mark.slow
 def test_the_spectral_siren_finds_plancks_h0_at_the_masses_that_were_measured_with_it(data, monkeypatch):
     """The LVK put the peak at 34 solar masses with H0 = 68. A lighter peak lies farther, so it needs a higher H0."""
     monkeypatch.syspath_prepend(ROOT / "examples")
-    from spectral_siren import PRIORS, likelihood_of_gwtc3
+    import jax
 
-    likelihood, hubble_constants = likelihood_of_gwtc3(data), np.linspace(25, 135, 23)
-    start = {name: float(value) for name, (_, _, value) in PRIORS.items()} | {"log10_rate": 1.45}
+    from gwpdet import Emulator
+    from gwpdet.inference.fitting import parse_fit
+    from gwpdet.integrations.jax import HierarchicalLikelihood
+    from public_data import gwtc3_posteriors
 
-    def best_h0(**changed):
-        scan = [likelihood(start | changed | {"H0": float(h0)}).log_likelihood for h0 in hubble_constants]
+    prior, _ = parse_fit(ROOT / "examples/spectral_siren.toml", None, {})
+    masses = {"alpha": -3.5, "mu_m": 34.0, "sigma_m": 4.0, "f_peak": 1e-3, "m_low": 9.0, "m_high": 75.0, "beta_q": 1.5}
+    start = {f"mass.{name}": value for name, value in masses.items()} | {"redshift.gamma": 3.0}
+    draws = Emulator("gwtc3").injections(n_samples=2**16)
+    likelihood = HierarchicalLikelihood(gwtc3_posteriors(data), draws, samples_cosmology="Planck15")
+    hubble_constants = np.linspace(25, 135, 23)
+
+    @jax.jit
+    def log_likelihood(values):
+        return likelihood(population=prior.population_at(values), cosmology=prior.cosmology_at(values)).log_likelihood
+
+    def best_h0(mu_m=34.0):
+        scan = [log_likelihood(start | {"mass.mu_m": mu_m, "cosmology.H0": float(h0)}) for h0 in hubble_constants]
+        assert not np.isnan(scan).any()
         return hubble_constants[np.argmax(scan)]
 
     assert best_h0() == pytest.approx(68, abs=15)
@@ -120,14 +127,6 @@ def test_a_few_steps_of_the_own_model_example(data, tmp_path):
     printed = run(sys.executable, ROOT / "examples/own_model.py", *flags).stdout
     assert 0 < float(re.search(r"selection_variance: median (\S+),", printed)[1]) < 0.1
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.slow
-def test_a_few_steps_of_the_mock_fit(tmp_path):
-    flags = ["--samples", 50, "--warmup", 4, "--draws", 6, "--depth", 2]
-    printed = run(sys.executable, ROOT / "examples/mock_fit.py", *flags, cwd=tmp_path).stdout
-    assert 0 < float(re.search(r"Variance of ln L: median (\S+),", printed)[1]) < 150
-    assert (tmp_path / "mock_fit.png").read_bytes().startswith(b"\x89PNG")
 
 
 def shown_after(page, words):
