@@ -9,6 +9,8 @@ class PredictKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     convention: Literal["pdet", "bilby", "pycbc", "lvk", "rapster", "cmc", "lalinference"] | None
@@ -24,6 +26,8 @@ class EvaluateKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     convention: Literal["pdet", "bilby", "pycbc", "lvk", "rapster", "cmc", "lalinference"] | None
@@ -45,6 +49,8 @@ class VtKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     convention: Literal["pdet", "bilby", "pycbc", "lvk", "rapster", "cmc", "lalinference"] | None
@@ -70,6 +76,8 @@ class EfficiencyKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     population: Any
@@ -91,6 +99,8 @@ class DetectionsKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     population: Any
@@ -120,6 +130,8 @@ class InjectionsKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     population: Any
@@ -136,6 +148,8 @@ class CheckKeywords(TypedDict, total=False):
     far_threshold: float | None
     snr_threshold: float | None
     model_draw: int | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     population: Any
@@ -159,6 +173,8 @@ class FitKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     max_variance: float | None
@@ -173,6 +189,8 @@ class JaxEmulatorKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     rate: Any
@@ -191,6 +209,8 @@ class JaxAnswerKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     population: Any
@@ -211,6 +231,8 @@ class SelectionFunctionKeywords(TypedDict, total=False):
     snr_threshold: float | None
     model_draw: int | None
     min_snr: float | None
+    range_scale: float | None
+    observing_time_yr: float | None
     cosmology: Any
     seed: int | None
     rate: Any

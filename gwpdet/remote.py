@@ -25,7 +25,7 @@ from gwpdet.results import PdetAnswer
 
 # The answer for any one binary carries the model's identity and its notes.
 _ANY_BINARY = as_columns({"mass_1_source": 30.0, "mass_2_source": 25.0, "redshift": 0.1})
-_NOTES_ON_THE_MODEL = ("threshold_kept", "run_replaced")
+_NOTES_ON_THE_MODEL = ("threshold_kept", "run_replaced", "range_scaled")
 
 
 class Backend(Protocol):
@@ -46,7 +46,7 @@ class RemoteObservation(Observation):
     Args:
         backend: The client of the service.
         name: The name of a run or of a sum.
-        wanted: The threshold and the draw.
+        wanted: The options that vary the model.
     """
 
     def __init__(self, backend: Backend, name: str, wanted: Variant) -> None:
@@ -94,7 +94,7 @@ class RemoteObservation(Observation):
 
     @cached_property
     def stored(self) -> "RemoteObservation":
-        """This observation at its own threshold, and with no draw."""
+        """This observation with its own threshold, range and time, and with no draw."""
         return self.variant(Variant())
 
     def variant(self, wanted: Variant) -> "RemoteObservation":

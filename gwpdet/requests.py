@@ -95,6 +95,8 @@ FarThreshold = Annotated[float, Unit("1 / yr"), *_within(*THRESHOLD_LIMITS["far_
 SnrThreshold = Annotated[float, *_within(*THRESHOLD_LIMITS["snr_threshold"])]
 ModelDraw = Annotated[int, *_within(1, DRAWS)]
 MinSnr = Annotated[float, *_within(1, HIGHEST_MIN_SNR)]
+RangeScale = Annotated[float, *_within(0.25, 4)]
+ObservingTime = Annotated[float, Unit("yr"), *_within(0.001, 100, " years")]
 ErrorScale = Annotated[float, *_within(0.001, 10)]
 RatePrior = Literal["jeffreys", "uniform"]
 OnInvalid = Literal["error", "null"]
@@ -165,6 +167,16 @@ class CommonOptions(Schema):
     min_snr: MinSnr | None = Field(
         None, description="Count only the detections whose network SNR is above this, which may be from 1 to 100"
     )
+    range_scale: RangeScale | None = Field(
+        None,
+        description="Multiply every luminosity distance that the run reaches by this, from 0.25 to 4, as if its noise "
+        "were that many times lower. It applies to one run, and not to a sum",
+    )
+    observing_time_yr: ObservingTime | None = Field(
+        None,
+        description="The run's calendar time in years, downtime included, in place of its own. It may be from 0.001 to "
+        "100, and applies to one run, and not to a sum",
+    )
     cosmology: CosmologyChoice = Field(
         "Planck15",
         description="The cosmology, as the name of one of astropy's, as Planck15_LAL, or as H0 in km/s/Mpc and Om0. By "
@@ -180,10 +192,17 @@ class CommonOptions(Schema):
     @property
     def variant(self) -> Variant:
         """The options that choose among the versions of the model."""
-        return Variant(self.far_threshold, self.snr_threshold, self.model_draw, self.min_snr)
+        return Variant(
+            far_threshold=self.far_threshold,
+            snr_threshold=self.snr_threshold,
+            model_draw=self.model_draw,
+            min_snr=self.min_snr,
+            range_scale=self.range_scale,
+            observing_time_yr=self.observing_time_yr,
+        )
 
     def observation(self, store: ModelStore) -> Observation:
-        """Return the run or sum of runs that these options ask for, at their thresholds and draw.
+        """Return the run or sum of runs that these options ask for, as they vary it.
 
         Args:
             store: The store that holds the observing-run models.

@@ -96,10 +96,12 @@ class ModelIdentity(Result):
     version: str
     sha256: Annotated[str, Field(description="Covers everything in the model that can change an answer")]
     gwpdet_version: Annotated[str, Field(description="The release of gwpdet that answered")]
-    far_threshold: Annotated[float, Sometimes, Field(description="Each of these four is there if it was asked for")]
+    far_threshold: Annotated[float, Sometimes, Field(description="Each of these six is there if it was asked for")]
     snr_threshold: Annotated[float, Sometimes]
     model_draw: Annotated[int, Sometimes]
     min_snr: Annotated[float, Sometimes]
+    range_scale: Annotated[float, Sometimes]
+    observing_time_yr: Annotated[float, Sometimes]
 
     @classmethod
     def in_this_release(cls, identity: Answer) -> Self:

@@ -291,4 +291,6 @@ def _threshold_in_words(model: Observation) -> str:
         words += f"; moved to {' and '.join(moved)}"
     if "min_snr" in model.identity:
         words += f"; and an SNR above {model.identity.min_snr:g}"
+    if model.range_scale != 1:
+        words += f"; at {model.range_scale:g} times the run's range"
     return words

@@ -6,7 +6,7 @@ import numpy as np
 
 from gwpdet.answers import Answer, Note, note
 from gwpdet.arrays import Array
-from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
+from gwpdet.binaries.table import Binaries
 from gwpdet.mocks import noise
 from gwpdet.mocks.loudness import EVALUATIONS_PER_LOUDNESS, draw_loudness
 from gwpdet.mocks.posterior import Event, most_evaluations, posterior_samples
@@ -59,7 +59,7 @@ def observe(
 
     Args:
         model: The run or sum of runs that detected the binaries.
-        binaries: Their true parameters.
+        binaries: Their true parameters, with every angle.
         run_numbers: The place among the model's runs of the one that detected each binary.
         options: The request.
         rng: Draws the noise and the samples.
@@ -88,8 +88,7 @@ def _draw_data(
     model: Observation, binaries: Binaries, run_numbers: Array, options: MockOptions, rng: np.random.Generator
 ) -> _Data:
     """Draw each detection's loudness and noise, run by run."""
-    # The likelihood is averaged over every angle but the tilts, so the data must be drawn with that average too.
-    binaries = binaries.replace(**dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12")))
+    without_cuts = Variant(model_draw=options.model_draw, range_scale=options.range_scale)
     count = len(binaries)
     loudness = np.empty(count)
     snr = np.empty(count)
@@ -101,7 +100,7 @@ def _draw_data(
         if rows.size == 0:
             continue
         detected = binaries[rows]
-        at_own_threshold = run.stored.variant(Variant(model_draw=options.model_draw))
+        at_own_threshold = run.stored.variant(without_cuts)
         loudness[rows], snr[rows] = draw_loudness(run, at_own_threshold, detected, rng.random(len(rows)))
 
         # The widths must depend on the data alone. So they cannot use `snr`, whose scale depends on the true mass.

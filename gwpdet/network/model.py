@@ -16,6 +16,7 @@ from gwpdet.network.card import FORMAT_VERSION, Card, GraphKind
 from gwpdet.network.engine import ONNX_RUNTIME, Engine, Head, LoadedGraph, Tensors, count_nodes
 from gwpdet.network.features import FEATURE_SETS, Features, feature_blocks, stack_features
 from gwpdet.network.observation import Observation, Variant
+from gwpdet.network.snr_law import loudness_at
 from gwpdet.network.variants import check_variant, threshold_for, varied_identity
 
 _AVERAGING_GRAPHS = ("averaged", "inclined", "isotropic")
@@ -77,7 +78,7 @@ class Model(Observation):
 
     @property
     def stored(self) -> "Model":
-        """This run at its own threshold, and with no draw."""
+        """This run with its own threshold, range and time, and with no draw."""
         return self._stored
 
     @property
@@ -89,8 +90,10 @@ class Model(Observation):
         """Return this run with the `wanted` options, or raise an error if it cannot honour one of them."""
         if wanted == Variant():
             return self
-        check_variant(self.name, [self.card], wanted)
-        return self.with_applicable_options(wanted)
+        notes = check_variant(self.name, [self.card], wanted)
+        varied = self.with_applicable_options(wanted)
+        varied.notes = notes
+        return varied
 
     def with_applicable_options(self, wanted: Variant) -> "Model":
         """Return this run with those of the options that apply to it.
@@ -155,15 +158,14 @@ def run_together(models: Sequence[Model], kind: GraphKind, binaries: Binaries, e
 def _found_above_min_snr(model: Model, kind: GraphKind, binaries: Binaries, engine: Engine) -> Array:
     """Return the probability that each binary is both found and louder than the model's min_snr.
 
-    Let P0 be the probability at the run's own threshold, and ρ0 the SNR there. SNR falls as 1 / D, so a binary is
-    louder than min_snr if it would still be found min_snr / ρ0 times farther away. The answer is therefore the smaller
-    of P(D) and P0(D × min_snr / ρ0).
+    Let P0 be the probability at the run's own threshold, and y the loudness of a signal whose SNR is min_snr. A binary
+    is louder than that if it would still be found y times farther away. The answer is therefore the smaller of P(D) and
+    P0(y D).
     """
-    assert model.card.snr_scale is not None
+    assert model._min_snr is not None
     xp = engine.xp
     distance = binaries.luminosity_distance_gpc
-    snr_at_threshold = model.card.snr_scale.at(xp, binaries.chirp_mass_detector)
-    scaled_distance = distance * model._min_snr / snr_at_threshold
+    scaled_distance = distance * loudness_at(xp, model, model._min_snr, binaries.chirp_mass_detector)
 
     is_at_own_threshold = model._variant_inputs["threshold"] == 0
     if is_at_own_threshold:
@@ -182,6 +184,9 @@ def _found_above_min_snr(model: Model, kind: GraphKind, binaries: Binaries, engi
 def _run_graphs(models: Sequence[Model], kind: GraphKind, binaries: Binaries, engine: Engine) -> Array:
     """Return P with no regard to min_snr, of shape (runs, nodes, binaries). The trunk runs once for all the models."""
     first = models[0]
+    if first.range_scale != 1:
+        # Less noise has the same effect as a shorter distance. The detector-frame masses stay as they are.
+        binaries = binaries.replace(luminosity_distance_gpc=binaries.luminosity_distance_gpc / first.range_scale)
     features = first.features(kind)(engine.xp, binaries.map(engine.prepare))
 
     if first.trunk_checksum:

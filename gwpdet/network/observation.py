@@ -1,4 +1,4 @@
-"""What was observed: one run, a run at another threshold, or a sum of runs.
+"""What was observed: one run, a run with another threshold, range or length, or a sum of runs.
 
 The rest of the package works with an `Observation`, and does not tell these apart.
 """
@@ -6,12 +6,14 @@ The rest of the package works with an `Observation`, and does not tell these apa
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from gwpdet.answers import Answer, Note
 from gwpdet.arrays import Array, could_be_any
 from gwpdet.binaries.table import Binaries
+from gwpdet.cosmology import cosmology_for
 from gwpdet.network.card import Card, Domain, GraphKind, Region
 from gwpdet.network.engine import ONNX_RUNTIME, Engine
 from gwpdet.network.tilt_rule import TiltRule
@@ -22,6 +24,7 @@ LIGHTEST_SEARCHED_CHIRP_MASS = 0.85
 _BODY_MASS_AT_THE_BANK_EDGE = 2**0.2 * LIGHTEST_SEARCHED_CHIRP_MASS
 _MARGIN_FOR_ROUNDING = 1.000001  # keeps a binary that is moved to the bank's edge inside the bank
 _FARTHEST_REAL_REDSHIFT = 3  # the domains of the runs up to O4 go no farther
+_FARTHEST_SCALED_REDSHIFT = 100.0  # no population reaches farther, so a longer range moves no domain past this
 
 
 @dataclass(frozen=True)
@@ -33,12 +36,16 @@ class Variant:
         snr_threshold: The network SNR above which it is one, in a run that is cut on SNR.
         model_draw: The number, from 1, of a plausible version of the model to use in place of its best fit.
         min_snr: The network SNR that a detection must reach, besides passing the threshold.
+        range_scale: The factor on every luminosity distance that a single run reaches.
+        observing_time_yr: The calendar time in years that replaces a single run's own.
     """
 
     far_threshold: float | None = None
     snr_threshold: float | None = None
     model_draw: int | None = None
     min_snr: float | None = None
+    range_scale: float | None = None
+    observing_time_yr: float | None = None
 
 
 class Observation(ABC):
@@ -47,7 +54,7 @@ class Observation(ABC):
     The P of a sum of runs is therefore the mean of its runs', weighted by their times.
 
     Attributes:
-        card: The card as it is stored, whatever the variant.
+        card: The card as it is stored, whatever the variant. Use the properties below for the time and the domain.
         identity: The name, version, checksum and options by which an answer identifies its model.
         notes: The notes on the model that belong with every answer.
         means: The graphs that give an average over angles in one evaluation.
@@ -66,7 +73,12 @@ class Observation(ABC):
     @property
     def observing_time_yr(self) -> float:
         """The calendar time in years, downtime included."""
-        return self.card.observing_time_yr
+        return self.identity.get("observing_time_yr", self.card.observing_time_yr)
+
+    @property
+    def range_scale(self) -> float:
+        """The factor on every luminosity distance that the stored model reaches."""
+        return self.identity.get("range_scale", 1.0)
 
     @property
     def ceiling(self) -> float:
@@ -75,7 +87,12 @@ class Observation(ABC):
 
     @property
     def domain(self) -> Domain:
-        """The limits of the binaries that the model was trained on. A sum has the tightest of its runs' limits."""
+        """The limits of the binaries that the model was trained on. A sum has the tightest of its runs' limits.
+
+        A longer range moves the farthest redshift outwards. A shorter one leaves it, as P only falls with distance.
+        """
+        if self.range_scale > 1:
+            return _extended(self.card.domain, self.range_scale)
         return self.card.domain
 
     @property
@@ -100,8 +117,8 @@ class Observation(ABC):
 
     @property
     def has_forecast(self) -> bool:
-        """Whether some run is a forecast, which rests on no real injection."""
-        return any(_is_forecast(run.card) for run in self.runs)
+        """Whether some run is a forecast: it rests on no real injection, or is scaled to see farther than they do."""
+        return self.range_scale > 1 or any(_is_forecast(run.card) for run in self.runs)
 
     @property
     def lightest_chirp_mass(self) -> float:
@@ -147,7 +164,7 @@ class Observation(ABC):
 
     @abstractmethod
     def variant(self, wanted: Variant) -> "Observation":
-        """Return this observation at another threshold or draw, or raise an error if it cannot honour an option.
+        """Return this observation with some options, or raise an error if it cannot honour one of them.
 
         Args:
             wanted: The options.
@@ -266,6 +283,15 @@ class Observation(ABC):
                 by_regions[regions] = _are_unsupported(regions, mass_1, mass_2)
             by_run.append(by_regions[regions])
         return by_run
+
+
+@lru_cache(maxsize=32)
+def _extended(domain: Domain, range_scale: float) -> Domain:
+    """Return a domain whose farthest luminosity distance, in Planck15, is `range_scale` times this one's."""
+    cosmology = cosmology_for("Planck15")
+    distance_gpc = range_scale * cosmology.luminosity_distance(np.array(float(domain.redshift_max)))
+    redshift = min(round(float(cosmology.redshift(distance_gpc)), 1), _FARTHEST_SCALED_REDSHIFT)
+    return domain.model_copy(update={"redshift_max": max(redshift, domain.redshift_max)})
 
 
 def _is_forecast(card: Card) -> bool:

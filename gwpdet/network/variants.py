@@ -1,15 +1,16 @@
-"""Which runs of a model can honour a threshold or a draw, and what to say of those that cannot."""
+"""Which runs of a model can honour the options of a `Variant`, and what to say of those that cannot."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
 from statistics import median
 
-from gwpdet.answers import Answer, Note, listing_note
+from gwpdet.answers import Answer, Note, listing_note, note
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.card import Card, ThresholdName
 from gwpdet.network.observation import Variant
 
 _THRESHOLD_OPTIONS: tuple[ThresholdName, ...] = ("far_threshold", "snr_threshold")
+_OPTIONS_OF_ONE_RUN = ("range_scale", "observing_time_yr")
 
 
 def threshold_for(card: Card, wanted: Variant) -> float | None:
@@ -64,11 +65,30 @@ def check_variant(name: str, cards: Sequence[Card], wanted: Variant) -> list[Not
         wanted: The options.
 
     Returns:
-        A note on any runs that keep their own threshold, because the one that is wanted is not of their kind.
+        The notes that belong with every answer under these options.
     """
+    for option in _OPTIONS_OF_ONE_RUN:
+        if len(cards) > 1 and getattr(wanted, option) is not None:
+            message = f"applies to one run, and {name} is a sum; ask for each run by itself, and add up the results"
+            raise InvalidInputError(message, field=option)
     for card in cards:
         _check_one_run(card, wanted)
+    return _check_thresholds(name, cards, wanted) + _scaled_range_notes(cards[0], wanted)
 
+
+def _scaled_range_notes(card: Card, wanted: Variant) -> list[Note]:
+    """Return a note if a run that real injections support is given a range at which none were made."""
+    if wanted.range_scale in (None, 1) or not card.supported:
+        return []
+    message = (
+        f"{card.name} is scaled to {wanted.range_scale:g} times its range, where no real injection supports it. "
+        "model_error leaves out any change in the shape of the noise curves, in the downtime or in the searches."
+    )
+    return [note("range_scaled", message)]
+
+
+def _check_thresholds(name: str, cards: Sequence[Card], wanted: Variant) -> list[Note]:
+    """Raise an error if no run takes a wanted threshold. Return a note on any runs that keep their own."""
     threshold_options = [option for option in _THRESHOLD_OPTIONS if getattr(wanted, option) is not None]
     if not threshold_options:
         return []
@@ -80,7 +100,7 @@ def check_variant(name: str, cards: Sequence[Card], wanted: Variant) -> list[Not
 
 
 def _check_one_run(card: Card, wanted: Variant) -> None:
-    """Raise an error if a run lacks the wanted draw, cannot apply a min_snr, or cannot move its threshold so far."""
+    """Raise an error if a run cannot honour the wanted draw, min_snr, range_scale or value of its threshold."""
     if (wanted.model_draw or 0) > card.draws:
         if card.draws:
             message = f"{card.name} has draws from 1 to {card.draws}"
@@ -90,6 +110,10 @@ def _check_one_run(card: Card, wanted: Variant) -> None:
 
     if wanted.min_snr is not None:
         require_in_card(card, "snr_scale", "min_snr")
+
+    if wanted.range_scale is not None and "averaged" not in card.graphs:
+        message = f'{card.name} cannot be scaled, as its P need not fall with distance; train it with kind = "reach"'
+        raise InvalidInputError(message, field="range_scale")
 
     threshold = threshold_for(card, wanted)
     allowed = card.threshold_range

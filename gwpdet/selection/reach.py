@@ -141,12 +141,17 @@ def reach_table(model: Observation, cosmology: Cosmology | None = None) -> Reach
         model: The observing run, or sum of runs.
         cosmology: The cosmology that turns redshifts into distances. By default it is Planck15.
     """
-    return _cached_table(model.stored, cosmology or cosmology_for("Planck15"), _halvings_of_reach(model))
+    return _cached_table(model.stored, cosmology or cosmology_for("Planck15"), _reach_factor(model))
 
 
 @lru_cache(maxsize=32)
-def _cached_table(model: Observation, cosmology: Cosmology, halvings: int) -> ReachTable:
-    return _falling_with_a_floor(_in_source_frame(model, cosmology, halvings))
+def _cached_table(model: Observation, cosmology: Cosmology, reach_factor: float) -> ReachTable:
+    return _falling_with_a_floor(_in_source_frame(model, cosmology, reach_factor))
+
+
+def _reach_factor(model: Observation) -> float:
+    """Return the factor on the stored model's distances that suits a table for this variant of it."""
+    return model.range_scale / 2 ** _halvings_of_reach(model)
 
 
 def _halvings_of_reach(model: Observation) -> int:
@@ -191,15 +196,15 @@ def _in_detector_frame(run: Observation) -> Array:
     return np.minimum.accumulate(by_chi_eff, axis=-1)
 
 
-def _in_source_frame(model: Observation, cosmology: Cosmology, halvings: int) -> ReachTable:
+def _in_source_frame(model: Observation, cosmology: Cosmology, reach_factor: float) -> ReachTable:
     """Interpolate the runs' detector-frame tables to source-frame masses and redshifts. The result has no floor.
 
-    The cosmology may be traced by JAX. Each of the `halvings` of the reach is applied by doubling the distances.
+    The cosmology may be traced by JAX. The model is taken to see `reach_factor` times as far as it does.
     """
     xp = cosmology.xp
     log_masses = _axes_for(*(run.domain for run in model.runs)).log_source_masses
     log_detector_masses = log_masses[None, :, None, None] + np.log1p(_Z_CENTRES)
-    log_distances = xp.log(2**halvings * cosmology.luminosity_distance(_Z_CENTRES, xp))
+    log_distances = xp.log(cosmology.luminosity_distance(_Z_CENTRES, xp) / reach_factor)
 
     # Runs with one domain have the same axes, so they are added up first and interpolated together.
     tables_by_domain: dict[Domain, Array] = {}
@@ -361,10 +366,10 @@ def share_beyond(table: ReachTable, population: Distribution, detected: Binaries
     return mean_ratio / (1 + mean_ratio)
 
 
-def _log_last_seen(model: Observation, cosmology: Cosmology, halvings: int) -> tuple[Array, Array]:
+def _log_last_seen(model: Observation, cosmology: Cosmology, reach_factor: float) -> tuple[Array, Array]:
     """Return the table's axis of masses, and ln of the redshift past which each of its binaries is not seen."""
     xp = cosmology.xp
-    table = _in_source_frame(model, cosmology, halvings)
+    table = _in_source_frame(model, cosmology, reach_factor)
     is_unseen = table.probability <= _UNSEEN
     first_unseen_shell = xp.where(is_unseen.any(axis=-1), xp.argmax(is_unseen, axis=-1), len(_Z_CENTRES))
     last_seen = xp.asarray(_Z_EDGES)[xp.maximum(first_unseen_shell, 1)]  # the first edge is 0, and has no logarithm
@@ -385,7 +390,7 @@ def horizon(xp: Namespace, model: Observation, cosmology: Cosmology, binaries: B
     """
     # A traced cosmology must not be kept in a cache.
     tabulate_last_seen = _cached_log_last_seen if cosmology.xp is np else _log_last_seen
-    log_masses, log_last_seen = tabulate_last_seen(model.stored, cosmology, _halvings_of_reach(model))
+    log_masses, log_last_seen = tabulate_last_seen(model.stored, cosmology, _reach_factor(model))
 
     def unlensed_horizon(mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:
         return _HORIZON_MARGIN * xp.exp(_interpolate(xp, log_masses, log_last_seen, mass_1, mass_2, chi_eff))

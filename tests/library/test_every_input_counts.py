@@ -165,6 +165,8 @@ OPTIONS = {
     "far_threshold": (0.1, 2),
     "snr_threshold": (9, 11, {"model": "o2"}),
     "min_snr": (15, 20),
+    "range_scale": (0.8, 0.9),
+    "observing_time_yr": (1, 2, {"duration_yr": 3}),
     "model_draw": (1, 2),
     "cosmology": ("Planck15", {"H0": 50, "Om0": 0.3}),
     "seed": (1, 2, {"fill": "draw"}),

@@ -89,7 +89,7 @@ def test_true_values_are_uniformly_ranked_among_the_samples(o3, masses):
     box = {"mass_1_source": masses, "mass_ratio": (0.25, 1), "redshift": (0, 6)}
     spins = {name: (0 if name.startswith("a") else -1, 1) for name in SPINS}
     population = Density(the_samples_own_prior, box | spins)
-    mock = o3.detections(population=population, model="o5", n_detections=600, posterior_samples=200)
+    mock = o3.detections(population=population, model="o5", n_detections=900, posterior_samples=200)
     true, samples = (
         in_both_frames(mock.binaries),
         in_both_frames({n: np.array(x) for n, x in by_column(mock.posteriors)[1].items()}),

@@ -11,7 +11,7 @@ import pytest
 from scipy import integrate, stats
 
 from gwpdet import Density, Emulator, InvalidInputError, LimitError
-from gwpdet.binaries.table import Binaries
+from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
 from gwpdet.cosmology import cosmology_for
 from gwpdet.io import arrow
 from gwpdet.mocks import loudness, posterior
@@ -116,7 +116,8 @@ def test_json_and_arrow_hold_the_same(server, client, count):
     assert not count or table["posterior_a_1"].to_pylist() == [event["a_1"] for event in as_json["posteriors"]]
 
 
-def test_the_loudness_follows_the_fall_of_p_in_each_events_own_run(o3):
+@pytest.mark.parametrize("angles", [(), EXTRINSIC_ANGLES], ids=["averaged, as in the likelihood", "at its own angles"])
+def test_the_loudness_follows_the_fall_of_p_in_each_events_own_run(o3, angles):
     """Of a binary's detections at D, the share that is louder than y is P(y D) / P(D)."""
     mock = o3.detections(
         binaries={"mass_1_source": 30, "mass_2_source": 25}, model="o2+o4b", n_detections=3000, observe=True
@@ -126,7 +127,7 @@ def test_the_loudness_follows_the_fall_of_p_in_each_events_own_run(o3):
         own = {name: column[np.array(mock.run) == run] for name, column in (true | {"snr": mock.snr}).items()}
         scale = o3.card(run).snr_scale
         loudness = own["snr"] / np.interp(np.log(own["chirp_mass_detector"]), np.log(scale.chirp_masses), scale.snrs)
-        fixed = {name: own[name] for name in ("mass_1_detector", "mass_ratio")}
+        fixed = {name: own[name] for name in ("mass_1_detector", "mass_ratio", *angles)}
         here, there = (
             o3.evaluate(fixed | {"luminosity_distance_mpc": factor * own["luminosity_distance_mpc"]}, model=run).pdet
             for factor in (1, loudness)
@@ -259,6 +260,7 @@ def test_a_critical_distance_has_the_wanted_probability_or_is_at_a_limit(o3):
         "cos_tilt_1": 0.0,
         "cos_tilt_2": 0.0,
     }
+    binary |= dict.fromkeys((*EXTRINSIC_ANGLES, "phi_12"), 0.7)
     columns = {name: np.full(5, value) for name, value in binary.items()}
     binaries = Binaries(**columns, luminosity_distance_gpc=np.ones(5), redshift=np.zeros(5))
     wanted = np.array([0.5, 0.01, 1e-6, 1e-300, 1.5])
