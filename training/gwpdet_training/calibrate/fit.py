@@ -19,7 +19,7 @@ from gwpdet_training.reach.thresholds import THRESHOLD_ROWS
 # simulation's dependence on the angles as it is.
 LEVEL_ERROR = 0.01
 
-# The integral over the parent takes so many draws that its noise is far below the rows'.
+# The integral over the parent takes quasi-random draws, and more of them the more rows there are to compare it with.
 _DRAWS_PER_ROW = 4
 _FEWEST_DRAWS, _MOST_DRAWS = 2**18, 2**21
 _MOST_STEPS = 40

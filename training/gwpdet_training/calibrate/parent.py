@@ -26,6 +26,8 @@ _KNOT_SHARES = (0.0005, 0.005, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.995, 0.999
 class FittedParent:
     """A density, in no particular normalisation, that follows a campaign's draws and is zero where it has none.
 
+    It is zero outside the model's domain too. The network was not trained there, so those rows must not sway the fit.
+
     Args:
         campaign: The injections.
         model: The run that found them.
@@ -36,15 +38,15 @@ class FittedParent:
     """
 
     def __init__(self, campaign: InjectionCampaign, model: Model, cosmology: Cosmology) -> None:
+        self._domain = model.domain
         self._region = CoveredRegion(campaign)
         lightest, _ = self._region.span("mass_2_source")
         _, heaviest = self._region.span("mass_1_source")
         _, farthest = self._region.span("redshift")
+        heaviest = min(heaviest, self._domain.mass_max)
         self.broad = evenly_detected(model, cosmology, (lightest, heaviest), farthest, _BROAD_SPINS)
 
-        usable = np.flatnonzero(
-            campaign.found & np.isfinite(campaign.log_draw) & self._region.contains(campaign.binaries)
-        )
+        usable = np.flatnonzero(campaign.found & np.isfinite(campaign.log_draw) & self._contains(campaign.binaries))
         rows = campaign.rows(np.random.default_rng(0).permutation(usable)[:_MOST_ROWS])
         self._knots = [np.unique(np.quantile(values, _KNOT_SHARES)) for values in _variables(rows.binaries)]
         lines = self._broken_lines(rows.binaries)
@@ -53,11 +55,14 @@ class FittedParent:
 
     def factor(self, binaries: Binaries) -> Array:
         """Return this density over that of `broad`, at some `binaries`."""
-        return np.exp(self._broken_lines(binaries) @ self._heights) * self._region.contains(binaries)
+        return np.exp(self._broken_lines(binaries) @ self._heights) * self._contains(binaries)
 
     def weights(self, campaign: InjectionCampaign) -> Array:
         """Return this density over the draw density, for each row of a `campaign`."""
         return self.factor(campaign.binaries) * np.exp(self.broad.log_density(campaign.binaries) - campaign.log_draw)
+
+    def _contains(self, binaries: Binaries) -> Array:
+        return self._region.contains(binaries) & self._domain.contains(binaries)
 
     def _broken_lines(self, binaries: Binaries) -> sparse.csr_array:
         """Return the matrix that takes the heights at the knots to ln of the factor. Past the knots it is level."""
