@@ -4,7 +4,7 @@ DEV_VENV ?= .venv-dev
 
 READERS = $(patsubst tests/readers/%.txt,.venv-readers/%/installed,$(wildcard tests/readers/*.txt))
 
-.PHONY: serve test test-slow readers image-base dev lint openapi constraints wheels models
+.PHONY: serve test test-slow readers image-base dev lint docs openapi constraints wheels models
 
 # For example: make serve ARGS="--port 9000 --workers 2"
 serve: $(SERVE_VENV)/installed
@@ -35,6 +35,10 @@ lint: dev
 	$(DEV_VENV)/bin/ruff format --check .
 	$(DEV_VENV)/bin/mypy
 	$(DEV_VENV)/bin/lint-imports
+
+# The manual, as a static site in site/. A broken link, or a page that mkdocs.yml does not list, fails the build.
+docs: dev
+	$(DEV_VENV)/bin/mkdocs build --strict
 
 openapi: dev
 	$(DEV_VENV)/bin/gwpdet-serve --schema > openapi/.draft && mv openapi/.draft openapi/openapi.json
