@@ -61,9 +61,7 @@ def _draw_run(panels: Sequence[Axes], run_check: RunCheck) -> None:
     for panel in panels:
         panel.axhline(1, color="0.3", linewidth=0.6, zorder=1)
         panel.tick_params(which="both", top=True, right=True)
-    low, high = kappa_panel.get_ylim()
-    reach = max(1 - low, high - 1)
-    kappa_panel.set_ylim(max(1 - reach, 0), 1 + reach)
+    panels[0].yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     panels[0].set_ylabel(r"$VT_\mathrm{model}\ /\ VT_\mathrm{injections}$")
 
 
