@@ -1,6 +1,7 @@
 // Small SVG charts, drawn at the width that they are shown at, so that text stays legible on a phone.
 
 import { element } from "./elements.js";
+import { powerOfTen } from "./numbers.js";
 
 const MARGIN = { left: 54, right: 24, top: 10, bottom: 50 };
 const LABEL_GAP = 8; // pixels between the labels of an axis
@@ -28,6 +29,14 @@ function scale({ range, log }, from, to) {
   return (value) => from + (to - from) * Math.max(-50, (warp(value) - low) / (high - low));
 }
 
+function tickLabel(tick) {
+  const exponent = Math.round(Math.log10(tick));
+  return tick < 0.01 && tick === +`1e${exponent}` ? powerOfTen(exponent) : tick;
+}
+
+// What a readout says of a value, with a mark if the model was not trained there.
+export const withDomain = (text, isInDomain) => (isInDomain ? text : `${text} (outside the model's domain)`);
+
 const within = (value, { range }) => value >= range[0] && value <= range[1];
 const swatch = (kind) => element("i", { className: kind });
 
@@ -40,7 +49,7 @@ export class Chart {
     const { left, right, top, bottom } = this.box;
     this.x = scale(xAxis, left, right);
     this.y = scale(yAxis, bottom, top);
-    this.key = holder.previousElementSibling;
+    this.key = holder.closest("figure").querySelector(".key");
     this.svg = holder;
     [holder, this.key].forEach((old) => old.replaceChildren());
     const caption = holder.closest("figure").querySelector("figcaption").textContent;
@@ -58,7 +67,7 @@ export class Chart {
     }
     for (const tick of yAxis.ticks) {
       this.add("line", { class: "grid", x1: left - 4, x2: right, y1: this.y(tick), y2: this.y(tick) });
-      this.add("text", { x: left - 7, y: this.y(tick) + 4, "text-anchor": "end" }, tick && tick < 0.01 ? tick.toExponential() : tick);
+      this.add("text", { x: left - 7, y: this.y(tick) + 4, "text-anchor": "end" }, tickLabel(tick));
     }
     this.add("text", { x: (left + right) / 2, y: height - (xAxis.second ? 4 : 14), "text-anchor": "middle" }, xAxis.label);
     this.add("text", { transform: `translate(11 ${(top + bottom) / 2}) rotate(-90)`, "text-anchor": "middle" }, yAxis.label);
@@ -72,18 +81,36 @@ export class Chart {
   }
 
   explain(className, ...content) {
-    this.key.append(element("li", { className }, ...content));
+    const entry = element("li", { className }, ...content);
+    const isListed = [...this.key.children].some((old) => old.textContent === entry.textContent);
+    if (!isListed) this.key.append(entry);
     return this;
   }
 
   // It is drawn in a window of its own, so that it ends where it leaves the plot.
-  line(xs, ys, colour, name, isSimulated = false) {
+  // `inDomain` says of each point whether the model was trained there.
+  line(xs, ys, colour, name, { isSimulated = false, inDomain = xs.map(() => true) } = {}) {
     const { left, right, top, bottom } = this.box;
     const [width, height] = [right - left, bottom - top + 2];
     const window = this.add("svg", { x: left, y: top - 1, width, height, viewBox: `${left} ${top - 1} ${width} ${height}` });
-    const points = xs.flatMap((x, index) => (ys[index] === null ? [] : `${this.x(x)},${this.y(ys[index])}`)).join(" ");
-    window.append(this.add("polyline", { class: `line ${colour}${isSimulated ? " simulated" : ""}`, points }));
-    return this.explain(colour, swatch(isSimulated ? "dashed" : "solid"), isSimulated ? `${name}, from simulation alone` : name);
+
+    // The line is cut into stretches that lie inside the domain or outside it. Each begins where the last one ends.
+    const stretches = [];
+    xs.forEach((x, index) => {
+      if (ys[index] === null) return;
+      const last = stretches.at(-1);
+      if (last?.isInside !== inDomain[index]) stretches.push({ isInside: inDomain[index], points: last?.points.slice(-1) ?? [] });
+      stretches.at(-1).points.push(`${this.x(x)},${this.y(ys[index])}`);
+    });
+    for (const { isInside, points } of stretches) {
+      let style = isSimulated ? "simulated" : "";
+      if (!isInside) style = "untrained";
+      window.append(this.add("polyline", { class: `line ${colour} ${style}`, points: points.join(" ") }));
+    }
+
+    this.explain(colour, swatch(isSimulated ? "dashed" : "solid"), isSimulated ? `${name}, from simulation alone` : name);
+    if (stretches.some(({ isInside }) => !isInside)) this.explain("last", swatch("dotted"), "Outside the model's domain");
+    return this;
   }
 
   rule(x, name) {

@@ -1,4 +1,4 @@
-// Making elements, and turning numbers into text and back.
+// Making elements, and the text in them.
 
 export function element(tag, properties = {}, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
@@ -6,17 +6,8 @@ export function element(tag, properties = {}, ...children) {
   return node;
 }
 
-export function formatted(value) {
-  if (value === null) return "–";
-  if (value !== 0 && (value < 1e-3 || value >= 1e6)) return value.toExponential(2);
-  return value >= 999.5 ? value.toFixed(0) : value.toPrecision(3);
-}
-
-// Text that is no number is sent as it is, so that the service's own message appears beside it.
-export function typed(input) {
-  const number = +input.value.replace(/[−–]/g, "-");
-  return Number.isFinite(number) ? number : input.value;
-}
+// "a, b, and c"
+export const inProse = (items) => new Intl.ListFormat("en").format(items);
 
 export function copier(button, text) {
   const label = button.textContent;

@@ -11,7 +11,7 @@ async function listed(route) {
     try {
       return (await ask(route))[route];
     } catch (problem) {
-      document.querySelector("#about").textContent = `${problem.errors[0].message} Trying again.`;
+      document.querySelector("#thresholds").textContent = `${problem.errors[0].message} Trying again.`;
       await pause(2000);
     }
   }
@@ -37,6 +37,7 @@ settings.addEventListener("input", refresh);
 settings.addEventListener("submit", (event) => event.preventDefault());
 followEdits(open);
 copier(document.querySelector("#share-view"), link);
+document.querySelector("#to-population").addEventListener("click", () => document.querySelector("#population").scrollIntoView());
 // A phone's window changes height as it scrolls, which must not wipe what a chart is showing.
 let width = innerWidth;
 addEventListener("resize", () => {

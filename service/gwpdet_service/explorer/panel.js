@@ -1,13 +1,15 @@
 // What both panels do: hold fields, keep their figures current, and show notes, errors and the code for a request.
 
 import { copier, element } from "./elements.js";
+import { isCaution, notesInWords } from "./notes.js";
 import { Part } from "./part.js";
 import { hasKey } from "./service.js";
 
 const SETTLE_MS = 60;
+const LONG_FIGURE = 7; // a headline's figure with more characters than this is set smaller, to fit its column
 
 export class Panel {
-  // `figures` has each part's function by its name. The first is the headline, whose request the code boxes show.
+  // `figures` has each part's function by its name. The first is the headline, whose requests the code boxes show.
   constructor(id, figures) {
     this.section = document.getElementById(id);
     this.form = this.find("form");
@@ -42,6 +44,24 @@ export class Panel {
     return input;
   }
 
+  // Lays the headline out before its answer comes, so that the answer moves nothing. `labels` has pairs of an id and words.
+  labelHeadline(caption, labels) {
+    this.find(".caption").textContent = caption;
+    const entries = labels.map(([id, label]) =>
+      element("div", {}, element("dt", {}, label), element("dd", { id, className: "figure" }), element("dd", { className: "remark" })),
+    );
+    this.find("dl").replaceChildren(...entries);
+  }
+
+  // The `remark` goes under the figure. So does the `warning`, in its place, if there is one.
+  showFigure(id, text, { remark = "", warning = "" } = {}) {
+    const figure = document.getElementById(id);
+    figure.textContent = text;
+    figure.classList.toggle("long", text.length > LONG_FIGURE);
+    figure.nextElementSibling.textContent = warning || remark;
+    figure.nextElementSibling.classList.toggle("warning", warning !== "");
+  }
+
   redraw() {
     this.parts.forEach((part) => part.draw?.());
   }
@@ -68,7 +88,7 @@ export class Panel {
     }
   }
 
-  // Shows the headline's faults beside their fields, and returns the messages that belong to no field.
+  // Shows the headline's faults beside their fields, and returns the messages that the part is to show.
   place({ errors, status }, isHeadline) {
     if (status === 401) {
       document.querySelector("#key-field").hidden = false;
@@ -76,25 +96,31 @@ export class Panel {
     }
     const inputs = [...this.form.querySelectorAll(".field:not([hidden]) input")];
     const named = (word) => inputs.find(({ name }) => name === word && /[_\d]|^mm/.test(name));
-    const unplaced = [];
+    const messages = [];
     for (const { field, message } of errors) {
       const path = field?.split(/[., +]+/) ?? [];
       const input = inputs.find(({ name }) => path.includes(name) || message.startsWith(`${name} `));
       const text = message.replace(/\w+/g, (word) => (named(word) ? `“${named(word).dataset.label}”` : word));
       if (input && isHeadline) {
-        [input.ariaInvalid, input.nextElementSibling.textContent] = ["true", text];
+        const label = `“${input.dataset.label}”`;
+        const fault = text.startsWith(`${label} `) ? text.slice(label.length + 1) : text;
+        input.ariaInvalid = "true";
+        input.nextElementSibling.textContent = fault;
         this.faults.set(input, [input, ...[...path, ...message.match(/\w+/g)].map(named)]);
-        unplaced.push(`Check “${input.dataset.label}”.`); // which may have scrolled out of view
-      } else if (isHeadline || !(input || status === 401 || status === undefined)) unplaced.push(text);
+        // The field has room for one line, and may have scrolled out of view. So the headline has the whole message.
+        messages.push(`${label}: ${fault.replace(/\.?$/, ".")}`);
+      } else if (isHeadline || !(input || status === 401 || status === undefined)) messages.push(text);
     }
-    return [...new Set(unplaced)];
+    return [...new Set(messages)];
   }
 
-  // The headline's answer has come, so no field is at fault.
-  succeeded(notes, words) {
+  // The headline's answers have come, one for each observation, so no field is at fault. `words` is for their notes.
+  succeeded(observations, answers, words) {
     this.forgetFaults();
     document.querySelector("#key-error").textContent = "";
-    this.showNotes(notes, words);
+    const notes = notesInWords(observations, answers, words);
+    const items = notes.map((note) => element("li", { className: isCaution(note) ? `${note.code} warning` : note.code }, note.text));
+    this.find(".notes").replaceChildren(...items);
   }
 
   markCode(isCurrent) {
@@ -102,21 +128,24 @@ export class Panel {
     this.section.querySelectorAll(".code button").forEach((button) => (button.disabled = !isCurrent));
   }
 
-  // `words` replaces the service's message for some codes. An empty one drops the note.
-  showNotes(notes, words) {
-    const shown = new Map(notes.map(({ code, message }) => [words[code] ?? message, code]));
-    shown.delete("");
-    this.find(".notes").replaceChildren(...[...shown].map(([message, code]) => element("li", { className: code }, message)));
-  }
-
-  showCode(route, body, call) {
+  // There is one request for each of the `bodies`. `call` makes a Python expression of a request's keywords.
+  showCode(route, bodies, call) {
     this.markCode(true);
     const base = new URL(".", location.href).href;
     const spaced = (value) => JSON.stringify(value).replaceAll(/([:,])/g, "$1 ");
+
     const key = hasKey() ? ' -H "Authorization: Bearer $GWPDET_API_KEY"' : "";
-    this.find(".curl").textContent = `curl ${base}${route} -H 'Content-Type: application/json'${key} \\\n  -d '${spaced(body).replaceAll("'", "'\\''")}'`;
-    const keywords = Object.entries(body).map(([name, value]) => `${name}=${spaced(value)}`);
-    const advice = `# Needs the gwpdet package: run "pip install ." in its checkout.${hasKey() ? "\n# Put the key in GWPDET_API_KEY." : ""}`;
-    this.find(".python").textContent = `${advice}\nfrom gwpdet import Client\n\nclient = Client(${JSON.stringify(base)})\nprint(${call(keywords.join(", "))})`;
+    const command = `curl ${base}${route} -H 'Content-Type: application/json'${key}`;
+    const commands = bodies.map((body) => `${command} \\\n  -d '${spaced(body).replaceAll("'", "'\\''")}'`);
+    this.find(".curl").textContent = commands.join("\necho\n");
+
+    const lines = ['# Needs the gwpdet package: run "pip install ." in its checkout.'];
+    if (hasKey()) lines.push("# Put the key in GWPDET_API_KEY.");
+    lines.push("from gwpdet import Client", "", `client = Client(${JSON.stringify(base)})`);
+    for (const body of bodies) {
+      const keywords = Object.entries(body).map(([name, value]) => `${name}=${spaced(value)}`);
+      lines.push(`print(${call(keywords.join(", "))})`);
+    }
+    this.find(".python").textContent = lines.join("\n");
   }
 }

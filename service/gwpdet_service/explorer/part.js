@@ -20,7 +20,8 @@ export class Part {
     this.draw = null;
     for (const holder of this.elements) {
       holder.classList.add("stale");
-      holder.querySelectorAll("dd").forEach((figure) => (figure.textContent = text));
+      holder.querySelectorAll(".figure").forEach((figure) => (figure.textContent = text));
+      holder.querySelectorAll(".remark").forEach((remark) => remark.replaceChildren());
     }
   }
 

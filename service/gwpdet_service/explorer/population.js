@@ -1,11 +1,20 @@
-import { Chart, logAxis, logSpaced } from "./chart.js";
-import { element, formatted } from "./elements.js";
+import { Chart, logAxis, logSpaced, withDomain } from "./chart.js";
+import { element } from "./elements.js";
+import { POPULATION_WORDS, isCaution } from "./notes.js";
+import { formatted } from "./numbers.js";
 import { Panel } from "./panel.js";
+import { required, titleOf } from "./runs.js";
 import { ask } from "./service.js";
 import { FIDUCIAL, SECOND_COMPONENT, Sliders, slidersFor } from "./sliders.js";
+import { fillTable, modelError, rowsOfComponents, rowsOfRuns, rowsOfRunsAndTheirSum } from "./tables.js";
 
 const MASS_BINS = 69;
 const DECADES = 6; // that the mass plot shows
+const TOTALS = [
+  ["efficiency", "Fraction ξ"],
+  ["vt", "VT (Gpc³ yr)"],
+  ["expected", "Detections"],
+];
 
 // The black hole model of Callister, Essick & Holz (2024), in parts.
 function fiducialParts({ mu_chi, sigma_chi, f_iso, mu_u, sigma_u, kappa, ...masses }) {
@@ -24,7 +33,8 @@ function withNumbers(population, numbers) {
 
 // The same rise nearby, and past z = 1.9 the fall of Madau and Dickinson's star formation.
 function continued({ redshift: { kappa }, ...parts }) {
-  return { ...parts, redshift: { model: "madau_dickinson", gamma: kappa, kappa: +(kappa + 2.9).toFixed(4), z_peak: 1.9, z_max: 30 } };
+  const steepening = Math.max(+(kappa + 2.9).toFixed(4), 0); // a rate that already falls faster keeps its slope
+  return { ...parts, redshift: { model: "madau_dickinson", gamma: kappa, kappa: steepening, z_peak: 1.9, z_max: 30 } };
 }
 
 // Beside a log-normal component with no spins.
@@ -41,81 +51,113 @@ function massRange(population) {
   return [Math.min(...ends), Math.max(...ends)];
 }
 
-function tableRow(name, { efficiency, sensitive_vt, expected_detections: count, model_error: error }) {
-  const errors = error === null ? ["–"] : [`± ${formatted(error * count)}`, " ", `(${(100 * error).toFixed(1)}%)`];
-  const cells = [efficiency, sensitive_vt, count].map((value) => element("td", {}, formatted(value)));
-  const spans = errors.map((text) => (text === " " ? text : element("span", {}, text)));
-  return element("tr", {}, element("th", { scope: "row" }, name), ...cells, element("td", {}, ...spans));
+// What the figures mean, from any one of the answers.
+function meaningOf({ z_max, sensitive_vt: vt, expected_detections: expected, by_run, by_component }) {
+  return [
+    "A year is one of the run's calendar, downtime included.",
+    `ξ is the detected share of the mergers out to z = ${z_max}.`,
+    by_run ? "For the real runs together, it is their mean by observing time." : "",
+    vt ? `VT goes with the rate at z = 0, which is ${formatted(expected / vt)} Gpc⁻³ yr⁻¹ here: their product is the detections.` : "",
+    by_component ? "A component's ξ and VT are as if it were alone." : "",
+  ].join(" ");
 }
 
-function fillTable(table, heading, rows, total) {
-  const headings = [heading, "ξ", "VT (Gpc³ yr)", "Detections", "Model's error"].map((text) => element("th", { scope: "col" }, text));
-  table.replaceChildren(element("thead", {}, element("tr", {}, ...headings)), element("tbody", {}, ...rows.map((row) => tableRow(...row))));
-  if (rows.length > 1) table.append(element("tfoot", {}, tableRow("Total", total)));
-  table.hidden = !rows.length;
-}
+const warningOf = (answer) => (answer.notes.some(isCaution) ? "See the notes" : "");
 
 export function populationPanel(runs, namedPopulations) {
   // A forecast sees past the end of a power law, so it always gets a rate that falls again.
   const turnsOver = () => isContinued.checked || runs.hasForecast;
 
-  // The population in parts, and the shortest request that asks for it.
+  // The population in parts, and the shortest request that asks for it in each observation.
   function chosen() {
     const named = catalogues.find(({ name }) => name === start.value);
     const { rate, ...numbers } = sliders[start.value].values;
     let parts = named ? withNumbers(named.population, numbers) : fiducialParts(numbers);
     if (turnsOver()) parts = continued(parts);
     if (isMixed.checked) parts = mixed(parts, second.values);
-    let stated = { population: JSON.stringify(parts) === JSON.stringify(named?.population) ? named.name : parts };
+    const unchanged = namedPopulations.find(({ population }) => JSON.stringify(population) === JSON.stringify(parts));
+    let stated = { population: unchanged?.name ?? parts };
     if (!(named || turnsOver() || isMixed.checked)) stated = { hyperparameters: numbers };
-    return { parts, body: { ...stated, rate: { value: rate, redshift: 0.2 }, ...runs.options() } };
+    const observations = required(runs.summed);
+    const bodies = observations.map(({ options }) => ({ ...stated, rate: { value: rate, redshift: 0.2 }, ...options }));
+    return { parts, observations, bodies };
+  }
+
+  // Runs differ in length, so beside a forecast the headline has each one's detections a year.
+  function labelHeadline() {
+    if (runs.hasForecast) {
+      const caption = "Detections a year, for a merger rate that turns over near z\u00a0=\u00a01.9 and falls as star formation does";
+      panel.labelHeadline(caption, runs.chosen.map(({ name }) => [`yearly-${name}`, titleOf(name)]));
+    } else {
+      const [sum] = runs.summed;
+      panel.labelHeadline(sum ? `Detected in ${sum.title}, over ${sum.years.toFixed(2)} years` : "No run", TOTALS);
+    }
+  }
+
+  function fillHeadline(observation, answer) {
+    const warning = warningOf(answer);
+    if (runs.hasForecast) {
+      for (const { id, years, figures } of rowsOfRuns(observation, answer)) {
+        panel.showFigure(`yearly-${id}`, formatted(figures.expected_detections / years), { remark: modelError(figures), warning });
+      }
+    } else {
+      panel.showFigure("efficiency", formatted(answer.efficiency));
+      panel.showFigure("vt", formatted(answer.sensitive_vt));
+      panel.showFigure("expected", formatted(answer.expected_detections), { remark: modelError(answer), warning });
+    }
   }
 
   async function totals(signal) {
-    const { body } = chosen();
-    panel.showCode("efficiency", body, (keywords) => `client.efficiency(${keywords})`);
-    const answer = await ask("efficiency", body, signal);
+    const { observations, bodies } = chosen();
+    panel.showCode("efficiency", bodies, (keywords) => `client.efficiency(${keywords})`);
+    const answers = await Promise.all(bodies.map((body) => ask("efficiency", body, signal)));
+    const allRows = (rowsOf) => observations.flatMap((observation, place) => rowsOf(observation, answers[place]));
     return () => {
-      const { efficiency, sensitive_vt: vt, expected_detections: expected, z_max } = answer;
-      Object.entries({ efficiency, vt, expected }).forEach(([id, value]) => (panel.find(`#${id}`).textContent = formatted(value)));
-      panel.find("#meaning").textContent = [
-        `ξ is the detected share of the mergers out to z = ${z_max}${answer.by_run ? ", as the runs' mean by observing time" : ""}.`,
-        runs.hasForecast ? "A forecast sees past z = 1.9, so the rate goes on from there, and falls as star formation does." : "",
-        vt ? `VT goes with the rate at z = 0, which is ${formatted(expected / vt)} Gpc⁻³ yr⁻¹ here: their product is the detections.` : "",
-        answer.by_component ? "A component's ξ and VT are as if it were alone." : "",
-      ].join(" ");
-      const components = (answer.by_component ?? []).map((part, place) => [["First", "Second"][place], part]);
-      fillTable(panel.find("#by-run"), "Run", Object.entries(answer.by_run ?? { [answer.model.name]: answer }), answer);
-      fillTable(panel.find("#by-component"), "Component", components, answer);
+      observations.forEach((observation, place) => fillHeadline(observation, answers[place]));
+      fillTable(panel.find("#by-run"), "Run", allRows(rowsOfRunsAndTheirSum));
+      fillTable(panel.find("#by-component"), "Component", allRows(rowsOfComponents));
+      panel.find("#meaning").textContent = meaningOf(answers[0]);
       const advice = turnsOver() ? "" : " To count them, continue it to z = 30.";
-      panel.succeeded(answer.notes, {
-        z_max_truncates: `Over 1% of the detections would lie beyond z = ${z_max}, where this population ends.${advice}`,
-        out_of_domain: `Some of the detections lie outside what the model was trained on: ${runs.limits}.`,
-      });
+      const z_max_truncates = (note) => POPULATION_WORDS.z_max_truncates(note) + advice;
+      panel.succeeded(observations, answers, { ...POPULATION_WORDS, z_max_truncates });
     };
   }
 
   async function masses(signal) {
-    const { parts, body } = chosen();
+    const { parts, observations, bodies } = chosen();
     const axis = logAxis("Primary source mass (M☉)", ...massRange(parts));
     const edges = logSpaced(...axis.range, MASS_BINS + 1);
-    const { population, detected } = (await ask("efficiency", { ...body, mass_1_bins: edges }, signal)).mass_1_shares;
     const centres = edges.slice(1).map((edge, index) => Math.sqrt(edge * edges[index]));
-    const [all, seen] = [population, detected].map((shares) => shares.map((share, index) => share / (edges[index + 1] - edges[index])));
-    const top = Math.ceil(Math.log10(Math.max(...all, ...seen)));
-    const describe = (index) =>
-      `${formatted(centres[index])} M☉: ${formatted(all[index])} per M☉ of all mergers, ${formatted(seen[index])} per M☉ of those detected`;
-    return () =>
-      new Chart(panel.find("#masses"), axis, logAxis("Probability density (per M☉)", +`1e${top - DECADES}`, +`1e${top}`), 270)
-        .line(centres, all, "colour-2", "All mergers")
-        .line(centres, seen, "colour-3", "Detected")
-        .readout(centres.length, 1, describe);
+    const answers = await Promise.all(bodies.map((body) => ask("efficiency", { ...body, mass_1_bins: edges }, signal)));
+
+    const densityOf = (shares) => shares.map((share, index) => share / (edges[index + 1] - edges[index]));
+    const all = densityOf(answers[0].mass_1_shares.population);
+    const detected = observations.map(({ title, colour, domain }, place) => ({
+      title,
+      colour,
+      density: densityOf(answers[place].mass_1_shares.detected),
+      inDomain: centres.map((mass) => mass >= domain.lightest && mass <= domain.heaviest),
+    }));
+    const top = Math.ceil(Math.log10(Math.max(...all, ...detected.flatMap(({ density }) => density))));
+    const densityAxis = logAxis("Probability density (per M☉)", +`1e${top - DECADES}`, +`1e${top}`);
+
+    function describe(index) {
+      const values = detected.map(({ title, density, inDomain }) => `${title}: ${withDomain(formatted(density[index]), inDomain[index])}`);
+      return `At ${formatted(centres[index])} M☉, per M☉. All mergers: ${formatted(all[index])}; ${values.join("; ")}`;
+    }
+    return () => {
+      const chart = new Chart(panel.find("#masses"), axis, densityAxis, 270).line(centres, all, "colour-all", "All mergers");
+      for (const { title, colour, density, inDomain } of detected) {
+        chart.line(centres, density, colour, `Detected in ${title}`, { inDomain });
+      }
+      chart.readout(centres.length, 1, describe);
+    };
   }
 
   const panel = new Panel("population", { totals, masses });
   const addRow = (...content) => panel.form.append(element("div", { className: "wide" }, ...content));
   const catalogues = namedPopulations.filter(({ name }) => name.startsWith("gwtc"));
-  const choices = catalogues.map(({ name }) => new Option(`${name.replace(/gwtc(\d+)_bbh/, "GWTC-$1's fit")} (${name})`, name));
+  const choices = catalogues.map(({ name }) => new Option(name.replace(/gwtc(\d+)_bbh/, "GWTC-$1's fit"), name));
   const start = element("select", { id: "start" }, new Option("Callister, Essick & Holz (2024)", "fiducial"), ...choices);
   start.dataset.first = "fiducial";
   const reset = element("button", { type: "button", id: "reset-sliders" }, "Reset");
@@ -130,6 +172,7 @@ export function populationPanel(runs, namedPopulations) {
     Object.entries(sliders).forEach(([name, own]) => own.show(name === start.value));
     second.show(isMixed.checked);
     isContinued.parentNode.hidden = runs.hasForecast;
+    labelHeadline();
   };
   reset.addEventListener("click", () => {
     panel.form.querySelectorAll("[type=range]").forEach((input) => (input.value = input.dataset.first));

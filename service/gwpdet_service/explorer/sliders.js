@@ -19,7 +19,7 @@ export const FIDUCIAL = [
   ["mu_u", "cos tilt mean", 1, -1, 1, 0.01],
   ["sigma_u", "cos tilt width", 0.5, 0.15, 2.5, 0.01],
   ["kappa", "Redshift slope κ", 3, -6, 10, 0.1],
-  ["rate", "Rate at z = 0.2 (Gpc⁻³ yr⁻¹)", 28, 1, 100, 1],
+  ["rate", "Rate at z = 0.2 (Gpc⁻³\u00a0yr⁻¹)", 28, 1, 100, 1],
 ];
 export const SECOND_COMPONENT = [
   ["share", "Second: share of the local rate", 0.1, 0.01, 0.99, 0.01],
@@ -58,7 +58,7 @@ const OF_CATALOGUES = {
   sigma_spin: ["cos tilt width", 0.1, 4],
   mu_spin: ["cos tilt mean", -1, 1],
   kappa: ["Redshift slope κ", -6, 10],
-  rate: ["Rate at z = 0.2 (Gpc⁻³ yr⁻¹)", 1, 100],
+  rate: ["Rate at z = 0.2 (Gpc⁻³\u00a0yr⁻¹)", 1, 100],
 };
 
 // The sliders for one of the service's named populations.
@@ -69,16 +69,21 @@ export function slidersFor({ population, rate }) {
     .map(([name, first]) => [name, OF_CATALOGUES[name][0], first, ...OF_CATALOGUES[name].slice(1), "any"]);
 }
 
+// A logarithmic slider's position is the logarithm of its value, which has two significant digits.
+export const isLogarithmic = (input) => input.dataset.scale === "logarithmic";
+export const valueAt = (position) => +(10 ** position).toPrecision(2);
+
 export class Sliders {
   // Each one's id is its name after the `prefix`.
   constructor(panel, prefix, settings) {
     this.sliders = settings.map(([name, label, first, least, most, step]) => {
       const shown = element("output");
       const position = step ? Number : Math.log10;
-      const range = { type: "range", title: name, min: position(least), max: position(most), step: step ?? "any" };
+      const range = { type: "range", min: position(least), max: position(most), step: step ?? "any" };
       const input = panel.addField(prefix + name, name, label, { ...range, value: position(first) }, shown);
+      if (!step) input.dataset.scale = "logarithmic";
       restoreAfterScrolling(input);
-      const moved = () => (step ? +(+input.value).toPrecision(3) : +(10 ** input.value).toPrecision(2));
+      const moved = () => (step ? +(+input.value).toPrecision(3) : valueAt(input.value));
       return { input, shown, read: () => (input.value === input.dataset.first ? first : moved()) };
     });
   }
