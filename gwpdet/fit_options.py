@@ -80,7 +80,7 @@ class FitOptions(CommonOptions):
     @model_validator(mode="after")
     def _one_source_of_selection(self) -> Self:
         require(not (self.model_error and self.model_draw), "model_error pools every model_draw; give one of the two")
-        for name in ("model_error", "model_draw", "min_snr"):
+        for name in ("model_error", "model_draw", "min_snr", "range_scale", "observing_time_yr"):
             is_of_our_model = bool(getattr(self, name))
             require(not (is_of_our_model and self.injections), f"{name} is of our model, so leave it or injections out")
         return self

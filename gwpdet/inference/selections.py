@@ -1,6 +1,7 @@
 """The injections that give a fit its ξ: drawn from an observing-run model, or read from a file of the LVK's."""
 
 from abc import ABC, abstractmethod
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,6 @@ _LVK_COSMOLOGY = "Planck15_LAL"  # in which the LVK draws its injections
 _LARGEST_MISMATCH_IN_TIME = 0.05
 _LARGEST_UNCOVERED_SHARE = 0.02
 _TRIAL_DETECTIONS = 500
-_VARIANT_OPTIONS = {"far_threshold", "snr_threshold", "model_draw", "min_snr"}
 
 
 class Selection(ABC):
@@ -67,7 +67,7 @@ class ModelSelection(Selection):
 
     def __init__(self, emulator: Emulator, options: FitOptions, event_count: int) -> None:
         self._emulator = emulator
-        self._variant = options.model_dump(include=_VARIANT_OPTIONS)
+        self._variant = asdict(options.variant)
         self._seed = options.seed
         self._usual_count = max(_FEWEST_DRAWS, 2 ** int(np.ceil(np.log2(_DRAWS_PER_EVENT * event_count))))
         has_versions = bool(emulator.card().get("draws"))

@@ -116,10 +116,14 @@ def test_the_predictive_checks_pass_for_the_true_model_and_fail_for_a_wrong_one(
 
 
 @shares_the_small_fit
-def test_the_cut_on_the_variance_removes_the_share_that_the_grid_has(events, grid):
+def test_the_cut_on_the_variance_removes_the_share_that_the_grid_has(events, grid, small_fit):
     order = np.argsort(grid.variances)
     median_variance = float(grid.variances[order][np.searchsorted(np.cumsum(grid.weights[order]), 0.5)])
-    result = fit(events, WITH_PRIORS, model="o4b", max_variance=median_variance, effective_samples=500)
+    result = fit(
+        events, WITH_PRIORS, model="o4b", max_variance=median_variance, effective_samples=500, observing_time_yr=8
+    )
+    ratio = np.median(result.samples["rate"]) / np.median(small_fit.samples["rate"])
+    assert ratio == pytest.approx(O4B.card().observing_time_yr / 8, rel=0.4)
     assert result.samples["variance"].max() <= median_variance
     share = result.summary.diagnostics.share_removed_by_max_variance
     assert 0.3 < share < 0.7

@@ -84,6 +84,7 @@ REFUSED = [
     (FUNCTION, {}, "priors: has nothing to fit"),
     (WITH_PRIORS, {"model": "o3"}, "GW170814_103043_PE.*outside o3.*o2\\+o3"),
     (WITH_PRIORS, {"max_varianse": 2}, "did you mean 'max_variance'"),
+    (WITH_PRIORS, {"range_scale": 2, "injections": "real.h5"}, "range_scale is of our model"),
     (WITH_PRIORS, {"model_draw": 2, "model_error": True}, "model_draw"),
 ]
 
