@@ -49,20 +49,20 @@ def listing_note(code: str, opening: str, names: Iterable[str]) -> list[Note]:
     return [note(code, f"{opening}: {listed}.")]
 
 
-def distinct(notes: Iterable[Mapping[str, Any]]) -> list[Note]:
+def distinct_notes(notes: Iterable[Mapping[str, Any]]) -> list[Note]:
     """Return each of the `notes` once, in words and an order that do not depend on how a table's rows were split."""
     messages_by_code: dict[str, set[str]] = defaultdict(set)
     for entry in notes:
         messages_by_code[entry["code"]].add(entry["message"])
 
-    distinct_notes = []
+    kept_notes = []
     for code in sorted(messages_by_code):
         messages = sorted(messages_by_code[code])
         if code in _LISTING_CODES and len(messages) > 1:
-            distinct_notes += _merge_listings(code, messages)
+            kept_notes += _merge_listings(code, messages)
         else:
-            distinct_notes += [note(code, message) for message in messages]
-    return distinct_notes
+            kept_notes += [note(code, message) for message in messages]
+    return kept_notes
 
 
 def _merge_listings(code: str, messages: Iterable[str]) -> list[Note]:
@@ -89,7 +89,7 @@ def as_answer(value: Any) -> Any:
 
 def warn_of(notes: Iterable[Note]) -> None:
     """Issue each of the `notes` as an AssumptionWarning, which points to the user's own line of code."""
-    for entry in distinct(notes):
+    for entry in distinct_notes(notes):
         warnings.warn(f"{entry.code}: {entry.message}", AssumptionWarning, stacklevel=_stack_level_of_the_user())
 
 

@@ -19,7 +19,7 @@ TINY = 1e-30  # Stands for 0. Its square root and logarithm are still finite in 
 
 
 @cache
-def special(xp: Namespace) -> Any:
+def scipy_special(xp: Namespace) -> Any:
     """Return `scipy.special` if `xp` is NumPy, and `jax.scipy.special` if it is JAX."""
     return import_module("scipy.special" if xp is np else "jax.scipy.special")
 
@@ -117,7 +117,7 @@ def clipped(values: Array, low: float, high: float) -> Array:
     return xp.where(values < low, low, at_most_high)
 
 
-def held(value: Array) -> Array:
+def stop_gradient(value: Array) -> Array:
     """Return the `value`, marked as a constant for JAX's derivatives. JAX then has less to compile."""
     if is_tracer(value):
         return import_module("jax").lax.stop_gradient(value)
@@ -174,7 +174,7 @@ def take_from_each_row(xp: Namespace, table: Array, index: Array) -> Array:
     return import_module("jax").lax.map(lambda row: row.take(index, mode="clip"), table)
 
 
-def repeated(xp: Namespace, count: int, step: Callable[[Array, Array], Array], state: Array) -> Array:
+def fori_loop(xp: Namespace, count: int, step: Callable[[Array, Array], Array], state: Array) -> Array:
     """Run a loop of fixed length, and return its last state. JAX compiles the step only once.
 
     Args:

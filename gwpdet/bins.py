@@ -18,13 +18,13 @@ from gwpdet.schema import Schema
 _ROUNDING = 1e-7
 
 
-def rising(edges: list[float]) -> list[float]:
+def require_rising(edges: list[float]) -> list[float]:
     """Return a list of `edges` as it is, or raise a ValueError unless each is above the one before."""
     require(all(lower < upper for lower, upper in pairwise(edges)), "the edges must increase")
     return edges
 
 
-_EDGE_RULES = (Field(min_length=2, max_length=1001), AfterValidator(rising))
+_EDGE_RULES = (Field(min_length=2, max_length=1001), AfterValidator(require_rising))
 _MassEdges = Annotated[list[Annotated[Number, SOLAR_MASSES, Field(ge=0, le=1e5)]], *_EDGE_RULES]
 _MassRatioEdges = Annotated[list[Fraction], *_EDGE_RULES]
 _RedshiftEdges = Annotated[list[Annotated[Number, Field(ge=0, le=100)]], *_EDGE_RULES]
@@ -103,7 +103,7 @@ def grids_of(bins: Bins | list[Bins] | None) -> list[Bins]:
     return bins if isinstance(bins, list) else [bins]
 
 
-def as_asked(bins: Bins | list[Bins] | None, by_grid: list[Any]) -> Any:
+def one_or_list_as_asked(bins: Bins | list[Bins] | None, by_grid: list[Any]) -> Any:
     """Return a list of answers if a list of grids was asked for, and otherwise the one answer alone.
 
     Args:

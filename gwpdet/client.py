@@ -7,7 +7,7 @@ from urllib.parse import quote
 import numpy as np
 import orjson
 
-from gwpdet.answers import Answer, as_answer, distinct
+from gwpdet.answers import Answer, as_answer, distinct_notes
 from gwpdet.binaries.columns import Columns
 from gwpdet.catalogues.merger_list import needs_sums, with_plain_count
 from gwpdet.catalogues.partial_sums import PartialSums, check_cells
@@ -41,7 +41,7 @@ from gwpdet.results import (
     PdetAnswer,
     VtAnswer,
 )
-from gwpdet.schema import Schema, as_given
+from gwpdet.schema import Schema, as_user_gave
 from gwpdet.selection.costs import Limits
 from gwpdet.selection.efficiency import efficiency
 from gwpdet.threads import parallel_map
@@ -136,7 +136,7 @@ class Client(Interface):
             options: The rest of the request.
         """
         answer = DetectionsAnswer.of(self._post_table("/detections", columns, options))
-        return DetectionsAnswer(answer, notes=distinct([*columns.notes, *answer.notes]))
+        return DetectionsAnswer(answer, notes=distinct_notes([*columns.notes, *answer.notes]))
 
     def answer_efficiency(self, request: EfficiencyRequest) -> AnyEfficiency:
         """Return the detected fraction of a population, or of each in a list, from /efficiency.
@@ -262,7 +262,7 @@ def _parse_json(body: bytes) -> dict[str, Any]:
 
 def _sendable_fields(request: Schema) -> dict[str, Any]:
     """Return the fields that the user set, or raise an error if one cannot be written as JSON."""
-    fields = as_given(request)
+    fields = as_user_gave(request)
     if isinstance(fields.get("cosmology"), AstropyCosmology):
         message = "cannot be sent; give one of astropy's named cosmologies, or H0, Om0 and w0, or use Emulator"
         raise InvalidInputError(message, field="cosmology")
@@ -279,7 +279,7 @@ def _query_and_metadata(options: dict[str, Any]) -> tuple[dict[str, Any], dict[s
     for name, value in options.items():
         written = orjson.dumps(value).decode() if isinstance(value, dict | list) else value
         if len(str(written)) > _LONGEST_OPTION_IN_A_URL:
-            metadata[arrow.OPTION + name] = written
+            metadata[arrow.OPTION_PREFIX + name] = written
         else:
             query[name] = written
     return query, metadata
@@ -306,4 +306,4 @@ def _joined(parts: list[Answer], columns: Columns) -> Answer:
     notes = [*columns.notes]
     for part in parts:
         notes += part.notes
-    return Answer(arrays, notes=distinct(notes), model=model)
+    return Answer(arrays, notes=distinct_notes(notes), model=model)

@@ -19,7 +19,7 @@ import numpy as np
 from pydantic import Discriminator, Field, Tag, WrapValidator, model_validator
 
 from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, is_tracer, locate, namespace_of
-from gwpdet.schema import Numbers, Unit, as_given
+from gwpdet.schema import TraceableSchema, Unit, as_user_gave
 
 _LIGHT_SPEED = 299.792458  # In 1000 km/s, so that c / H0 is in Gpc for H0 in km/s/Mpc.
 _GYR_PER_GPC = 3.2615637771674333  # The time that light takes to go 1 Gpc.
@@ -35,7 +35,7 @@ _FunctionOfRedshift = Callable[[Array], Array]
 _Validator = Callable[[Any], Any]
 
 
-class FlatCosmology(Numbers):
+class FlatCosmology(TraceableSchema):
     """A flat universe without radiation. Unless they are given, w0 = −1 and Xi0 = 1, which is ΛCDM, and n = 2."""
 
     H0: Annotated[float, _HUBBLE_UNIT, Field(strict=True, ge=10, le=200, description="Hubble constant, km/s/Mpc")]
@@ -101,7 +101,7 @@ def _accept_cosmology_objects(value: Any, validate: _Validator) -> Any:
 
 def _numbers_of_wcosmo(universe: Any) -> dict[str, Any]:
     """Return the fields of a FlatCosmology. All of wcosmo's cosmologies are flat, and have no radiation."""
-    numbers = as_given({"H0": universe.H0, "Om0": universe.Om0, "w0": universe.w0})
+    numbers = as_user_gave({"H0": universe.H0, "Om0": universe.Om0, "w0": universe.w0})
     if is_fixed_at(numbers["w0"], -1):
         numbers["w0"] = None
     return numbers

@@ -26,7 +26,7 @@ from gwpdet.option_types import (
 from gwpdet.options import takes_options, without_none
 from gwpdet.requests import (
     BESIDE_PROBABILITIES,
-    OF_TOTALS_ALONE,
+    TOTALS_OPTIONS,
     CatalogueDetectionsOptions,
     DetectionsRequest,
     EfficiencyRequest,
@@ -43,7 +43,7 @@ from gwpdet.results import (
     PdetAnswer,
     VtAnswer,
 )
-from gwpdet.schema import Schema, as_given
+from gwpdet.schema import Schema, as_user_gave
 
 
 class Interface(ABC):
@@ -130,7 +130,7 @@ class Interface(ABC):
         request = EfficiencyRequest.parse(self._population_fields(options, EfficiencyRequest))
         return self.answer_efficiency(request)
 
-    @takes_options(DetectionsRequest, CatalogueDetectionsOptions, without=OF_TOTALS_ALONE)
+    @takes_options(DetectionsRequest, CatalogueDetectionsOptions, without=TOTALS_OPTIONS)
     def detections(self, *, binaries: Any = None, **options: Unpack[DetectionsKeywords]) -> AnyDetections:
         """Return a mock catalogue of detections, perhaps with SNRs and posterior samples.
 
@@ -173,7 +173,7 @@ class Interface(ABC):
 
     def _fields(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Return a request's fields: the `options` that were given, and by default this object's model."""
-        fields = {name: as_given(value) for name, value in without_none(options).items()}
+        fields = {name: as_user_gave(value) for name, value in without_none(options).items()}
         return {"model": self.model} | fields
 
     def _population_fields(self, options: Mapping[str, Any], request_type: type[Schema]) -> dict[str, Any]:
@@ -183,7 +183,7 @@ class Interface(ABC):
         if hasattr(population, "as_request"):
             stored = population.as_request()
         elif isinstance(population, PathLike) or (isinstance(population, str) and "." in population):
-            stored = read_request(Path(population), as_given(options.pop("population_models", None)))
+            stored = read_request(Path(population), as_user_gave(options.pop("population_models", None)))
         else:
             return self._fields(options)
 

@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gwpdet.arrays import LOG_ZERO
 from gwpdet.binaries.fields import Convention
-from gwpdet.bins import Bins, OneOrManyGrids, rising
+from gwpdet.bins import Bins, OneOrManyGrids, require_rising
 from gwpdet.cosmology import CosmologyChoice
 from gwpdet.network.card import DRAWS, NAME_PATTERN, THRESHOLD_LIMITS
 from gwpdet.network.measurement import HIGHEST_MIN_SNR
@@ -27,17 +27,17 @@ from gwpdet.populations.gwpopulation_names import PopulationModels, from_table
 from gwpdet.populations.metallicity import Metallicity, StarFormation
 from gwpdet.populations.parameters import SOLAR_MASSES, Mass, require
 from gwpdet.populations.population import AnyRedshift
-from gwpdet.populations.protocol import Stated
+from gwpdet.populations.protocol import StatedPopulation
 from gwpdet.populations.rate import Rate
-from gwpdet.populations.redshift import FIRST_STARS, LARGEST_REDSHIFT, RedshiftModel, TabulatedRedshift
+from gwpdet.populations.redshift import FIRST_STARS_REDSHIFT, LARGEST_REDSHIFT, RedshiftModel, TabulatedRedshift
 from gwpdet.populations.reference import FORECAST_RATES, REFERENCE_POPULATIONS
 from gwpdet.populations.registry import MODELS
-from gwpdet.schema import Schema, Unit, as_given
+from gwpdet.schema import Schema, Unit, as_user_gave
 
 # The options that say which population is meant.
-OF_A_POPULATION = ("population", "hyperparameters", "population_models")
+POPULATION_OPTIONS = ("population", "hyperparameters", "population_models")
 # The options that add to a table's totals, and are no part of a mock catalogue.
-OF_TOTALS_ALONE = ("bins", "merger_rate_at", "n_observed", "rate_prior", "partial_sums")
+TOTALS_OPTIONS = ("bins", "merger_rate_at", "n_observed", "rate_prior", "partial_sums")
 # The options of /pdet that add to each row's probability, which is all that `predict` returns.
 BESIDE_PROBABILITIES = ("details", "totals", "duration_yr", "bins", "group_by", "partial_sums")
 
@@ -103,7 +103,7 @@ OnInvalid = Literal["error", "null"]
 Method = Literal["importance", "direct", "hybrid"]
 Fill = Literal["average", "draw"]
 Redshifts = Annotated[list[Annotated[float, Field(ge=0, le=100)]], Field(min_length=1, max_length=1000)]
-PrimaryMassEdges = Annotated[list[Mass], Field(min_length=2, max_length=201), AfterValidator(rising)]
+PrimaryMassEdges = Annotated[list[Mass], Field(min_length=2, max_length=201), AfterValidator(require_rising)]
 
 # More than one request has each of these options.
 Sampling = Annotated[
@@ -331,7 +331,7 @@ class PdetOptions(TotalsOptions):
 
     def for_any_table(self) -> dict[str, Any]:
         """Return the options that were given and that every request with a table takes, by name."""
-        return {name: value for name, value in as_given(self).items() if name in TableOptions.model_fields}
+        return {name: value for name, value in as_user_gave(self).items() if name in TableOptions.model_fields}
 
     def for_vt(self, **history: Any) -> "VtOptions":
         """Return the options for the sensitive volumes of the same table.
@@ -350,7 +350,7 @@ class VtOptions(RateOptions, TotalsOptions):
         description="A redshift model of the merger rate, relative to its value at z = 0. If it is left out, the rate "
         "is constant",
     )
-    formation: Annotated[AnyRedshift, _usually_ending_at(FIRST_STARS)] | None = Field(
+    formation: Annotated[AnyRedshift, _usually_ending_at(FIRST_STARS_REDSHIFT)] | None = Field(
         None,
         description="A redshift model of the rate of star formation, in place of evolution. Each row then needs a "
         "delay time",
@@ -402,7 +402,7 @@ class VtOptions(RateOptions, TotalsOptions):
         has_rate = self.formation_rate is not None
         if has_mass or has_rate:
             require(self.birth_rate is not None, "mass_evolved and formation_rate need formation")
-        if self.is_in_solar_masses:
+        if self.has_absolute_formation_rate:
             require(not has_rate, "a tabulated rate is in M☉ Gpc⁻³ yr⁻¹ already, so leave formation_rate out")
         else:
             require(has_mass == has_rate, "give mass_evolved and formation_rate together")
@@ -424,7 +424,7 @@ class VtOptions(RateOptions, TotalsOptions):
         return self.star_formation or self.metallicity
 
     @property
-    def is_in_solar_masses(self) -> bool:
+    def has_absolute_formation_rate(self) -> bool:
         """Whether the rate of star formation is a table in M☉ Gpc⁻³ yr⁻¹, and not relative to its value at z = 0."""
         return self.star_formation is not None or isinstance(self.formation, TabulatedRedshift)
 
@@ -474,7 +474,7 @@ class CatalogueDetectionsOptions(ObservingOptions, VtOptions):
 
     def for_a_list(self) -> PdetOptions:
         """Return the options for the totals of the same table, as a list of mergers."""
-        shared = {name: value for name, value in as_given(self).items() if name in PdetOptions.model_fields}
+        shared = {name: value for name, value in as_user_gave(self).items() if name in PdetOptions.model_fields}
         return PdetOptions.parse(shared | {"totals": True})
 
 
@@ -566,7 +566,7 @@ def _has_no_rate_or_count(options: dict[str, Any]) -> bool:
 class PopulationRow(NamedTuple):
     """One population of a request, with its merger rate if it has one."""
 
-    population: Stated
+    population: StatedPopulation
     rate: Rate | None
 
 

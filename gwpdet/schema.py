@@ -73,7 +73,7 @@ class Schema(BaseModel):
             raise _as_input_error(error, cls, data) from None
 
 
-class Numbers(Schema):
+class TraceableSchema(Schema):
     """A schema whose numbers JAX may trace.
 
     Everything that is not traced is validated as usual. A traced number cannot raise an error, so `conditions` gives
@@ -102,17 +102,17 @@ class Numbers(Schema):
             return value
         if name not in cls.model_fields:
             return 1.0
-        low, high = bounds(cls, name)
+        low, high = field_bounds(cls, name)
         return float(min(max(1.0, low), high))
 
     def conditions(self) -> Iterator[Any]:
         """Yield whether each number is in its field's range, for this object and for the objects within it."""
         for name, value in self:
             for item in _as_list(value):
-                if isinstance(item, Numbers):
+                if isinstance(item, TraceableSchema):
                     yield from item.conditions()
                 elif not isinstance(item, str | None):
-                    low, high = bounds(type(self), name)
+                    low, high = field_bounds(type(self), name)
                     yield (item >= low) & (item <= high)
 
 
@@ -144,7 +144,7 @@ def _walk_annotation(annotation: Any) -> Iterator[Any]:
 
 
 @cache
-def bounds(owner: type[Schema], name: str) -> tuple[float, float]:
+def field_bounds(owner: type[Schema], name: str) -> tuple[float, float]:
     """Return the lowest and highest values that a field declares for its number, or for each number of its list.
 
     Open and closed ends are not told apart. An end that is not declared is ±10³⁰.
@@ -200,28 +200,28 @@ def in_unit(value: Any, unit: str) -> Any:
         raise ValueError(f"is in {value.unit}, which is not like {unit or 'a pure number'}") from None
 
 
-def plain(value: Any) -> Any:
+def as_json_types(value: Any) -> Any:
     """Return a `value` with its NumPy and JAX numbers and arrays, and its Pydantic models, turned into those of JSON.
 
     Tracers and quantities are left for the schema that receives them to deal with. An array of them becomes a list.
     """
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: as_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [as_json_types(item) for item in value]
     if isinstance(value, BaseModel):
         return value.model_dump(exclude_none=True)
     if is_tracer(value) or has_unit(value):
         if not np.ndim(value) or hasattr(value, "units"):  # An array of pint's or unyt's is refused whole.
             return value
         items = getattr(value, "quantity", value)  # The cells of an astropy Column would lose their unit.
-        return [plain(item) for item in items]
+        return [as_json_types(item) for item in items]
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
     return value
 
 
-def as_given(value: Any) -> Any:
+def as_user_gave(value: Any) -> Any:
     """Return a `value` in the types of JSON, as `plain` does, but with only those fields of a model that were set.
 
     Each field that was left out then takes its default where it is used. A table becomes a dictionary of its columns.
@@ -232,14 +232,14 @@ def as_given(value: Any) -> Any:
         set_fields = set(value.model_fields_set)
         if getattr(value, "tagged_by_model", False):
             set_fields.add("model")  # It says which class this is, so it is needed even if it was left out.
-        return {name: as_given(item) for name, item in value if name in set_fields and item is not None}
+        return {name: as_user_gave(item) for name, item in value if name in set_fields and item is not None}
     if column_names := _array_column_names(value):
-        return {name: plain(value[name]) for name in column_names}
+        return {name: as_json_types(value[name]) for name in column_names}
     if isinstance(value, Mapping) or _is_labelled_pandas(value):
-        return {key: as_given(item) for key, item in value.items()}
+        return {key: as_user_gave(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [as_given(item) for item in value]
-    return plain(value)
+        return [as_user_gave(item) for item in value]
+    return as_json_types(value)
 
 
 def _array_column_names(value: Any) -> Any:

@@ -11,16 +11,16 @@ OPTIONS = {
     "VtKeywords": fields_of(requests.VtOptions),
     "EfficiencyKeywords": fields_of(requests.EfficiencyRequest),
     "DetectionsKeywords": fields_of(
-        requests.DetectionsRequest, requests.CatalogueDetectionsOptions, without=requests.OF_TOTALS_ALONE
+        requests.DetectionsRequest, requests.CatalogueDetectionsOptions, without=requests.TOTALS_OPTIONS
     ),
     "InjectionsKeywords": fields_of(requests.InjectionsRequest),
     "CheckKeywords": fields_of(requests.CheckRequest, without=["min_snr"]),
     "LoadEventsKeywords": fields_of(fit_options.EventOptions),
     "FitKeywords": fields_of(fit_options.FitOptions),
-    "JaxEmulatorKeywords": fields_of(requests.EfficiencyRequest, without=["model", *requests.OF_A_POPULATION]),
+    "JaxEmulatorKeywords": fields_of(requests.EfficiencyRequest, without=["model", *requests.POPULATION_OPTIONS]),
     "JaxAnswerKeywords": fields_of(requests.EfficiencyRequest, without=["hyperparameters"]),
     "SelectionFunctionKeywords": fields_of(
-        requests.EfficiencyRequest, requests.InjectionsRequest, without=["angles", *requests.OF_A_POPULATION]
+        requests.EfficiencyRequest, requests.InjectionsRequest, without=["angles", *requests.POPULATION_OPTIONS]
     ),
 }
 

@@ -325,7 +325,7 @@ def without_unit(name: str, column: Any) -> tuple[str, Any]:
         if has_unit(column):
             raise InvalidInputError("has units that are not astropy's; give plain numbers", field=name)
         return name, column
-    name, factor = conversion(name, unit)
+    name, factor = unit_conversion(name, unit)
     values = as_floats(name, np.asarray(column))
     is_masked = getattr(column, "mask", False)
     return name, np.where(is_masked, np.nan, values * factor)
@@ -344,12 +344,12 @@ def _cells_without_units(name: str, cells: Sequence[Any]) -> tuple[str, list[Any
     return final_name, values
 
 
-def has_a_unit(name: str) -> bool:
+def unit_matters(name: str) -> bool:
     """Return whether a unit that a file states for the column of this `name` must be checked."""
     return is_known(name) or normalise(name) in histories.UNITS
 
 
-def conversion(name: str, unit: Any) -> tuple[str, float]:
+def unit_conversion(name: str, unit: Any) -> tuple[str, float]:
     """Return how to read a column that states its unit, or raise an error if that unit cannot be right.
 
     Args:
@@ -367,7 +367,7 @@ def conversion(name: str, unit: Any) -> tuple[str, float]:
         key = "comoving_distance_gpc" if key.startswith("comoving") else "luminosity_distance_gpc"
         name = key
 
-    if key not in histories.NAMES:
+    if key not in histories.HISTORY_NAMES:
         our_unit = unit_of(key)
     elif key in histories.UNITS:
         our_unit = histories.UNITS[key]

@@ -224,9 +224,9 @@ BARE_NAMES: dict[str, dict[str, str]] = {
 }
 
 # Names that mean something only in one code's tables, by the code's title.
-OWN_NAMES = {code.title: dict(code.own_names) for code in CODES if code.own_names}
+CODE_SPECIFIC_NAMES = {code.title: dict(code.own_names) for code in CODES if code.own_names}
 
-_NAMES_OF_SOME_TOOLS = [name for names in (BARE_NAMES | OWN_NAMES).values() for name in names]
+_NAMES_OF_SOME_TOOLS = [name for names in (BARE_NAMES | CODE_SPECIFIC_NAMES).values() for name in names]
 KNOWN_NAMES = tuple(dict.fromkeys([*FIELDS, *ALIASES, *_NAMES_OF_SOME_TOOLS]))
 
 # Quantities of a binary that users may have, each with the reason that it changes no answer.
@@ -245,7 +245,7 @@ def unit_of(name: str) -> str:
 
     Apart from a bare distance, a name has one unit in every tool that uses it, so no convention is needed.
     """
-    for meanings in (ALIASES, *BARE_NAMES.values(), *OWN_NAMES.values()):
+    for meanings in (ALIASES, *BARE_NAMES.values(), *CODE_SPECIFIC_NAMES.values()):
         if name in meanings:
             return FIELDS[meanings[name]].kind.unit
     return FIELDS[name].kind.unit

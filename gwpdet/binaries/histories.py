@@ -47,10 +47,10 @@ def _history_keys() -> tuple[str, ...]:
     return tuple(key for key in dict.fromkeys(keys) if key not in KNOWN_NAMES)
 
 
-NAMES = _history_keys()
+HISTORY_NAMES = _history_keys()
 
 
-class Column(NamedTuple):
+class HistoryValues(NamedTuple):
     """A quantity from a binary's past, with what an error needs to say where it came from.
 
     Attributes:
@@ -133,8 +133,8 @@ class Histories:
         self._used_keys.add(key)
         return self._columns.get(key, np.nan)
 
-    def _with_names(self, values: Array, *keys: str) -> Column:
-        return Column(values, tuple(self._user_names[key] for key in keys))
+    def _with_names(self, values: Array, *keys: str) -> HistoryValues:
+        return HistoryValues(values, tuple(self._user_names[key] for key in keys))
 
     def _rows_marked_by(self, rule: Rule) -> Array:
         columns = [self._use(key) for key in (*rule.columns, *rule.optional)]
@@ -156,7 +156,7 @@ class Histories:
     @property
     def unused(self) -> list[str]:
         """The user's names for the columns of history that nothing has read so far."""
-        return [self._user_names[key] for key in self._columns if key in NAMES and key not in self._used_keys]
+        return [self._user_names[key] for key in self._columns if key in HISTORY_NAMES and key not in self._used_keys]
 
     def marks(self) -> list[Mark]:
         """Return the rows that are no merger of compact objects, by each rule that the table has the columns for."""
@@ -180,14 +180,14 @@ class Histories:
         """Return the rows of mergers that no answer can be had for, by each rule. A mark's `note` is the reason."""
         return self._apply([code.unusable for code in self._codes if code.unusable])
 
-    def weight(self) -> Column | None:
+    def weight(self) -> HistoryValues | None:
         """Return each binary's weight, or None if the table has none."""
         for key in WEIGHTS:
             if self._has(key):
                 return self._with_names(self._use(key), key)
         return None
 
-    def metallicity(self) -> Column | None:
+    def metallicity(self) -> HistoryValues | None:
         """Return each binary's metallicity at birth, as a mass fraction, or None if the table has none."""
         for code in self._codes:
             for key, to_mass_fraction in code.metallicities.items():
@@ -198,7 +198,7 @@ class Histories:
             raise InvalidInputError(message, field="metallicity")
         return None
 
-    def delay_gyr(self, mass_1: Array, mass_2: Array) -> Column | None:
+    def delay_gyr(self, mass_1: Array, mass_2: Array) -> HistoryValues | None:
         """Return the time from the stars' birth to the merger, in Gyr, or None if the table does not give it.
 
         Our own columns, such as `delay_time_myr`, take precedence over any code's.

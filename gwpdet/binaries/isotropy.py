@@ -63,7 +63,7 @@ def draw_missing(binaries: Binaries, seed: int, first_row: int) -> Binaries:
 
 
 @dataclass(frozen=True)
-class Rule:
+class QuadratureRule:
     """A quadrature rule for an isotropic average over some angles.
 
     Attributes:
@@ -92,7 +92,7 @@ def orders_for(
     return orders if math.prod(orders) <= MOST_NODES else None
 
 
-def rule_for(angles: tuple[str, ...], orders: tuple[int, ...] | None) -> Rule:
+def rule_for(angles: tuple[str, ...], orders: tuple[int, ...] | None) -> QuadratureRule:
     """Return the product rule of these `orders` for some `angles`, or one of fixed Sobol points if they are None."""
     if orders is None:
         return _sobol_rule(angles)
@@ -108,14 +108,14 @@ def sobol_nodes(dimensions: int) -> Array:
 
 
 @cache
-def _sobol_rule(angles: tuple[str, ...]) -> Rule:
+def _sobol_rule(angles: tuple[str, ...]) -> QuadratureRule:
     points = sobol_nodes(len(angles))
     nodes = {angle: node_at(angle, u) for angle, u in zip(angles, points, strict=True)}
-    return Rule(nodes, np.full(MOST_NODES, 1 / MOST_NODES))
+    return QuadratureRule(nodes, np.full(MOST_NODES, 1 / MOST_NODES))
 
 
 @cache
-def product_rule(angles: tuple[str, ...], orders: tuple[int, ...]) -> Rule:
+def product_rule(angles: tuple[str, ...], orders: tuple[int, ...]) -> QuadratureRule:
     """Return a rule with a node at every combination of the angles' own nodes. The last angle varies fastest.
 
     Args:
@@ -129,7 +129,7 @@ def product_rule(angles: tuple[str, ...], orders: tuple[int, ...]) -> Rule:
         nodes = {earlier: np.repeat(values, order) for earlier, values in nodes.items()}
         nodes[angle] = np.tile(node_at(angle, u), len(weights))
         weights = np.outer(weights, angle_weights).ravel()
-    return Rule(nodes, weights)
+    return QuadratureRule(nodes, weights)
 
 
 def _rule_in_one_angle(angle: str, order: int) -> tuple[Array, Array]:

@@ -16,10 +16,10 @@ from gwpdet.binaries.codes import Code, recognised
 from gwpdet.binaries.fields import (
     ALIASES,
     BARE_NAMES,
+    CODE_SPECIFIC_NAMES,
     FIELDS,
     KNOWN_NAMES,
     NOT_MODELLED,
-    OWN_NAMES,
     SIGNED_SPIN,
     SPIN,
     Convention,
@@ -55,9 +55,9 @@ _MOST_IGNORED_TO_LIST = 100
 _BILBY_KEYS = ("theta_jn", "cos_theta_jn", "iota", "cos_iota", "psi")
 
 # One code's names, such as `dist` or `mc`, may be labels in other tables. Masses and bare names are always numbers.
-_CODES_KEYS = {key for keys in OWN_NAMES.values() for key in keys if not key.startswith(("m1", "m2", "mass"))}
+_CODES_KEYS = {key for keys in CODE_SPECIFIC_NAMES.values() for key in keys if not key.startswith(("m1", "m2", "mass"))}
 _BARE_KEYS = {key for keys in BARE_NAMES.values() for key in keys}
-_KEYS_THAT_MAY_HOLD_TEXT = frozenset(histories.NAMES) | (_CODES_KEYS - _BARE_KEYS)
+_KEYS_THAT_MAY_HOLD_TEXT = frozenset(histories.HISTORY_NAMES) | (_CODES_KEYS - _BARE_KEYS)
 
 # Names for a body's spin or for the two together. A remnant's spin and a star's rotation are neither.
 _LIKE_A_SPIN = re.compile(
@@ -125,7 +125,7 @@ def is_known(name: str) -> bool:
 
 def is_history(name: str) -> bool:
     """Return whether a column of this `name` tells of a binary's past, or gives its weight."""
-    return normalise(name) in histories.NAMES
+    return normalise(name) in histories.HISTORY_NAMES
 
 
 def is_read(name: str) -> bool:
@@ -168,7 +168,7 @@ def _why_unknown(name: str) -> str:
     reason = NOT_MODELLED.get(normalise(name))
     if reason:
         return f"is a quantity that we know and do not model: {reason}. Leave it out"
-    return f"unknown field{suggestion(name, (*KNOWN_NAMES, *histories.NAMES))}"
+    return f"unknown field{suggestion(name, (*KNOWN_NAMES, *histories.HISTORY_NAMES))}"
 
 
 def account_for_unread(names: list[str]) -> list[Note]:
@@ -219,7 +219,7 @@ def names_by_key(names: tuple[str, ...]) -> dict[str, str]:
 
 
 @lru_cache(maxsize=256)
-def resolve(columns: tuple[str, ...], convention: Convention | None) -> Layout:
+def resolve_names(columns: tuple[str, ...], convention: Convention | None) -> Layout:
     """Give each column its meaning, or raise an error that says why masses or a distance cannot be had from them.
 
     Args:
@@ -229,7 +229,7 @@ def resolve(columns: tuple[str, ...], convention: Convention | None) -> Layout:
     """
     all_names = names_by_key(columns)
     codes = recognised(all_names, convention)
-    names = {key: name for key, name in all_names.items() if key not in histories.NAMES}
+    names = {key: name for key, name in all_names.items() if key not in histories.HISTORY_NAMES}
     bilby_names = [names[key] for key in _BILBY_KEYS if key in names]
 
     if convention:

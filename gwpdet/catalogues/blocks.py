@@ -9,13 +9,13 @@ from gwpdet.answers import Note, note
 from gwpdet.arrays import Array, keep_freed_memory
 from gwpdet.binaries.table import Binaries
 from gwpdet.catalogues.history import Births, History
-from gwpdet.catalogues.shells import ByShell, by_shell, share_where, unsearched_shares
+from gwpdet.catalogues.shells import ShellDetections, detections_by_shell, share_where, unsearched_shares
 from gwpdet.catalogues.volume_draws import RunDraws, spans_for, volume_draws
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.observation import Observation
-from gwpdet.populations.redshift import USUAL_END
+from gwpdet.populations.redshift import USUAL_Z_MAX
 from gwpdet.selection.assumed_end import require_an_end_that_does_not_matter
-from gwpdet.selection.model_error import of_total
+from gwpdet.selection.model_error import ratios_of_total
 from gwpdet.threads import cores, parallel_map
 
 _STILL_SEEN = 1e-3  # a larger P at the redshift where VT stops gets a note
@@ -78,14 +78,16 @@ class Block(NamedTuple):
             groups=self.groups[rows],
         )
 
-    def shells_by_family(self, in_the_tail: bool = False) -> list[ByShell]:
+    def shells_by_family(self, precise_tail: bool = False) -> list[ShellDetections]:
         """Return the rows' detections in shells of redshift, for each of the model's families of runs.
 
         Args:
-            in_the_tail: Make the farthest shells precise too, as for `by_shell`.
+            precise_tail: Make the farthest shells precise too, as for `detections_by_shell`.
         """
         return [
-            by_shell(np, family, self.binaries, self.births, self.history, self.cosmology, in_the_tail=in_the_tail)
+            detections_by_shell(
+                np, family, self.binaries, self.births, self.history, self.cosmology, precise_tail=precise_tail
+            )
             for family in self.model.families
         ]
 
@@ -117,7 +119,7 @@ class BlockVolumes(NamedTuple):
 
     summed: Volumes
     by_run: list[Volumes]
-    shells: list[ByShell]
+    shells: list[ShellDetections]
     draws: list[list[RunDraws]]
     notes: list[Note]
 
@@ -158,13 +160,13 @@ def _sum_over_runs(by_run: list[Volumes]) -> Volumes:
     """Return the rows' VT in all the runs together."""
     vt_by_run = [run.vt for run in by_run]
     vt = np.sum(vt_by_run, axis=0)
-    draw_ratios = of_total([run.draw_ratios for run in by_run], vt_by_run)
+    draw_ratios = ratios_of_total([run.draw_ratios for run in by_run], vt_by_run)
     unsearched_vt = sum(run.vt * run.unsearched_shares for run in by_run)
     return Volumes(vt, draw_ratios, unsearched_vt / np.maximum(vt, 1e-300))
 
 
-def _require_nearby_detections(forecast: Observation, shells: ByShell) -> None:
+def _require_nearby_detections(forecast: Observation, shells: ShellDetections) -> None:
     """Refuse an evolution with no z_max, if any binary is seen beyond where the same law in a population would end."""
-    is_beyond = shells.middle_redshifts(np) > USUAL_END
+    is_beyond = shells.middle_redshifts(np) > USUAL_Z_MAX
     shares_beyond = share_where(np, sum(shells.detections), is_beyond)
-    require_an_end_that_does_not_matter(float(shares_beyond.max()), USUAL_END, forecast.name, "evolution")
+    require_an_end_that_does_not_matter(float(shares_beyond.max()), USUAL_Z_MAX, forecast.name, "evolution")

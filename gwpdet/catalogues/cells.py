@@ -13,7 +13,7 @@ from gwpdet.binaries.table import Binaries
 from gwpdet.bins import Bins
 from gwpdet.catalogues.blocks import Block, BlockVolumes
 from gwpdet.catalogues.partial_sums import CellSums, detection_sums, rate_sums
-from gwpdet.catalogues.shells import ByShell, with_missing_tilts_at
+from gwpdet.catalogues.shells import ShellDetections, with_missing_tilts_at
 from gwpdet.catalogues.volume_draws import changes_by_redshift
 from gwpdet.network.card import DRAWS
 
@@ -155,7 +155,7 @@ def _fixed_cells(binaries: Binaries, groups: Array, grid: Bins, spread_axes: tup
     return cell, is_inside
 
 
-def _detections_between(edges: Array, shells_by_family: list[ByShell]) -> Array:
+def _detections_between(edges: Array, shells_by_family: list[ShellDetections]) -> Array:
     """Return the detections of all runs in Gpc³ yr, by binary and bin of redshift."""
     in_bins: Array = 0
     for shells in shells_by_family:
@@ -183,7 +183,7 @@ def _redshift_shares(block: Block, volumes: BlockVolumes, edges: Array) -> Array
     # A far bin may hold only the tail of P, where the usual average over missing tilts is not precise.
     rows = np.flatnonzero(spreads_in_chi_eff(block.binaries))
     if rows.size:
-        precise_shells = block.of_rows(rows).shells_by_family(in_the_tail=True)
+        precise_shells = block.of_rows(rows).shells_by_family(precise_tail=True)
         detections[rows] = _detections_between(padded_edges, precise_shells)
     return detections[:, 1:-1] / (detections.sum(axis=1, keepdims=True) + 1e-300)
 

@@ -20,7 +20,7 @@ from gwpdet.network.observation import Observation
 from gwpdet.populations.metallicity import Metallicity, StarFormation
 from gwpdet.populations.redshift import LARGEST_REDSHIFT, RedshiftModel, TabulatedRedshift
 from gwpdet.requests import VtOptions
-from gwpdet.selection.assumed_end import LARGEST_SHARE_PAST_THE_END, missing_end
+from gwpdet.selection.assumed_end import LARGEST_SHARE_PAST_THE_END, missing_end_error
 
 _TIME_STEPS = 2**16  # in lookback time, of about 0.2 Myr each
 _TABULATED_REDSHIFTS = 8192  # in the table that converts between redshift and lookback time
@@ -185,7 +185,7 @@ def _check_start_of_formation(model: Observation, formation: RedshiftModel, cosm
         return []
     if formation.end_is_assumed and model.has_forecast:
         cause = f"{share:.0%} of its stars would form before its usual end at z = {formation.z_max:g}"
-        raise missing_end(cause, "formation")
+        raise missing_end_error(cause, "formation")
     message = f"If formation went on past z_max = {formation.z_max:g}, {share:.0%} of the stars would form there."
     return [note("z_max_truncates", message)]
 

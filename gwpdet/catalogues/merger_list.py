@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gwpdet.answers import distinct, note
+from gwpdet.answers import distinct_notes, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.histories import WEIGHTS
@@ -39,7 +39,7 @@ from gwpdet.requests import PdetOptions
 from gwpdet.results import PdetAnswer
 from gwpdet.selection import probability
 from gwpdet.selection.costs import Limits
-from gwpdet.selection.model_error import FAINTEST, draw_ratios, of_total
+from gwpdet.selection.model_error import FAINTEST_PROBABILITY, draw_ratios, ratios_of_total
 from gwpdet.selection.probability import CheckedBlock
 from gwpdet.selection.template_bank import UNSEARCHED_NOTE
 from gwpdet.threads import parallel_map
@@ -80,7 +80,7 @@ def evaluate(model: Observation, columns: Columns, options: PdetOptions, limits:
             f"The rows are counted as the mergers of the model's observing time, {model.observing_time_yr:.3g} yr. "
             "If they span another time, give duration_yr."
         )
-        answer["notes"] = distinct([*answer.notes, note("duration_assumed", message)])
+        answer["notes"] = distinct_notes([*answer.notes, note("duration_assumed", message)])
     return with_totals(answer, sums, options)
 
 
@@ -176,7 +176,7 @@ def _draw_ratios(model: Observation, binaries: Binaries, options: PdetOptions) -
 
     best_fit = probability_in(None)[:, None]
     by_draw = np.stack([probability_in(draw) for draw in range(1, DRAWS + 1)], axis=1)
-    tells_nothing = np.isnan(ratios[:, :, rows]) | (best_fit < FAINTEST)
+    tells_nothing = np.isnan(ratios[:, :, rows]) | (best_fit < FAINTEST_PROBABILITY)
     ratios[:, :, rows] = by_draw / np.where(tells_nothing, np.nan, best_fit)
     return ratios
 
@@ -197,7 +197,7 @@ def _sum_over_runs(by_run: list[Mergers]) -> Mergers:
     unsearched = sum(abs(run.detections) * run.unsearched_shares for run in by_run)
     return by_run[0]._replace(
         detections=detections,
-        draw_ratios=of_total([run.draw_ratios for run in by_run], detections_by_run),
+        draw_ratios=ratios_of_total([run.draw_ratios for run in by_run], detections_by_run),
         unsearched_shares=unsearched / np.maximum(abs(detections), 1e-300),
     )
 

@@ -10,13 +10,13 @@ from gwpdet.binaries.isotropy import isotropic
 from gwpdet.binaries.table import TILTS, Binaries
 from gwpdet.catalogues.history import Births, History
 from gwpdet.catalogues.shell_grid import shell_grid_for
-from gwpdet.catalogues.shells import by_shell, farthest_redshift
+from gwpdet.catalogues.shells import detections_by_shell, farthest_redshift
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.importance import Proposal
 from gwpdet.populations.drawing.points import Points
-from gwpdet.populations.protocol import Cell, Distribution, Draws
+from gwpdet.populations.protocol import Cell, Distribution, WeightedColumns
 from gwpdet.threads import parallel_map
 
 _ROWS_PER_BLOCK = 2000  # few enough to keep their shells in the processor's cache
@@ -103,7 +103,7 @@ class Catalogue(Distribution):
         """Return the `row` of the user's table that each of the points `u` draws."""
         return {"row": self.row_numbers[self._choose_rows(u)]}
 
-    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> Draws:
+    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> WeightedColumns:
         """Return draws of the mergers that can be detected, and their importance weights.
 
         Args:
@@ -151,7 +151,7 @@ class Catalogue(Distribution):
         """
         distinct_rows, binary_of_draw = np.unique(rows, return_inverse=True)
         births = self.births.of_rows(distinct_rows)
-        shells = by_shell(np, self.model, self.binaries[distinct_rows], births, self.history, self.cosmology)
+        shells = detections_by_shell(np, self.model, self.binaries[distinct_rows], births, self.history, self.cosmology)
         shell_weights = np.sqrt(shells.mergers.astype(float) * sum(shells.detections))
         cumulative = np.cumsum(shell_weights, axis=1)
 

@@ -10,7 +10,7 @@ import numpy as np
 from gwpdet.answers import Note, note
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError
-from gwpdet.populations.metallicity import ROUNDING, Grid, nearest_in
+from gwpdet.populations.metallicity import LOG_METALLICITY_TOLERANCE, Grid, nearest_grid_index
 
 _BINS = 2048  # in ln Z, between the sampled limits
 _MOST_FIXED_VALUES = 200  # as many as a grid may have
@@ -28,7 +28,7 @@ def metallicity_counts(sampled: list[float] | Grid, log_metallicity: Array) -> A
         log_metallicity: Each row's ln Z.
     """
     if isinstance(sampled, Grid):
-        return np.bincount(nearest_in(sampled, log_metallicity), minlength=len(sampled.grid))
+        return np.bincount(nearest_grid_index(sampled, log_metallicity), minlength=len(sampled.grid))
     low, high = np.log(sampled)
     bins = np.clip((log_metallicity - low) / (high - low) * _BINS, 0, _BINS - 1).astype(int)
     return np.bincount(bins, minlength=_BINS)
@@ -94,7 +94,7 @@ def _evidence_against_log_uniform(limits: list[float], counts: Array) -> str | N
     lowest_bin = occupied_bins[0]
     highest_bin = occupied_bins[-1]
     if row_count < _FEWEST_ROWS_TO_JUDGE_SHAPE:
-        bins_of_rounding = max(int(ROUNDING / np.log(limits[1] / limits[0]) * _BINS), 1)
+        bins_of_rounding = max(int(LOG_METALLICITY_TOLERANCE / np.log(limits[1] / limits[0]) * _BINS), 1)
         if lowest_bin < bins_of_rounding and highest_bin >= _BINS - bins_of_rounding:
             return "the few rows lie exactly on both limits"
         return None

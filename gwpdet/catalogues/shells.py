@@ -31,7 +31,7 @@ _DEPTH_OFFSET = 0.5  # added to −ln(P / ceiling), so that its logarithm is fin
 _LARGEST_LOG_DEPTH = 3.7  # P stops falling at about e⁻⁴⁰, which float32 still holds
 
 
-class ByShell(NamedTuple):
+class ShellDetections(NamedTuple):
     """Some binaries' mergers and detections in their shells.
 
     Args:
@@ -53,7 +53,7 @@ class ByShell(NamedTuple):
         return xp.asarray(self.grid.middles)[self.rungs]
 
 
-def by_shell(
+def detections_by_shell(
     xp: Namespace,
     model: Observation,
     binaries: Binaries,
@@ -61,8 +61,8 @@ def by_shell(
     history: History,
     cosmology: Cosmology,
     probability: Callable[[Binaries], Array] | None = None,
-    in_the_tail: bool = False,
-) -> ByShell:
+    precise_tail: bool = False,
+) -> ShellDetections:
     """Return each binary's mergers and detections in shells of redshift.
 
     Args:
@@ -74,7 +74,7 @@ def by_shell(
         cosmology: Gives the distances and volumes.
         probability: Gives P by run and row, for a table in which each binary is repeated at its nodes. By default,
             ONNX Runtime does.
-        in_the_tail: Make the farthest shells precise too, for binaries that lack tilts, at about ten times the cost.
+        precise_tail: Make the farthest shells precise too, for binaries that lack tilts, at about ten times the cost.
     """
     grid = shell_grid_for(cosmology, farthest_redshift(model, binaries))
     reach = xp.minimum(horizon(xp, model, cosmology, binaries), history.farthest_merger(xp, births))
@@ -88,7 +88,7 @@ def by_shell(
         if probability is None:
             missing = np.repeat(missing_angles(chosen), node_count)
             every_row = np.ones(len(at_nodes), bool)
-            by_run = Plan(model, at_nodes, missing, every_row, in_the_tail).by_run()
+            by_run = Plan(model, at_nodes, missing, every_row, precise_tail).by_run()
         else:
             by_run = probability(at_nodes)
         return by_run.reshape(-1, len(chosen), node_count)
@@ -113,7 +113,7 @@ def by_shell(
 
     detections = [exposure * mergers for exposure in exposures]
     probability_at_end = at_usual_nodes[:, :, -1] * (rungs == 0)
-    return ByShell(grid, rungs, mergers, detections, probability_at_end)
+    return ShellDetections(grid, rungs, mergers, detections, probability_at_end)
 
 
 def _node_fractions(node_count: int) -> Array:
@@ -158,7 +158,7 @@ def farthest_redshift(model: Observation, binaries: Binaries) -> float:
     """
     if binaries.magnification is not None and model.has_average:
         return LARGEST_REDSHIFT
-    return max(run.domain.redshift_max for run in model.runs)
+    return model.farthest_redshift
 
 
 def nodes_for(model: Observation, binaries: Binaries) -> int:
@@ -217,7 +217,7 @@ def with_missing_tilts_at(binaries: Binaries, cosine: float) -> Binaries:
     return binaries.replace(**tilts)
 
 
-def unsearched_shares(xp: Namespace, model: Observation, binaries: Binaries, shells: ByShell) -> Array:
+def unsearched_shares(xp: Namespace, model: Observation, binaries: Binaries, shells: ShellDetections) -> Array:
     """Return the share of each binary's VT that lies below the template bank, by run and binary.
 
     Args:

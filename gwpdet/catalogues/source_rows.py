@@ -9,14 +9,14 @@ from gwpdet.answers import Note, note
 from gwpdet.arrays import Array, namespace_of
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.fields import Convention
-from gwpdet.binaries.names import is_distance, normalise, resolve
+from gwpdet.binaries.names import is_distance, normalise, resolve_names
 from gwpdet.binaries.quantities import LARGEST_BARE_DISTANCE
 from gwpdet.binaries.validation import validate
 from gwpdet.catalogues.history import Births, History
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.network.observation import Observation
-from gwpdet.populations.metallicity import ROUNDING, Grid, nearest_in
+from gwpdet.populations.metallicity import LOG_METALLICITY_TOLERANCE, Grid, nearest_grid_index
 from gwpdet.requests import VtOptions
 from gwpdet.selection.probability import CheckedRows
 
@@ -106,11 +106,13 @@ def _read_log_metallicity(checked: CheckedRows, sampled: list[float] | Grid) -> 
     log_metallicity = xp.log(xp.where(metallicity.values > 0, capped, _IMPOSSIBLE_METALLICITY))
     log_sampled = np.log(sampled_values)
     if isinstance(sampled, Grid):
-        nearest = xp.asarray(log_sampled)[nearest_in(sampled, log_metallicity)]
-        is_sampled = abs(log_metallicity - nearest) <= ROUNDING
+        nearest = xp.asarray(log_sampled)[nearest_grid_index(sampled, log_metallicity)]
+        is_sampled = abs(log_metallicity - nearest) <= LOG_METALLICITY_TOLERANCE
         allowed = f"in the sampled grid, {excerpt(sampled_values)}"
     else:
-        is_sampled = (log_metallicity >= log_sampled[0] - ROUNDING) & (log_metallicity <= log_sampled[1] + ROUNDING)
+        is_sampled = (log_metallicity >= log_sampled[0] - LOG_METALLICITY_TOLERANCE) & (
+            log_metallicity <= log_sampled[1] + LOG_METALLICITY_TOLERANCE
+        )
         allowed = f"within the sampled limits, {sampled_values[0]:g} to {sampled_values[1]:g}"
     checked.require(is_sampled, metallicity, f"must be a mass fraction {allowed}")
     # Under JAX a faulty row is still worked out, and masked afterwards, so it needs a harmless value.
@@ -139,13 +141,13 @@ def _check_distances_fit_convention(columns: Columns, options: VtOptions) -> Non
     first_rows = columns.part(0, _ROWS_TO_CHECK_CONVENTION)
     bare_names = [name for name in untraced_names if normalise(name).endswith("distance")]
     if any(np.any(first_rows.values[name] > LARGEST_BARE_DISTANCE) for name in bare_names):
-        layout = resolve(tuple(first_rows.values), options.convention)
+        layout = resolve_names(tuple(first_rows.values), options.convention)
         validate(first_rows, layout, cosmology_for(options.cosmology))
 
 
 def _redundant_detector_masses(names: tuple[str, ...], convention: Convention | None) -> list[str]:
     """Return the columns that repeat the masses in the detector frame. Refuse a table that has only those."""
-    sources_by_quantity = resolve((*names, "redshift"), convention).sources
+    sources_by_quantity = resolve_names((*names, "redshift"), convention).sources
     detector_columns = []
     for quantity, sources in sources_by_quantity.items():
         if quantity.endswith("_detector"):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gwpdet.answers import Answer, Note, distinct, note
+from gwpdet.answers import Answer, Note, distinct_notes, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.groups import similar_labels
-from gwpdet.bins import Bins, as_asked, binned_answer, grids_of
+from gwpdet.bins import Bins, binned_answer, grids_of, one_or_list_as_asked
 from gwpdet.catalogues.partial_sums import (
     ABSOLUTE,
     FIRST_DRAW,
@@ -25,7 +25,7 @@ from gwpdet.catalogues.partial_sums import (
 from gwpdet.catalogues.sampling_check import sampling_notes
 from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.requests import PdetOptions, TotalsOptions, VtOptions
-from gwpdet.selection.model_error import NEGLIGIBLE, scatter_above
+from gwpdet.selection.model_error import NEGLIGIBLE_SHARE, scatter_above
 from gwpdet.selection.rate_estimate import rate_estimate
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE, require_searched
 
@@ -77,11 +77,11 @@ def with_totals(answer: _TableAnswer, sums: PartialSums, options: PdetOptions | 
     answer_class = type(answer)
     if options.partial_sums:
         return answer_class(answer, partial_sums=sums.as_answer_field())
-    totals, notes = summarised(sums, options)
-    return answer_class(answer, **totals, notes=distinct([*answer["notes"], *notes]))
+    totals, notes = totals_and_notes(sums, options)
+    return answer_class(answer, **totals, notes=distinct_notes([*answer["notes"], *notes]))
 
 
-def summarised(sums: PartialSums, options: PdetOptions | VtOptions) -> tuple[dict[str, Any], list[Note]]:
+def totals_and_notes(sums: PartialSums, options: PdetOptions | VtOptions) -> tuple[dict[str, Any], list[Note]]:
     """Return a whole table's totals, as fields of its answer, and the notes that only the whole table can give.
 
     Args:
@@ -164,14 +164,14 @@ def _group_totals(
         by_grid = []
         for grid, grid_sums in zip(grids_of(options.bins), sums.by_grid, strict=True):
             by_grid.append(_binned_totals(grid, grid_sums, error_floor, quantity))
-        totals["binned"] = as_asked(options.bins, by_grid)
+        totals["binned"] = one_or_list_as_asked(options.bins, by_grid)
     return totals
 
 
 def _model_errors(sums: Array, error_floor: float) -> Array:
     """Return each total's model_error. It is NaN for a total of zero, or one whose rows too often have none."""
     total = sums[..., TOTAL]
-    is_known = (total != 0) & (sums[..., UNKNOWN] <= NEGLIGIBLE * sums[..., ABSOLUTE])
+    is_known = (total != 0) & (sums[..., UNKNOWN] <= NEGLIGIBLE_SHARE * sums[..., ABSOLUTE])
     totals_by_draw = np.moveaxis(sums[..., FIRST_DRAW:], -1, 0)
     return scatter_above(totals_by_draw / np.where(is_known, total, np.nan), error_floor)
 

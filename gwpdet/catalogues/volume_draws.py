@@ -20,11 +20,11 @@ import numpy as np
 
 from gwpdet.arrays import TINY, Array
 from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
-from gwpdet.catalogues.shells import ByShell, at_redshifts, with_missing_tilts_at
+from gwpdet.catalogues.shells import ShellDetections, at_redshifts, with_missing_tilts_at
 from gwpdet.cosmology import Cosmology
 from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
-from gwpdet.selection.model_error import FAINTEST, far_outside
+from gwpdet.selection.model_error import FAINTEST_PROBABILITY, far_outside
 
 _SHELLS_PER_LAYER = 6  # the shells are summed into layers, which are fine enough for an error
 _SPANS_OF_ALL_RUNS = 6  # shared among the runs, with at least one each
@@ -102,7 +102,12 @@ def for_the_draws(binaries: Binaries) -> Binaries:
 
 
 def volume_draws(
-    family: Observation, binaries: Binaries, shells: ByShell, cosmology: Cosmology, span_count: int, with_trend: bool
+    family: Observation,
+    binaries: Binaries,
+    shells: ShellDetections,
+    cosmology: Cosmology,
+    span_count: int,
+    with_trend: bool,
 ) -> list[RunDraws]:
     """Return how the binaries' VT moves in the draws, for each run of a family.
 
@@ -168,7 +173,7 @@ def _in_closed_form(
     changes = np.expm1(np.minimum(log_ratios, _LARGEST_LOG_RATIO))
     ratios = 1 + (spans.shares[:, None] * changes).sum(axis=0, dtype=float)
 
-    is_never_seen = layers.depths.min(axis=0) > -np.log(FAINTEST)
+    is_never_seen = layers.depths.min(axis=0) > -np.log(FAINTEST_PROBABILITY)
     ratios[:, far_outside(run, binaries) | is_never_seen] = np.nan
     if not with_trend:
         return RunDraws(ratios, layers)
@@ -209,7 +214,12 @@ def _depth_factors(run: Observation, binaries: Binaries, log_redshifts: Array, c
 
 
 def _integrated_ratios(
-    run: Observation, binaries: Binaries, shells: ByShell, rows: Array, shells_together: int, cosmology: Cosmology
+    run: Observation,
+    binaries: Binaries,
+    shells: ShellDetections,
+    rows: Array,
+    shells_together: int,
+    cosmology: Cosmology,
 ) -> Array:
     """Return VT_k / VT by draw, for some rows, from integrating each draw over redshift."""
     gathered_shape = (len(rows), -1, shells_together)
@@ -221,7 +231,7 @@ def _integrated_ratios(
     return volumes[1:] / best_fit
 
 
-def changes_by_redshift(shells: ByShell, by_run: list[RunDraws], edges: Array) -> tuple[Array, Array]:
+def changes_by_redshift(shells: ShellDetections, by_run: list[RunDraws], edges: Array) -> tuple[Array, Array]:
     """Return a family's detections in bins of redshift, and to first order how much each draw adds to them.
 
     A draw changes a layer's detections by the fraction −L ln ρ, and ln ρ is taken to be linear in ln z.
@@ -255,7 +265,7 @@ def changes_by_redshift(shells: ByShell, by_run: list[RunDraws], edges: Array) -
     return terms_in_bins[..., 0], terms_in_bins[..., 1:] @ factors_by_binary
 
 
-def _layers_in_bins(shells: ByShell, edges: Array) -> Array:
+def _layers_in_bins(shells: ShellDetections, edges: Array) -> Array:
     """Return the part of each layer that lies in each bin of redshift, by binary, bin and layer."""
     shell, fraction = shells.grid.locate(shells.rungs, edges)
     edges_in_layers = ((shell + fraction) / _SHELLS_PER_LAYER).astype(np.float32)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.answers import Note, distinct
+from gwpdet.answers import Note, distinct_notes
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.bins import grids_of
@@ -95,7 +95,7 @@ def sensitive_vt(model: Observation, columns: Columns, options: VtOptions, limit
         vt[block_rows] = block_answer.vt
         model_error[block_rows] = block_answer.model_error
         accumulator.add(block_answer.sums)
-        notes = distinct([*notes, *block_answer.notes])
+        notes = distinct_notes([*notes, *block_answer.notes])
     if checked.absent is not None:  # these rows are not mergers, so their VT is exactly zero
         vt[checked.absent] = 0
         model_error[checked.absent] = 0 if model.card.draws else np.nan
@@ -112,7 +112,7 @@ def _answer_for_rows(
         sensitive_vt=vt,
         model_error=model_error,
         in_domain=in_domain,
-        notes=distinct(notes),
+        notes=distinct_notes(notes),
         model=ModelIdentity.in_this_release(model.identity),
     )
 

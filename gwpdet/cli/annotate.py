@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gwpdet.answers import Answer, Note, distinct, note
+from gwpdet.answers import Answer, Note, distinct_notes, note
 from gwpdet.arrays import Array
 from gwpdet.binaries.codes import REPEATS
 from gwpdet.binaries.columns import Columns
@@ -29,7 +29,7 @@ _CHUNK_BYTES = 16 * 2**20  # The size of the user's own columns, once each row i
 
 
 @dataclass(frozen=True)
-class Job:
+class TableJob:
     """What is to be computed for a table, and how the table is read.
 
     Attributes:
@@ -121,7 +121,7 @@ class AnnotatedChunk:
     partial_sums: PartialSums | None = None
 
 
-def annotate_all(backend: Interface, job: Job, tables: Iterator[pa.Table]) -> Iterator[AnnotatedChunk]:
+def annotate_all(backend: Interface, job: TableJob, tables: Iterator[pa.Table]) -> Iterator[AnnotatedChunk]:
     """Yield a whole table with its new columns, in chunks that fit in memory.
 
     Args:
@@ -151,7 +151,7 @@ def last_row(table: pa.Table) -> pa.Table:
 
 
 def annotate(
-    backend: Interface, job: Job, table: pa.Table, first_row: int, previous_row: pa.Table | None = None
+    backend: Interface, job: TableJob, table: pa.Table, first_row: int, previous_row: pa.Table | None = None
 ) -> AnnotatedChunk:
     """Return one chunk of a table with its new columns.
 
@@ -189,7 +189,7 @@ def annotate(
         rows=columns.rows,
         invalid_rows=int(is_invalid.sum()),
         weighted_totals=weighted_totals,
-        notes=distinct(notes),
+        notes=distinct_notes(notes),
         model=results.models[0],
         partial_sums=results.partial_sums,
     )
@@ -244,7 +244,7 @@ class _Results:
         self.models.append(answer.model)
 
 
-def _answer_pdet(backend: Interface, job: Job, columns: Columns, first_row: int) -> Answer:
+def _answer_pdet(backend: Interface, job: TableJob, columns: Columns, first_row: int) -> Answer:
     """Return the answer for pdet of a chunk: at each of the job's redshifts, or else at the rows' own distances."""
     # A row's number seeds any angles that are drawn for it, so the answer does not depend on the size of the chunks.
     options = job.options.model_copy(update={"first_row": job.options.first_row + first_row})

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from gwpdet.binaries.codes import REPEATS
-from gwpdet.cli.annotate import AnnotatedChunk, Job, annotate
+from gwpdet.cli.annotate import AnnotatedChunk, TableJob, annotate
 from gwpdet.cli.summary import Summary
 from gwpdet.console import progress
 from gwpdet.integrations.dask import map_on_cluster
@@ -39,7 +39,7 @@ class _Task(NamedTuple):
 
 
 def annotate_on_cluster(
-    open_backend: OpenBackend, job: Job, parquet: ParquetSet, scheduler: str
+    open_backend: OpenBackend, job: TableJob, parquet: ParquetSet, scheduler: str
 ) -> Iterator[AnnotatedChunk]:
     """Yield the chunks of a table with their new columns, in order, as the workers send them back.
 
@@ -56,7 +56,7 @@ def annotate_on_cluster(
 
 
 def write_folder_on_cluster(
-    open_backend: OpenBackend, job: Job, parquet: ParquetSet, scheduler: str, output: Path
+    open_backend: OpenBackend, job: TableJob, parquet: ParquetSet, scheduler: str, output: Path
 ) -> Summary:
     """Have the workers write their own Parquet files into a folder, which appears only when all are there.
 
@@ -91,7 +91,7 @@ def write_folder_on_cluster(
     return summary
 
 
-def _tasks(job: Job, parquet: ParquetSet) -> list[_Task]:
+def _tasks(job: TableJob, parquet: ParquetSet) -> list[_Task]:
     """Divide a table's rows into tasks, in order."""
     empty_table = parquet.empty()
     cells_per_row = job.copies_of_a_row * empty_table.num_columns
@@ -110,7 +110,7 @@ def _tasks(job: Job, parquet: ParquetSet) -> list[_Task]:
 
 
 def _annotate_piece(
-    open_backend: OpenBackend, job: Job, root: Path, piece: Piece, first_row: int, previous_row: Piece | None
+    open_backend: OpenBackend, job: TableJob, root: Path, piece: Piece, first_row: int, previous_row: Piece | None
 ) -> AnnotatedChunk:
     """In a worker, read one task's rows from the table at `root`, and return them with their new columns."""
     table = read_piece(piece, root)
@@ -120,7 +120,7 @@ def _annotate_piece(
 
 def _write_piece(
     open_backend: OpenBackend,
-    job: Job,
+    job: TableJob,
     root: Path,
     folder: Path,
     piece: Piece,

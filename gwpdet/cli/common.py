@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gwpdet.answers import Note, distinct, note
+from gwpdet.answers import Note, distinct_notes, note
 from gwpdet.cli.flags import Flags, files_named_by
 from gwpdet.client import Client
 from gwpdet.console import say
@@ -35,7 +35,7 @@ def say_notes(notes: list[Note]) -> None:
     Args:
         notes: The notes, among which there may be repeats.
     """
-    for one in distinct(notes):
+    for one in distinct_notes(notes):
         say(f"note ({one.code}): {one.message}")
 
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
-from gwpdet.io.detections import catalogues_of, detection_tables
+from gwpdet.io.answer_tables import answer_tables, catalogues_of
 from gwpdet.io.files import write_json, written_together
 from gwpdet.io.posterior_tables import Frame, posterior_tables
 from gwpdet.io.writing import require_a_table_name, table_writer
@@ -73,7 +73,7 @@ class MockFiles:
             if self._is_json:
                 write_json(answer, detections_draft)
             else:
-                _write_tables(detection_tables(answer), detections_draft)
+                _write_tables(answer_tables(answer), detections_draft)
 
 
 def _write_tables(tables: Iterable[pa.Table], path: Path | None) -> None:

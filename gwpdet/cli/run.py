@@ -10,20 +10,20 @@ import pyarrow as pa
 
 from gwpdet.answers import Note, note
 from gwpdet.binaries.columns import Columns
-from gwpdet.cli.annotate import AnnotatedChunk, Job, annotate_all, last_row
+from gwpdet.cli.annotate import AnnotatedChunk, TableJob, annotate_all, last_row
 from gwpdet.cli.cluster import OpenBackend, annotate_on_cluster, write_folder_on_cluster
 from gwpdet.cli.columns import ColumnChoices, errors_in_the_users_terms
 from gwpdet.cli.summary import Summary
 from gwpdet.console import progress
 from gwpdet.errors import InvalidInputError
 from gwpdet.io.opening import TableFile
-from gwpdet.io.passing import narrowest_types, with_types
-from gwpdet.io.writing import is_typed, table_writer
+from gwpdet.io.text_types import narrowest_types, with_types
+from gwpdet.io.writing import has_column_types, table_writer
 
 
 def predict_file(
     open_backend: OpenBackend,
-    job: Job,
+    job: TableJob,
     table_file: TableFile,
     output: Path | None,
     *,
@@ -68,15 +68,17 @@ def has_distances(table_file: TableFile, choices: ColumnChoices) -> bool:
     return bool(columns.distance_names())
 
 
-def _tables_for_output(table_file: TableFile, job: Job, output: Path | None) -> Iterator[pa.Table]:
+def _tables_for_output(table_file: TableFile, job: TableJob, output: Path | None) -> Iterator[pa.Table]:
     """Return the parts of a table. If text is to become Parquet or HDF5, a first pass finds each column's type."""
-    if not (table_file.is_text and is_typed(output)):
+    if not (table_file.is_text and has_column_types(output)):
         return table_file.tables()
     types = narrowest_types(table_file.tables(), job.columns.is_wanted)
     return (with_types(table, types) for table in table_file.tables())
 
 
-def _write_chunks(chunks: Iterator[AnnotatedChunk], job: Job, output: Path | None, total_rows: int | None) -> Summary:
+def _write_chunks(
+    chunks: Iterator[AnnotatedChunk], job: TableJob, output: Path | None, total_rows: int | None
+) -> Summary:
     """Write the chunks in order and add up their totals. A thread writes each one while the next is computed."""
     summary = Summary()
     with (
@@ -104,7 +106,7 @@ def _write_chunks(chunks: Iterator[AnnotatedChunk], job: Job, output: Path | Non
     return summary
 
 
-def with_mass_evolved(job: Job, table_file: TableFile) -> tuple[Job, list[Note]]:
+def with_mass_evolved(job: TableJob, table_file: TableFile) -> tuple[TableJob, list[Note]]:
     """Take the option `mass_evolved` from the file, if the file states it and the user has not.
 
     It is the mass of stars that the simulation stands for. It turns volumes into expected detections, but only beside
@@ -132,14 +134,14 @@ def with_mass_evolved(job: Job, table_file: TableFile) -> tuple[Job, list[Note]]
     else:
         statement = f"The file stands for {file_mass.solar_masses:.6g} solar masses"
 
-    has_absolute_rate = "formation_rate" in job.vt_fields or job.vt_options.is_in_solar_masses
+    has_absolute_rate = "formation_rate" in job.vt_fields or job.vt_options.has_absolute_formation_rate
     if not has_absolute_rate:
         return job, [note("formation_rate_missing", f"{statement}. Add --formation-rate for the expected detections.")]
     job_with_mass = replace(job, vt_fields=job.vt_fields | {"mass_evolved": file_mass.solar_masses})
     return job_with_mass, [note("mass_evolved_from_file", f"{statement}, which gives the mass evolved.")]
 
 
-def read_whole_table(job: Job, table_file: TableFile) -> Columns:
+def read_whole_table(job: TableJob, table_file: TableFile) -> Columns:
     """Return every row of a table at once. Only the columns that bear on an answer are held in memory.
 
     Args:

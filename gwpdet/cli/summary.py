@@ -3,10 +3,10 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from gwpdet.answers import Answer, Note, distinct
+from gwpdet.answers import Answer, Note, distinct_notes
 from gwpdet.catalogues.partial_sums import PartialSums
-from gwpdet.catalogues.totals import summarised
-from gwpdet.cli.annotate import AnnotatedChunk, Job
+from gwpdet.catalogues.totals import totals_and_notes
+from gwpdet.cli.annotate import AnnotatedChunk, TableJob
 from gwpdet.errors import GwpdetError
 
 
@@ -32,7 +32,7 @@ class Summary:
     partial_sums: PartialSums | None = None
     catalogue: Answer | None = None
 
-    def add(self, chunk: AnnotatedChunk, job: Job) -> None:
+    def add(self, chunk: AnnotatedChunk, job: TableJob) -> None:
         """Add one chunk to the totals.
 
         Args:
@@ -45,13 +45,13 @@ class Summary:
         self.rows += chunk.rows
         self.invalid_rows += chunk.invalid_rows
         self.weighted_totals.update(chunk.weighted_totals)  # A Counter adds the values.
-        self.notes = distinct([*self.notes, *chunk.notes])
+        self.notes = distinct_notes([*self.notes, *chunk.notes])
         if self.partial_sums and chunk.partial_sums:
             self.partial_sums = self.partial_sums.plus(chunk.partial_sums, job.totals_options)
         else:
             self.partial_sums = chunk.partial_sums
 
-    def finish(self, job: Job, file_notes: list[Note]) -> None:
+    def finish(self, job: TableJob, file_notes: list[Note]) -> None:
         """Make the catalogue's totals from the sums, once every chunk has been added.
 
         Args:
@@ -60,7 +60,7 @@ class Summary:
         """
         notes = [*self.notes, *file_notes]
         if self.partial_sums:
-            totals, notes_on_totals = summarised(self.partial_sums, job.totals_options)
+            totals, notes_on_totals = totals_and_notes(self.partial_sums, job.totals_options)
             self.catalogue = Answer(totals)
             notes.extend(notes_on_totals)
-        self.notes = distinct(notes)
+        self.notes = distinct_notes(notes)

@@ -18,7 +18,7 @@ from gwpdet.inference.result import Fit
 from gwpdet.io.documents import read_request
 from gwpdet.option_types import FitKeywords
 from gwpdet.options import takes_options, without_none
-from gwpdet.schema import as_given
+from gwpdet.schema import as_user_gave
 
 _PACKAGES_OF_THE_EXTRA = ("jax", "matplotlib", "nautilus", "platformdirs", "popsummary")
 
@@ -111,9 +111,9 @@ def parse_fit(
         options = {"cosmology": population["cosmology"]} | options
         population = {name: part for name, part in population.items() if name != "cosmology"}
 
-    fit_options = FitOptions.parse(as_given(options))
+    fit_options = FitOptions.parse(as_user_gave(options))
     if not is_a_default:
-        return PopulationPrior(as_given(population), fit_options.cosmology, priors), fit_options
+        return PopulationPrior(as_user_gave(population), fit_options.cosmology, priors), fit_options
     if priors is not None:
         raise InvalidInputError(f"are for a Density. To change those of {population}, write it out", field="priors")
     return LVK_DEFAULTS[population](fit_options.cosmology), fit_options

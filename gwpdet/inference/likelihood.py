@@ -35,8 +35,8 @@ from gwpdet.integrations.jax.emulator import JaxEmulator
 from gwpdet.integrations.jax.inputs import all_hold, as_cosmology, as_population
 from gwpdet.populations.protocol import Distribution
 from gwpdet.populations.rate import Rate, log_mergers_per_unit
-from gwpdet.schema import Schema, as_given, in_unit
-from gwpdet.selection.assumed_end import LARGEST_SHARE_PAST_THE_END, missing_end
+from gwpdet.schema import Schema, as_user_gave, in_unit
+from gwpdet.selection.assumed_end import LARGEST_SHARE_PAST_THE_END, missing_end_error
 
 _UNRESOLVED_VARIANCE = 1e6  # of ln L, which is far past any cut
 
@@ -250,7 +250,7 @@ class HierarchicalLikelihood:
             expected = jnp.asarray(float(event_count))
             log_likelihood = events_term - event_count * jnp.log(selection.efficiency)
         else:
-            merger_rate = _RateField.parse({"rate": as_given(rate)}).rate
+            merger_rate = _RateField.parse({"rate": as_user_gave(rate)}).rate
             is_possible = is_possible & all_hold(merger_rate.conditions())
             log_mergers = log_mergers_per_unit(merger_rate, distribution)
             log_mergers = log_mergers + jnp.log(merger_rate.value * self.observing_time_yr)
@@ -313,7 +313,7 @@ class HierarchicalLikelihood:
             share = np.average(self.events.binaries.redshift > part.z_max, weights=self.events.weights.ravel())
             if share > LARGEST_SHARE_PAST_THE_END:
                 cause = f"{share:.0%} of the events' samples lie past its usual end at z = {part.z_max:g}"
-                raise missing_end(cause, field)
+                raise missing_end_error(cause, field)
 
 
 class _RateField(Schema):

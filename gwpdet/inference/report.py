@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from gwpdet.answers import Answer, Note, as_answer, distinct, note
+from gwpdet.answers import Answer, Note, as_answer, distinct_notes, note
 from gwpdet.arrays import Array
 from gwpdet.fit_options import FitOptions
 from gwpdet.inference.events.loading import Events
@@ -23,7 +23,7 @@ from gwpdet.io.hyperposteriors import FIT_FORMAT_VERSION
 from gwpdet.network.observation import Observation
 from gwpdet.requests import EfficiencyRequest
 from gwpdet.results import ModelIdentity
-from gwpdet.schema import as_given
+from gwpdet.schema import as_user_gave
 
 _SAMPLES_FOR_CURVES = 500
 _USUAL_REFERENCE_REDSHIFT = 0.2  # where the LVK quotes its rates, which are best measured there
@@ -91,13 +91,13 @@ def assemble(
         "events": _event_details(events, predicted.effective_samples),
         "population": population,
         "population_columns": prior.population_names,
-        "cosmology": as_given(requests[0].cosmology),
+        "cosmology": as_user_gave(requests[0].cosmology),
         "cosmology_columns": prior.cosmology_names,
         "priors": prior.description(),
         "model": ModelIdentity.in_this_release(model.identity),
         "injections_file": None if options.injections is None else options.injections.name,
         "seed": options.seed,
-        "notes": distinct(notes),
+        "notes": distinct_notes(notes),
     }
     # A trip through JSON leaves the summary just as it will be when it is read from a file.
     summary_as_json = orjson.dumps(summary, default=repr, option=orjson.OPT_SERIALIZE_NUMPY)
@@ -131,7 +131,7 @@ def _population_as_fitted(prior: PopulationPrior, values: Values, events: Sample
     notes: list[Note] = []
     if has_no_spins(population):
         population, notes = with_spins_of_the_prior(population, events, None)
-    return as_given(population), notes
+    return as_user_gave(population), notes
 
 
 def _evidence(outcome: Outcome) -> dict[str, float]:

@@ -133,7 +133,7 @@ class FileSelection(Selection):
             )
             raise InvalidInputError(f"{message}; use a file of just the runs that saw the events", field=path.name)
 
-        campaign = campaign.of_runs(runs)
+        campaign = campaign.of_runs(runs).in_cosmology(cosmology_for(_LVK_COSMOLOGY))
         self._region = CoveredRegion(campaign)
         self._file_name = path.name
         self._model_name = model.name
@@ -168,7 +168,8 @@ class FileSelection(Selection):
         for mock in mocks["results"]:
             columns = {name: mock.binaries[name] for name in ("mass_1_source", "mass_2_source", "redshift", *SPINS)}
             binaries = Binaries.from_source_frame(np, cosmology_for(cosmology), **columns)
-            covered_shares.append(self._region.contains(binaries).mean())
+            redshift_in_file = cosmology_for(_LVK_COSMOLOGY).redshift(binaries.luminosity_distance_gpc)
+            covered_shares.append(self._region.contains(binaries.replace(redshift=redshift_in_file)).mean())
         uncovered_share = 1 - np.mean(covered_shares)
         if uncovered_share > _LARGEST_UNCOVERED_SHARE:
             message = f"spans {self._region}, and about {uncovered_share:.0%} of the detections lie outside it"

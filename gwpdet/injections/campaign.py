@@ -18,7 +18,7 @@ _COSMOLOGY_DEGREE = 5  # of the polynomial that takes a file's redshifts to thos
 SnrKind = Literal["optimal", "observed"]
 
 
-class Reweighted(NamedTuple):
+class CampaignEfficiency(NamedTuple):
     """A population's efficiency ξ according to the injections, and its fractional Monte Carlo error."""
 
     efficiency: float
@@ -105,9 +105,9 @@ class InjectionCampaign:
         """Return p(θ | Λ) / p_draw(θ) for each row, for a `population` in a `cosmology`."""
         return np.exp(population.log_density(np, cosmology, self.binaries) - self.log_draw)
 
-    def reweight(self, population: Population, cosmology: Cosmology) -> Reweighted:
+    def reweight(self, population: Population, cosmology: Cosmology) -> CampaignEfficiency:
         """Return the efficiency for a `population` in a `cosmology`."""
         weights = self.weights(population, cosmology)[self.found]
         total = float(weights.sum())
         relative_error = float(np.linalg.norm(weights / total)) if total else np.inf
-        return Reweighted(total / self.generated, relative_error)
+        return CampaignEfficiency(total / self.generated, relative_error)

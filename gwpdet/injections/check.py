@@ -6,7 +6,7 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from gwpdet.answers import Answer, Note, distinct, listing_note, note, warn_of
+from gwpdet.answers import Answer, Note, distinct_notes, listing_note, note, warn_of
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import cosmology_for
@@ -23,7 +23,7 @@ from gwpdet.network.store import ModelStore
 from gwpdet.option_types import CheckKeywords
 from gwpdet.options import takes_options, without_none
 from gwpdet.populations.drawing.points import SCRAMBLES, sobol_blocks
-from gwpdet.populations.protocol import VARIABLES, Distribution
+from gwpdet.populations.protocol import STANDARD_VARIABLES, Distribution
 from gwpdet.requests import CheckRequest
 from gwpdet.results import ModelIdentity
 from gwpdet.selection.efficiency import mergers_per_unit_local_rate
@@ -118,7 +118,7 @@ def check_file(path: Path, request: CheckRequest, store: ModelStore) -> CheckAns
     answer.update(
         file=Answer(name=path.name, sha256=checksum),
         model=ModelIdentity.in_this_release(model.identity),
-        notes=distinct([*notes, *answer.notes]),
+        notes=distinct_notes([*notes, *answer.notes]),
     )
     return answer
 
@@ -208,7 +208,7 @@ def check_pairs(pairs: list[Pair], request: CheckRequest) -> CheckAnswer:
         request: The population, the cosmology and the seed.
     """
     population = request.stated.build(np, cosmology_for(request.cosmology))
-    fixed = [name for name in VARIABLES if name not in population.variables]
+    fixed = [name for name in STANDARD_VARIABLES if name not in population.variables]
     if fixed:
         message = f"it holds {', '.join(fixed)} at one value, and injections cannot be reweighted to that; give a width"
         raise InvalidInputError(message, field=request.population_field)

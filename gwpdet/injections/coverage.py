@@ -19,13 +19,12 @@ from gwpdet.injections.parents import (
     Parent,
     broadest_spin_models,
     domain_masses,
-    domain_z_max,
     evenly_detected,
     fixed_spin_values,
 )
 from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.points import SCRAMBLES, pilot_points
-from gwpdet.populations.protocol import VARIABLES
+from gwpdet.populations.protocol import STANDARD_VARIABLES
 from gwpdet.populations.redshift import LARGEST_REDSHIFT
 from gwpdet.populations.variables import LIMITS, values_of
 from gwpdet.selection.sampling import Sampler
@@ -74,7 +73,7 @@ def uncovered_probes(
     count = probe_count(draw_count)
     probes = _draw_probes(model, cosmology, tuple(fixed_spins.items()), count)
     if probes is None:
-        return Answer({name: np.empty(0) for name in (*VARIABLES, "prior")})
+        return Answer({name: np.empty(0) for name in (*STANDARD_VARIABLES, "prior")})
 
     # The draws lie with the density draw_count × P × mix, and the probes with about count × P × p / ξ.
     efficiency = probes.detected.mean()
@@ -87,7 +86,7 @@ def uncovered_probes(
     has_density = probes.log_density > LOG_ZERO / 2
     kept = is_uncovered & is_detectable & has_density
     prior = count * np.exp(probes.log_density[kept]) / probes.detected[kept]
-    return Answer(values_of(VARIABLES, probes.binaries[kept]), prior=prior)
+    return Answer(values_of(STANDARD_VARIABLES, probes.binaries[kept]), prior=prior)
 
 
 @lru_cache(maxsize=8)
@@ -105,7 +104,7 @@ def _draw_probes(
     lightest, heaviest = domain_masses(model)
     masses = np.clip([lightest / _PAST_THE_DOMAIN, heaviest * _PAST_THE_DOMAIN], *LIMITS["mass_1_source"])
     # A network with no built-in fall means nothing past its own redshifts.
-    z_max = LARGEST_REDSHIFT if model.has_average else domain_z_max(model)
+    z_max = LARGEST_REDSHIFT if model.has_average else model.farthest_redshift
     population = evenly_detected(model, cosmology, tuple(masses), z_max, spin_models)
 
     sampler = Sampler.for_model(model, cosmology, "importance")

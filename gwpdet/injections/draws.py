@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.answers import Answer, Note, distinct, note
+from gwpdet.answers import Answer, Note, distinct_notes, note
 from gwpdet.arrays import LOG_ZERO, Array
 from gwpdet.binaries.table import SPINS, TILTS, Binaries
 from gwpdet.cosmology import Cosmology, cosmology_for
@@ -24,15 +24,15 @@ from gwpdet.injections.coverage import probe_count, uncovered_probes
 from gwpdet.injections.parents import Parent, choose_parents
 from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.points import SCRAMBLES, Points, sobol_blocks
-from gwpdet.populations.protocol import VARIABLES
+from gwpdet.populations.protocol import STANDARD_VARIABLES
 from gwpdet.populations.variables import log_to_standard, values_of
 from gwpdet.requests import InjectionsRequest
 from gwpdet.results import InjectionsAnswer, ModelIdentity
-from gwpdet.schema import as_given
+from gwpdet.schema import as_user_gave
 from gwpdet.selection.cautions import cautions
 from gwpdet.selection.costs import GRID_COST, Limits, cost_of_draws, extra_cost_of_draws
 from gwpdet.selection.estimate import Estimate, estimate
-from gwpdet.selection.model_error import of_total, stated_error
+from gwpdet.selection.model_error import ratios_of_total, stated_error
 from gwpdet.selection.sampling import Sampler
 from gwpdet.selection.template_bank import require_searched_in_each_run
 from gwpdet.threads import parallel_map
@@ -116,10 +116,10 @@ def injections(model: Observation, request: InjectionsRequest, limits: Limits) -
         covers_all_spins=covers_all_spins,
         ranges=ranges,
         threshold=_threshold_in_words(model),
-        cosmology=as_given(request.cosmology),
+        cosmology=as_user_gave(request.cosmology),
         seed=request.seed,
         model_error=_model_error(model, requested),
-        notes=distinct(notes),
+        notes=distinct_notes(notes),
         model=ModelIdentity.in_this_release(model.identity),
     )
 
@@ -152,7 +152,7 @@ def _prior_variables(requested: list[_Source]) -> list[str]:
     first, *others = (source.parent.population.stated_variables for source in requested)
     if all(variables == first for variables in others):
         return first
-    return list(VARIABLES)
+    return list(STANDARD_VARIABLES)
 
 
 def _log_mix(sources: list[_Source], binaries: Binaries) -> Array:
@@ -278,9 +278,9 @@ def _model_error(model: Observation, requested: list[_Source]) -> float | None:
     ratios_by_population = []
     for source in requested:
         efficiency_by_run = model.time_shares * source.pilot.by_run.sum(axis=1)
-        ratios_by_population.append(of_total(source.pilot.draw_ratios, efficiency_by_run))
+        ratios_by_population.append(ratios_of_total(source.pilot.draw_ratios, efficiency_by_run))
     equal_weights = [1.0] * len(requested)
-    return stated_error(of_total(ratios_by_population, equal_weights), model)
+    return stated_error(ratios_of_total(ratios_by_population, equal_weights), model)
 
 
 def _threshold_in_words(model: Observation) -> str:

@@ -198,7 +198,7 @@ def require_writable(path: Path | None, layout: str) -> None:
     raise InvalidInputError(f"the layout {layout} needs a file (-o) that ends in {endings}")
 
 
-def encoded(
+def encode_injections(
     answer: InjectionsAnswer, layout: str, *, as_json: bool, spins: bool = True
 ) -> tuple[bytes | memoryview, list[Note]]:
     """Return the content of a file of injections, and the notes that it records.
@@ -269,7 +269,7 @@ def write_injections(answer: InjectionsAnswer, path: Path, layout: str, *, spins
         spins: False writes a file for a fit that has no spin model.
     """
     require_writable(path, layout)
-    content, notes = encoded(answer, layout, as_json=path.suffix.lower() == ".json", spins=spins)
+    content, notes = encode_injections(answer, layout, as_json=path.suffix.lower() == ".json", spins=spins)
     with written_whole(path) as draft:
         draft.write_bytes(content)
     return notes

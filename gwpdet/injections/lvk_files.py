@@ -10,7 +10,7 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
-from gwpdet.binaries.names import resolve
+from gwpdet.binaries.names import resolve_names
 from gwpdet.binaries.table import Binaries
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology
@@ -300,7 +300,7 @@ def _read_campaign(layout: _Layout, cosmology: Cosmology) -> InjectionCampaign:
 def _binaries_of(block: _Block, layout: _Layout, cosmology: Cosmology, first_row: int) -> Binaries:
     values = {name: block[name] for name in layout.binary_fields}
     rows = len(values[layout.binary_fields[0]])
-    checked = validate(Columns(values, rows), resolve(tuple(values), "lvk"), cosmology)
+    checked = validate(Columns(values, rows), resolve_names(tuple(values), "lvk"), cosmology)
     if checked.faults:
         raise InvalidInputError.from_faults(checked.faults[:1]).shifted(first_row)
     if layout.distance_field is None:

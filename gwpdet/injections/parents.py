@@ -18,7 +18,7 @@ from gwpdet.populations.protocol import Distribution, Span
 from gwpdet.populations.redshift import MadauDickinsonRedshift
 from gwpdet.populations.reference import BROAD_POPULATIONS
 from gwpdet.requests import InjectionsRequest
-from gwpdet.selection.reach import Reach, reach_table
+from gwpdet.selection.reach import ReachProposal, reach_table
 
 _DEFAULT_POPULATION = "broad_bbh"
 _DEFAULT_BROAD_SHARE = 0.1
@@ -94,15 +94,6 @@ def domain_masses(model: Observation) -> Span:
     return lightest, heaviest
 
 
-def domain_z_max(model: Observation) -> float:
-    """Return the highest redshift in the domain of any of a model's runs.
-
-    Args:
-        model: A run or a sum of runs.
-    """
-    return max(run.domain.redshift_max for run in model.runs)
-
-
 def _requested_populations(
     model: Observation, request: InjectionsRequest, cosmology: Cosmology
 ) -> list[tuple[Distribution, bool]]:
@@ -114,7 +105,7 @@ def _requested_populations(
     for member in request.members:
         broad_name = _broad_name_of(member)
         if broad_name is not None:  # it is made to reach as far as the model does
-            redshift = _BROAD_RATE | {"z_max": domain_z_max(model)}
+            redshift = _BROAD_RATE | {"z_max": model.farthest_redshift}
             member = Population.parse(BROAD_POPULATIONS[broad_name] | {"redshift": redshift})
         for share, part in member.build(np, cosmology).parts:
             if share > 0:
@@ -138,7 +129,7 @@ def _added_population(model: Observation, cosmology: Cosmology, fixed_spins: dic
     if spin_models is None:
         message = f"must be 0, as the population holds {', '.join(fixed_spins)} at values that the broad draws cannot"
         raise InvalidInputError(message, field="broad_share")
-    return evenly_detected(model, cosmology, domain_masses(model), domain_z_max(model), spin_models)
+    return evenly_detected(model, cosmology, domain_masses(model), model.farthest_redshift, spin_models)
 
 
 def evenly_detected(
@@ -156,7 +147,7 @@ def evenly_detected(
         spin_models: Its `spin` and any `tilt`, as a request states them.
     """
     rate = MadauDickinsonRedshift.parse(_BROAD_RATE | {"z_max": z_max})
-    reach = Reach(np, reach_table(model, cosmology), rate.distribution(np, cosmology))
+    reach = ReachProposal(np, reach_table(model, cosmology), rate.distribution(np, cosmology))
     breaks = np.geomspace(*masses, _MASS_BREAKS)
     lightest = float(breaks[0])
     typical_secondaries = np.maximum(breaks / 2, lightest)

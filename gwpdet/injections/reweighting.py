@@ -24,7 +24,7 @@ from gwpdet.injections.resolution import (
 from gwpdet.injections.rows import InjectionRows
 from gwpdet.injections.samples import Samples
 from gwpdet.populations.drawing.points import SCRAMBLES
-from gwpdet.populations.protocol import VARIABLES, Distribution
+from gwpdet.populations.protocol import STANDARD_VARIABLES, Distribution
 from gwpdet.results import InjectionsAnswer
 
 _LARGEST_UNCOVERED_SHARE = 0.01  # of ξ. A smaller one goes into the variance
@@ -201,7 +201,7 @@ class Injections(InjectionsAnswer):
     @cached_property
     def _samples(self) -> Samples:
         """The draws as one set of samples for each scramble, followed by a set of any uncovered probes."""
-        columns = {name: self.binaries[name] for name in VARIABLES}
+        columns = {name: self.binaries[name] for name in STANDARD_VARIABLES}
         columns["prior"] = InjectionRows(self).prior
         has_probes = len(self.uncovered["prior"]) > 0
         sets = {}

@@ -17,10 +17,10 @@ from gwpdet.integrations.gwpopulation_density import ModelDensity
 from gwpdet.interface import Interface
 from gwpdet.option_types import SelectionFunctionKeywords
 from gwpdet.options import takes_options, without_none
-from gwpdet.populations.gwpopulation_names import Parameters, as_number
+from gwpdet.populations.gwpopulation_names import FlatHyperparameters, as_number
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.requests import OF_A_POPULATION, CommonOptions, EfficiencyRequest, InjectionsRequest
-from gwpdet.schema import as_given
+from gwpdet.requests import POPULATION_OPTIONS, CommonOptions, EfficiencyRequest, InjectionsRequest
+from gwpdet.schema import as_user_gave
 
 __all__ = ["SelectionFunction"]
 
@@ -48,13 +48,13 @@ class SelectionFunction:
     object can be pickled, and JAX can trace it.
     """
 
-    @takes_options(EfficiencyRequest, InjectionsRequest, without=["angles", *OF_A_POPULATION], check_names=False)
+    @takes_options(EfficiencyRequest, InjectionsRequest, without=["angles", *POPULATION_OPTIONS], check_names=False)
     def __init__(
         self,
         backend: Interface | None = None,
         *,
         density: Any = None,
-        at: Parameters | Sequence[Parameters] | None = None,
+        at: FlatHyperparameters | Sequence[FlatHyperparameters] | None = None,
         bounds: Mapping[str, Any] | None = None,
         ignore: Collection[str] = (),
         **keywords: Unpack[SelectionFunctionKeywords],
@@ -77,7 +77,7 @@ class SelectionFunction:
             raise InvalidInputError(_MISSING_MODEL_MESSAGE, field="density", fault="missing")
         if at is None:
             raise InvalidInputError(_MISSING_MODEL_MESSAGE, field="at", fault="missing")
-        for name in OF_A_POPULATION:
+        for name in POPULATION_OPTIONS:
             if name in keywords:
                 raise InvalidInputError("has no use here, as your own model is given as `density`", field=name)
 
@@ -89,10 +89,10 @@ class SelectionFunction:
         options = without_none(keywords)
         efficiency_options = {"cosmology": self._density.cosmology or _PLANCK15} | options
         efficiency_options.pop("broad_share", None)  # only the injections take it
-        self._efficiency_options = as_given(efficiency_options)
+        self._efficiency_options = as_user_gave(efficiency_options)
         # A wrong option must stop the analysis now, and not when `answer` is first called. Any population serves.
         request = EfficiencyRequest.parse({"hyperparameters": FIDUCIAL} | self._efficiency_options)
-        self._cosmology = as_given(request.cosmology)
+        self._cosmology = as_user_gave(request.cosmology)
 
         starting_points = self._density.starting_points
         injection_options: dict[str, Any] = {"n_samples": _DEFAULT_N_SAMPLES}
@@ -102,7 +102,7 @@ class SelectionFunction:
         self._injections = self._backend.injections(population=populations, **injection_options)
         warn_of(self._injections.notes)
 
-    def __call__(self, parameters: Parameters) -> tuple[Array, Array]:
+    def __call__(self, parameters: FlatHyperparameters) -> tuple[Array, Array]:
         """Return ξ and its variance, as gwpopulation's likelihoods ask for them.
 
         ξ is ∞, which the likelihood rejects, if a number is impossible or too few injections lie in the population. A
@@ -126,7 +126,7 @@ class SelectionFunction:
             return np.float64(math.inf), np.float64(0)
         return np.float64(estimate.efficiency), np.float64(estimate.variance)
 
-    def detection_efficiency(self, parameters: Parameters) -> tuple[Array, Array]:
+    def detection_efficiency(self, parameters: FlatHyperparameters) -> tuple[Array, Array]:
         """Return ξ and its variance. If the injections cannot give ξ, that is an error, or NaN when it is traced.
 
         Args:
@@ -141,7 +141,7 @@ class SelectionFunction:
         refuse(estimate.unresolved)
         return np.float64(estimate.efficiency), np.float64(estimate.variance)
 
-    def surveyed_hypervolume(self, parameters: Parameters) -> Array:
+    def surveyed_hypervolume(self, parameters: FlatHyperparameters) -> Array:
         """Return the number of mergers in the observing time, per unit rate at z = 0, in Gpc³ yr.
 
         Args:
@@ -149,7 +149,7 @@ class SelectionFunction:
         """
         return self._injections.analysis_time * self._density.volume(dict(parameters))
 
-    def answer(self, parameters: Parameters) -> Answer:
+    def answer(self, parameters: FlatHyperparameters) -> Answer:
         """Return the whole answer of `Emulator.efficiency`, with `model_error` and `by_run`, from fresh draws.
 
         Args:
@@ -158,7 +158,7 @@ class SelectionFunction:
         options = self._efficiency_options | {"cosmology": self._cosmology_at(parameters)}
         return self._backend.efficiency(population=self._density.at(parameters), **options)
 
-    def _cosmology_at(self, parameters: Parameters) -> Any:
+    def _cosmology_at(self, parameters: FlatHyperparameters) -> Any:
         """Return the `cosmology` option, with whichever of its numbers are among the parameters put in."""
         names = [
             name for name in _COSMOLOGICAL_PARAMETERS if name in parameters and name not in self._ignored_parameters
@@ -172,7 +172,7 @@ class SelectionFunction:
             raise InvalidInputError("must be given as H0 and Om0, for sampled numbers to move it", field="cosmology")
         return self._cosmology | sampled_numbers
 
-    def _reweighted(self, parameters: Parameters) -> Reweighted:
+    def _reweighted(self, parameters: FlatHyperparameters) -> Reweighted:
         """Return ξ from the injections, reweighted to these parameters. It is zero if a number is impossible."""
         if _is_traced(parameters):
             return self._reweighted_in_jax(parameters)
@@ -191,7 +191,7 @@ class SelectionFunction:
         refuse(estimate.uncovered)
         return estimate
 
-    def _reweighted_in_jax(self, parameters: Parameters) -> Reweighted:
+    def _reweighted_in_jax(self, parameters: FlatHyperparameters) -> Reweighted:
         """Return what `_reweighted` does, for traced parameters, whose values cannot raise an error."""
         import jax.numpy as jnp
 
@@ -207,7 +207,7 @@ class SelectionFunction:
         return estimate._replace(efficiency=jnp.where(cosmology_is_valid, efficiency, 0.0))
 
 
-def _is_traced(parameters: Parameters) -> bool:
+def _is_traced(parameters: FlatHyperparameters) -> bool:
     """Return whether JAX is tracing any of the parameters."""
     names = parameters.keys()  # iterating over a pandas Series would give its values
     return any(is_tracer(parameters[name]) for name in names)

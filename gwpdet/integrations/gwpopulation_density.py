@@ -11,7 +11,7 @@ import numpy as np
 from gwpdet.arrays import Array, namespace_of
 from gwpdet.errors import InvalidInputError
 from gwpdet.populations.density import Density
-from gwpdet.populations.gwpopulation_names import Parameters, Watched
+from gwpdet.populations.gwpopulation_names import FlatHyperparameters, WatchedMapping
 from gwpdet.populations.variables import LIMITS, SPIN_SETS
 
 _MPC3_PER_GPC3 = 1e9
@@ -60,7 +60,7 @@ class ModelDensity:
         self._density = Density(self._log_density, bounds or self._default_bounds())
         self._require_no_other_cache()
 
-    def at(self, parameters: Parameters) -> Density:
+    def at(self, parameters: FlatHyperparameters) -> Density:
         """Return the model's density at one set of its parameters.
 
         Args:
@@ -107,7 +107,7 @@ class ModelDensity:
     def _variables_read(self) -> set[str]:
         """Return our names for the columns that the model's parts read, found by trying them on two binaries."""
         columns = {_gwpopulation_name(name): np.array(ends, dtype=float) for name, ends in _TRIAL_RANGES.items()}
-        dataset = Watched(columns)
+        dataset = WatchedMapping(columns)
         _evaluate(_without_change_of_frame(self._model), dataset, self.starting_points[0] | self._spline_nodes)
         return {name for name in LIMITS if _gwpopulation_name(name) not in dataset.unread}
 

@@ -9,17 +9,18 @@ import pyarrow.compute as pc
 
 from gwpdet.answers import Answer, note
 from gwpdet.arrays import Array
-from gwpdet.binaries.columns import Columns, conversion, has_a_unit
+from gwpdet.binaries.columns import Columns, unit_conversion, unit_matters
 from gwpdet.binaries.groups import Groups, check_group_count, column_named
 from gwpdet.binaries.names import account_for_unread, is_read
 from gwpdet.errors import InvalidInputError, excerpt
-from gwpdet.io.answer_tables import answer_columns as answer_columns
 from gwpdet.io.answer_tables import join_answer, split_answer
 from gwpdet.io.cells import as_strings, column_as_floats, stated_unit
 from gwpdet.io.units import as_astropy
 
 MEDIA_TYPE = "application/vnd.apache.arrow.stream"
-OPTION = "gwpdet."  # in the metadata of a request's stream, the key of an option is this and then the option's name
+OPTION_PREFIX = (
+    "gwpdet."  # in the metadata of a request's stream, the key of an option is this and then the option's name
+)
 
 
 def table_columns(table: pa.Table, *, lenient: bool = False, group_by: str | None = None) -> Columns:
@@ -40,8 +41,8 @@ def table_columns(table: pa.Table, *, lenient: bool = False, group_by: str | Non
             continue
         numbers = column_as_floats(name, column, lenient=lenient)
         unit = stated_unit(field)
-        if unit and has_a_unit(name):
-            name, factor = conversion(name, as_astropy(unit, name))
+        if unit and unit_matters(name):
+            name, factor = unit_conversion(name, as_astropy(unit, name))
             numbers = numbers * factor
             notes.append(note("units_row", "The columns were read in the units that the file states."))
         if name in values:

@@ -34,7 +34,7 @@ _BUFFER_ENTRY = struct.Struct("<qq")  # a buffer's offset in its message's body,
 _DECODED_LENGTH = struct.Struct("<q")  # which a compressed buffer starts with
 
 
-class Sizes(NamedTuple):
+class StreamSizes(NamedTuple):
     """What an Arrow stream would decode to."""
 
     rows: int
@@ -43,7 +43,7 @@ class Sizes(NamedTuple):
     has_views: bool  # whether it has text whose cells may share their bytes, and so hold more than `decoded_bytes`
 
 
-def sizes_of(body: bytes | bytearray) -> Sizes:
+def sizes_of(body: bytes | bytearray) -> StreamSizes:
     """Return what a stream would decode to, from its headers alone.
 
     Args:
@@ -55,7 +55,9 @@ def sizes_of(body: bytes | bytearray) -> Sizes:
         return _add_up_headers(pa.py_buffer(body))
 
 
-def read_stream(body: bytes | bytearray, check: Callable[[Sizes], None], sizes: Sizes | None = None) -> pa.Table:
+def read_stream(
+    body: bytes | bytearray, check: Callable[[StreamSizes], None], sizes: StreamSizes | None = None
+) -> pa.Table:
     """Return the table in a stream, once its sizes have been accepted and its contents validated.
 
     Args:
@@ -129,7 +131,7 @@ class _HeaderTable:
         return 4 + 2 * slot
 
 
-def _add_up_headers(body: pa.Buffer) -> Sizes:
+def _add_up_headers(body: pa.Buffer) -> StreamSizes:
     schema = pa.schema([])
     rows = 0
     decoded_bytes = 0
@@ -154,7 +156,7 @@ def _add_up_headers(body: pa.Buffer) -> Sizes:
     if source.tell() < body.size:
         raise InvalidInputError("the body goes on after its Arrow stream has ended; send all the rows as one stream")
     has_views = any(_holds_views(data_type) for data_type in schema.types)
-    return Sizes(rows, decoded_bytes, schema.names, has_views)
+    return StreamSizes(rows, decoded_bytes, schema.names, has_views)
 
 
 def _batch_header(message: pa.ipc.Message) -> _HeaderTable:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from gwpdet.answers import Note, note
 from gwpdet.arrays import Array
-from gwpdet.binaries.columns import conversion, has_a_unit
+from gwpdet.binaries.columns import unit_conversion, unit_matters
 from gwpdet.binaries.histories import WORDS
 from gwpdet.binaries.names import normalise
 from gwpdet.errors import InvalidInputError, excerpt
@@ -195,7 +195,7 @@ def _unit_metadata(column: StoredColumn, is_wanted: IsWanted) -> dict[bytes, str
     """Return a column's unit as a field's metadata. One that changes nothing is left out, so the name stays bare."""
     if column.unit is None or is_blank_or_dashes(column.unit):
         return None
-    if not (is_wanted(column.name) or has_a_unit(column.name)):
+    if not (is_wanted(column.name) or unit_matters(column.name)):
         return None
     unit = unit_named(column.unit) or column.unit
     if _is_our_own_unit(column.name, unit):
@@ -205,10 +205,10 @@ def _unit_metadata(column: StoredColumn, is_wanted: IsWanted) -> dict[bytes, str
 
 def _is_our_own_unit(name: str, unit: str) -> bool:
     """Return whether a column of this name would be read in this unit anyway."""
-    if not has_a_unit(name):
+    if not unit_matters(name):
         return False
     try:
-        converted_name, factor = conversion(name, as_astropy(unit, name))
+        converted_name, factor = unit_conversion(name, as_astropy(unit, name))
     except InvalidInputError:  # the unit is refused later, if the column is read
         return False
     return converted_name == name and factor == 1

@@ -23,7 +23,7 @@ from gwpdet.io.json_tables import JsonTable, Opener
 from gwpdet.io.parquet import ParquetSet
 from gwpdet.io.text import read_text
 
-_CELLS = 2_048_000  # in each chunk of a Parquet or HDF5 file
+_CELLS_IN_A_CHUNK = 2_048_000  # in each chunk of a Parquet or HDF5 file
 _BYTES_SEARCHED_FOR_JSON = 4096  # for the first character that is no space
 
 # The bytes that each format starts with.
@@ -108,12 +108,12 @@ def _open_any_format(path: Path, is_wanted: IsWanted, group: str | None) -> Tabl
 def _open_parquet(path: Path, group: str | None) -> TableFile:
     _refuse_a_group(group)
     parquet = ParquetSet(path)
-    return TableFile(partial(parquet.tables, _CELLS), parquet.rows, parquet=parquet)
+    return TableFile(partial(parquet.tables, _CELLS_IN_A_CHUNK), parquet.rows, parquet=parquet)
 
 
 def _open_hdf5(path: Path, is_wanted: IsWanted, group: str | None) -> TableFile:
     survey = hdf5.survey(path, group, is_wanted)
-    tables = partial(hdf5.read_hdf5, path, group, is_wanted, _CELLS)
+    tables = partial(hdf5.read_hdf5, path, group, is_wanted, _CELLS_IN_A_CHUNK)
     return TableFile(tables, survey.rows, notes=survey.notes, mass_evolved=survey.mass_evolved)
 
 

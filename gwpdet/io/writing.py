@@ -31,7 +31,7 @@ _STARTS_LIKE_A_FORMULA = r"^[=+\-@\t\r]"
 _SIGNED_NUMBER = r"(?i)^[+-]((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity|nan|-)?\s*$"  # or dashes, for a missing one
 
 
-def is_typed(path: Path | None) -> bool:
+def has_column_types(path: Path | None) -> bool:
     """Return whether a `path` names a format whose columns have types, which Parquet and HDF5 do."""
     return path is not None and path.suffix.lower() in _TYPED_WRITERS
 
@@ -43,7 +43,7 @@ def require_a_table_name(path: Path) -> str:
         path: The table to write. After .csv or .tsv, it may also end in .gz.
     """
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if not is_typed(path) and suffix not in _DELIMITERS:
+    if not has_column_types(path) and suffix not in _DELIMITERS:
         raise InvalidInputError(f"cannot tell a format from {path.name}; end it in .csv, .tsv, .parquet or .h5")
     return suffix
 
@@ -62,7 +62,7 @@ def table_writer(path: Path | None) -> Iterator[Callable[[pa.Table], None]]:
 
     suffix = require_a_table_name(path)
     with written_whole(path) as draft:
-        if is_typed(path):
+        if has_column_types(path):
             with closing(_TYPED_WRITERS[suffix](draft)) as writer:
                 yield writer.write
         elif path.suffix.lower() == ".gz":

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gwpdet.answers import Answer, Note, distinct
+from gwpdet.answers import Answer, Note, distinct_notes
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.table import Binaries
@@ -21,7 +21,7 @@ from gwpdet.mocks.listed_mergers import ListedMergers
 from gwpdet.mocks.observing import MockOptions, check_observing, observe
 from gwpdet.network.card import checksum
 from gwpdet.network.observation import Observation
-from gwpdet.populations.drawing.points import BLOCK, random_points
+from gwpdet.populations.drawing.points import POINTS_PER_BLOCK, random_points
 from gwpdet.populations.protocol import Distribution
 from gwpdet.requests import CatalogueDetectionsOptions, DetectionsRequest, EfficiencyRequest
 from gwpdet.results import (
@@ -32,7 +32,7 @@ from gwpdet.results import (
     EfficiencyAnswers,
     ModelIdentity,
 )
-from gwpdet.schema import plain
+from gwpdet.schema import as_json_types
 from gwpdet.selection.costs import Limits, cost_of_draws
 from gwpdet.selection.efficiency import efficiency, for_each_row, mergers_at_rate
 from gwpdet.selection.sampling import Sampler
@@ -76,7 +76,7 @@ def detections(model: Observation, request: DetectionsRequest, limits: Limits) -
         stated_population, _ = populations_and_rates[row]
         population = stated_population.build(np, sampler.cosmology)
         # A Density has no JSON, so its repr stands in for it.
-        description = json.loads(json.dumps(plain(populations_and_rates[row]), default=repr))
+        description = json.loads(json.dumps(as_json_types(populations_and_rates[row]), default=repr))
         rng = _seeded_generator(model, request, row, description)
         adapted_sampler = sampler.adapted_to(population, model, request.seed)
         selection = _Selection(*(efficiencies[row][name] for name in _Selection._fields))
@@ -258,7 +258,7 @@ def _mock_answer(
         true_binaries = Binaries.from_source_frame(np, cosmology, **columns)
         observed_fields, observing_notes = observe(model, true_binaries, run_numbers, options, rng)
         answer.update(observed_fields)
-        notes = distinct([*notes, *observing_notes])
+        notes = distinct_notes([*notes, *observing_notes])
     if model.is_sum:
         run_names = np.array([run.name for run in model.runs], dtype=object)
         answer["run"] = run_names[run_numbers].tolist()
@@ -296,7 +296,7 @@ def _draw_detections(
     Candidates are drawn in rounds. Each has a score, which is its importance weight times P, and is kept with the
     probability score / bound. The bound is raised whenever a score exceeds it.
     """
-    candidates_per_round = max(min(BLOCK, _CANDIDATES_PER_DETECTION * count), _FEWEST_CANDIDATES)
+    candidates_per_round = max(min(POINTS_PER_BLOCK, _CANDIDATES_PER_DETECTION * count), _FEWEST_CANDIDATES)
     points_per_round = candidates_per_round // len(population.parts) + 1  # each point draws once from every part
     cost_of_round = cost_of_draws(model, population, points_per_round)
     if isinstance(population, Catalogue):

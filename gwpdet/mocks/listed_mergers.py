@@ -17,7 +17,7 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.importance import Proposal
 from gwpdet.populations.drawing.points import Points
-from gwpdet.populations.protocol import Cell, Distribution, Draws
+from gwpdet.populations.protocol import Cell, Distribution, WeightedColumns
 from gwpdet.requests import PdetOptions
 from gwpdet.selection.costs import Limits
 from gwpdet.selection.probability import CheckedRows
@@ -127,7 +127,7 @@ class ListedMergers(Distribution):
         """Return the `row` of the user's table that each of the points `u` draws."""
         return {"row": self.row_numbers[self._choose_rows(u)]}
 
-    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> Draws:
+    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> WeightedColumns:
         """Return draws of the mergers that can be detected, and their importance weights.
 
         Args:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.arrays import Array, special
+from gwpdet.arrays import Array, scipy_special
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.measurement import REFERENCE_SNR, MeasurementErrors
 
@@ -90,7 +90,7 @@ def _coordinates_of(binaries: Binaries, errors: MeasurementErrors) -> Array:
 
 def _scaled_chirp_mass(g: Array) -> Array:
     """Return x from g(x). With w = 1 / x², the relation is w + ln w = −2 g, which defines Wright's omega function."""
-    return special(np).wrightomega(-2 * g) ** -0.5
+    return scipy_special(np).wrightomega(-2 * g) ** -0.5
 
 
 def parameters_at(coordinates: Array, errors: MeasurementErrors) -> MeasuredParameters:

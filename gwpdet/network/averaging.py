@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwpdet.arrays import Array, Namespace, could_be_any, lazy_namespace
-from gwpdet.binaries.isotropy import Rule, orders_for, rule_for
+from gwpdet.binaries.isotropy import QuadratureRule, orders_for, rule_for
 from gwpdet.binaries.table import ANGLES, EXTRINSIC_ANGLES, TILTS, Binaries
 from gwpdet.network.card import GraphKind
 from gwpdet.network.observation import Observation
@@ -178,7 +178,7 @@ class _Group:
     rows: Array | slice  # where they are in the whole table
     binaries: Binaries  # those rows alone, with None for each angle that they lack
     graph: GraphKind
-    rule: Rule
+    rule: QuadratureRule
 
     @property
     def evaluations(self) -> int:
@@ -215,7 +215,7 @@ def _sum_over_nodes(terms: Array) -> Array:
 
 
 def _sort_into_groups(
-    family: Observation, binaries: Binaries, patterns: Array, wanted: Array, in_the_tail: bool
+    family: Observation, binaries: Binaries, patterns: Array, wanted: Array, precise_tail: bool
 ) -> list[_Group]:
     """Return a group for each pair of a pattern and a tier that the wanted rows have."""
     if len(patterns) == 1 and wanted[0]:
@@ -228,7 +228,7 @@ def _sort_into_groups(
     keys = patterns
     lacks_tilt = (patterns & _TILT_BITS) > 0
     if lacks_tilt.any():
-        tiers = family.tilt_rule.tiers(np, binaries) if in_the_tail else tilt_tiers(np, family, binaries, patterns)
+        tiers = family.tilt_rule.tiers(np, binaries) if precise_tail else tilt_tiers(np, family, binaries, patterns)
         keys = patterns + PATTERN_COUNT * tiers * lacks_tilt
 
     groups = []
@@ -274,7 +274,7 @@ class Plan:
         binaries: The binaries, as NumPy columns.
         bits: Their `missing_angles`.
         wanted: Which rows to answer, as booleans of shape (binaries,).
-        in_the_tail: Whether to average over tilts by quadrature even where the isotropic graph holds. That graph's
+        precise_tail: Whether to average over tilts by quadrature even where the isotropic graph holds. That graph's
             absolute error is as small, but it can be off by 5% of a P that is below 0.001.
 
     Attributes:
@@ -282,13 +282,13 @@ class Plan:
     """
 
     def __init__(
-        self, model: Observation, binaries: Binaries, bits: Array, wanted: Array, in_the_tail: bool = False
+        self, model: Observation, binaries: Binaries, bits: Array, wanted: Array, precise_tail: bool = False
     ) -> None:
         self._model = model
         self._row_count = len(bits)
         self._groups: list[_Group] = []
         for family in model.families:
-            self._groups += _sort_into_groups(family, binaries, bits, wanted, in_the_tail)
+            self._groups += _sort_into_groups(family, binaries, bits, wanted, precise_tail)
         self.evaluations = sum(group.evaluations for group in self._groups)
 
     def by_run(self) -> Array:

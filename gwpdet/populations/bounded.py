@@ -23,7 +23,7 @@ from gwpdet.populations.drawing.points import Points, pilot_points, sobol_points
 from gwpdet.populations.drawing.scan import find_peaks
 from gwpdet.populations.joint_spins import chi_eff_of
 from gwpdet.populations.peaks import Peak
-from gwpdet.populations.protocol import VARIABLES, Cell, Distribution, Draws, Span
+from gwpdet.populations.protocol import STANDARD_VARIABLES, Cell, Distribution, Span, WeightedColumns
 from gwpdet.populations.variables import LIMITS, log_to_standard, values_of
 
 _LARGEST_LOG = 300.0  # the square of f must be finite
@@ -79,7 +79,7 @@ class BoundedDensity(Distribution):
 
     @property
     def variables(self) -> set[str]:
-        return set(VARIABLES)
+        return set(STANDARD_VARIABLES)
 
     @property
     def stated_variables(self) -> list[str]:
@@ -122,7 +122,7 @@ class BoundedDensity(Distribution):
         log_f = self._log_function(values_of(self.bounds, binaries))
         return log_f + log_to_standard(self.bounds, binaries)
 
-    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> Draws:
+    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> WeightedColumns:
         mass_1, mass_2, mass_volume = self._draw_masses(u, cell)
         q = mass_2 / mass_1
         spins = self._draw_spins(u, q, cell)

@@ -90,7 +90,7 @@ class Density:
             raise InvalidInputError(message, field="population") from None
         return BoundedDensity(xp, cosmology, lambda binaries: self.log_density(binaries, **arguments), self.bounds)
 
-    def continuous(self) -> Iterator[tuple[NumberPath, float]]:
+    def differentiable_numbers(self) -> Iterator[tuple[NumberPath, float]]:
         """Yield the path and the value of each number that `gradient` has a derivative by.
 
         Those are the parameters that are numbers, and the numbers in those that are lists or one-dimensional arrays.

@@ -15,10 +15,10 @@ from gwpdet.arrays import (
     Array,
     Namespace,
     evenly_spaced,
-    held,
-    repeated,
+    fori_loop,
     safe_log,
     safe_sqrt,
+    stop_gradient,
     take_from_each_row,
 )
 
@@ -33,7 +33,7 @@ _WORTH_A_LOOKUP = 1500  # for more quantiles than this, it pays to build a looku
 _NARROWEST_CELL = 1e-15  # a floor, because nodes may coincide
 
 
-def inside(xp: Namespace, x: Array, low: Array, high: Array, log_density: Array) -> Array:
+def zero_outside(xp: Namespace, x: Array, low: Array, high: Array, log_density: Array) -> Array:
     """Return a log density within a range, and LOG_ZERO outside it.
 
     Args:
@@ -55,7 +55,7 @@ def log_mixture(xp: Namespace, *components: tuple[Array, Array]) -> Array:
     """
     # The densities are scaled by the largest that has any weight, so that their sum cannot underflow.
     present = (xp.where(weight > 0, log_density, LOG_ZERO) for weight, log_density in components)
-    log_scale = held(reduce(xp.maximum, present))
+    log_scale = stop_gradient(reduce(xp.maximum, present))
 
     # The weights stay outside the logarithm, so that one of zero still has its derivative.
     total = 0
@@ -176,7 +176,7 @@ class Gridded:
         self._xp = xp
         self.nodes = nodes
 
-        log_scale = held(xp.max(log_density))  # it cancels, so it needs no derivative
+        log_scale = stop_gradient(xp.max(log_density))  # it cancels, so it needs no derivative
         density = xp.exp(log_density - log_scale)
         sum_at_ends = density[:-1] + density[1:]
         widths = xp.diff(nodes)
@@ -260,7 +260,7 @@ class Gridded:
             trial = xp.minimum(index + stride, last_cell)
             return xp.where(share_below(trial) <= u, trial, index)
 
-        return repeated(xp, bits, try_next_bit, xp.zeros(len(u), int))
+        return fori_loop(xp, bits, try_next_bit, xp.zeros(len(u), int))
 
     def _locate_value(self, x: Array, nodes_below: Array = None) -> tuple[_Cell, Array]:
         """Return the cell that holds each x, and its position in that cell."""

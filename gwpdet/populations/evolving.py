@@ -15,10 +15,11 @@ from gwpdet.arrays import Array, Namespace, locate, map_over
 from gwpdet.populations.distributions import log_mixture
 from gwpdet.populations.mass import MassModel, WeightedMasses
 from gwpdet.populations.mass_proposal import MassProposal
-from gwpdet.populations.parameters import Constraints, Context, Line, bounds, require, value_at
+from gwpdet.populations.parameters import Constraints, Context, Line, require, value_at
+from gwpdet.schema import field_bounds
 from gwpdet.schema import Schema
 
-ANCHORS = 41
+ANCHOR_COUNT = 41
 _CROWDING = 1.5  # a power that crowds the anchors towards low redshift, where the detections are
 _TYPICAL_REDSHIFT = 0.4  # of detections
 
@@ -60,12 +61,12 @@ def constraints(mass: MassModel, z_max: float) -> Constraints:
         mass: The mass model.
         z_max: The redshift at which the population ends.
     """
-    if not mass.varying():
+    if not mass.varying_parameters():
         return
     for z, end in ((0.0, "z = 0"), (z_max, "z_max")):
         model_at_end = _at_redshift(mass, z)
-        for name, _ in mass.varying():
-            low, high = bounds(type(mass), name)
+        for name, _ in mass.varying_parameters():
+            low, high = field_bounds(type(mass), name)
             value = getattr(model_at_end, name)
             is_in_range = (value >= low) & (value <= high)
             yield is_in_range, f"{name} must stay from {low:g} to {high:g}, and does not at {end}"
@@ -75,7 +76,7 @@ def constraints(mass: MassModel, z_max: float) -> Constraints:
             yield holds, f"the masses are impossible at {end}"
 
 
-def typical(xp: Namespace, mass: MassModel, z_max: float) -> MassModel:
+def at_typical_redshift(xp: Namespace, mass: MassModel, z_max: float) -> MassModel:
     """Return a mass model as it is at a redshift that is typical of detections.
 
     Args:
@@ -83,7 +84,7 @@ def typical(xp: Namespace, mass: MassModel, z_max: float) -> MassModel:
         mass: The mass model.
         z_max: The redshift at which the population ends.
     """
-    if not mass.varying():
+    if not mass.varying_parameters():
         return mass
     return _at_redshift(mass, xp.minimum(_TYPICAL_REDSHIFT, z_max / 2))
 
@@ -102,7 +103,7 @@ def draw(
         u2: Another, which sets its m2.
         proposal: How much more often to draw each pair of masses, or None to follow the model.
     """
-    if not mass.varying():
+    if not mass.varying_parameters():
         return mass.draw(xp, u1, u2, proposal)
 
     def draw_at_anchor(anchor: Array, u1_of_rows: Array, u2_of_rows: Array) -> WeightedMasses:
@@ -125,7 +126,7 @@ def log_density(xp: Namespace, mass: MassModel, z_max: float, context: Context) 
     """
     m1 = context["mass_1_source"]
     mass_ratio = context["mass_ratio"]
-    if not mass.varying():
+    if not mass.varying_parameters():
         return mass.log_density(xp, m1, mass_ratio)
 
     def log_density_at_anchor(anchor: Array, m1_of_rows: Array, mass_ratio_of_rows: Array) -> tuple[Array]:
@@ -149,7 +150,7 @@ def slabs(mass: MassModel, z_max: float, low: float, high: float) -> list[tuple[
     Returns:
         The lowest and highest redshift of each slab. A model that does not evolve needs only one.
     """
-    if not mass.varying():
+    if not mass.varying_parameters():
         return [(low, high)]
     anchors = _anchors(np, z_max)
     # The margin avoids a sliver of a slab where an end of the span falls on an anchor.
@@ -175,14 +176,14 @@ def _at_redshift(mass: MassModel, z: Array) -> MassModel:
 
 def _anchors(xp: Namespace, z_max: float) -> Array:
     """Return the redshifts of the anchors, from 0 to z_max."""
-    return xp.expm1(xp.log1p(z_max) * np.linspace(0, 1, ANCHORS) ** _CROWDING)
+    return xp.expm1(xp.log1p(z_max) * np.linspace(0, 1, ANCHOR_COUNT) ** _CROWDING)
 
 
 def _locate_among_anchors(xp: Namespace, z_max: float, z: Array) -> tuple[Array, Array]:
     """Return the index of the anchor below each z, and how far z is from there to the next anchor, from 0 to 1."""
     # This inverts `_anchors`. The floor keeps the power's derivative finite at z = 0.
     even_coordinate = xp.maximum(xp.log1p(z) / xp.log1p(z_max), 1e-12) ** (1 / _CROWDING)
-    lower_anchor, _ = locate(xp, even_coordinate, 0.0, 1 / (ANCHORS - 1), ANCHORS)
+    lower_anchor, _ = locate(xp, even_coordinate, 0.0, 1 / (ANCHOR_COUNT - 1), ANCHOR_COUNT)
 
     anchors = _anchors(xp, z_max)
     z_below = anchors[lower_anchor]

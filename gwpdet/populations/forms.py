@@ -71,7 +71,7 @@ class _GivenAsHyperparameters(Population):
 
     @model_serializer
     def _write_flat(self) -> dict[str, float]:
-        numbers = as_flat_hyperparameters(dict(self.continuous()))
+        numbers = as_flat_hyperparameters(dict(self.differentiable_numbers()))
         return {str(name): value for (name,), value in numbers.items()}
 
 

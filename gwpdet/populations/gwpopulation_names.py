@@ -18,7 +18,7 @@ from gwpdet.populations.registry import MODELS
 from gwpdet.populations.samples import as_rows
 from gwpdet.schema import Schema, has_unit
 
-Parameters = Mapping[str, Any]  # gwpopulation's flat mapping of hyperparameters
+FlatHyperparameters = Mapping[str, Any]  # gwpopulation's flat mapping of hyperparameters
 GWPOPULATION_Z_MAX = 2.3  # where gwpopulation ends a power law by default
 
 # This matches the names of the columns that samplers and gwpopulation keep beside the hyperparameters.
@@ -60,7 +60,7 @@ class PopulationModels(Schema):
     ignore: list[str] = Field([], description="Columns that do not shape the population")
 
 
-class Watched(Mapping[str, Any]):
+class WatchedMapping(Mapping[str, Any]):
     """A mapping that remembers which of its values were read. Asking whether it has a key does not count as reading.
 
     Args:
@@ -70,7 +70,7 @@ class Watched(Mapping[str, Any]):
         unread: The keys whose values nothing has read yet.
     """
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: FlatHyperparameters) -> None:
         self._parameters = parameters
         self.unread = set(parameters.keys())
 
@@ -115,9 +115,9 @@ def from_table(table: Any, models: PopulationModels) -> tuple[Any, Any]:
     rates = []
     for number, whole_row in enumerate(rows):
         row = _in_our_letter_case({name: value for name, value in whole_row.items() if name not in models.ignore})
-        parameters = Watched(row)
+        parameters = WatchedMapping(row)
         try:
-            populations.append(translated(parameters, choices))
+            populations.append(translate_population(parameters, choices))
         except InvalidInputError as error:
             raise error.from_faults(fault._replace(row=number) for fault in error.errors) from None
         _refuse_unread_parameters(row, parameters.unread)
@@ -151,7 +151,7 @@ def _refuse_unread_parameters(row: dict[Any, Any], unread: set[str]) -> None:
             raise InvalidInputError(message, field=str(name)[:_LONGEST_NAME_SHOWN], fault="unknown_field")
 
 
-def translated(parameters: Parameters, models: Mapping[str, Any]) -> dict[str, Any]:
+def translate_population(parameters: FlatHyperparameters, models: Mapping[str, Any]) -> dict[str, Any]:
     """Return the population that some hyperparameters of gwpopulation describe, as a request states it.
 
     Args:
@@ -173,7 +173,7 @@ def translated(parameters: Parameters, models: Mapping[str, Any]) -> dict[str, A
     return population
 
 
-def _translated_part(part: str, fixed: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
+def _translated_part(part: str, fixed: dict[str, Any], parameters: FlatHyperparameters) -> dict[str, Any]:
     """Return the fields of one part's model: those that are `fixed`, those that are converted, and the rest by name."""
     model_name = fixed["model"]
     settled = _converted_numbers(part, fixed, parameters) | fixed
@@ -200,7 +200,7 @@ def _bivariate_normal_widths(fields: dict[str, Any]) -> dict[str, Any]:
     return {}  # the model refuses such a correlation
 
 
-def _converted_numbers(part: str, fixed: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
+def _converted_numbers(part: str, fixed: dict[str, Any], parameters: FlatHyperparameters) -> dict[str, Any]:
     """Return those of a model's numbers whose name, meaning or default is not gwpopulation's."""
     model_name = fixed["model"]
     if part == "redshift" and model_name == "power_law":
@@ -214,7 +214,7 @@ def _converted_numbers(part: str, fixed: dict[str, Any], parameters: Parameters)
     return {}
 
 
-def _converted_spin_magnitudes(fixed: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
+def _converted_spin_magnitudes(fixed: dict[str, Any], parameters: FlatHyperparameters) -> dict[str, Any]:
     """Return the converted numbers of a uniform, truncated normal or beta distribution of spin magnitudes."""
     model_name = fixed["model"]
     unchecked_amax = fixed.get("amax", parameters.get("amax", 1))
@@ -249,7 +249,7 @@ def as_number(value: Any) -> Any:
     return value if is_tracer(value) or has_unit(value) else float(value)
 
 
-def _number(parameters: Parameters, name: str) -> Any:
+def _number(parameters: FlatHyperparameters, name: str) -> Any:
     """Return the parameter with this `name` as a number, or raise an error that names it."""
     if name not in parameters:
         raise InvalidInputError("missing; for a model that we do not ship, use a density", field=name, fault="missing")
@@ -260,6 +260,6 @@ def _number(parameters: Parameters, name: str) -> Any:
         raise InvalidInputError(message, field=name, fault="wrong_type") from None
 
 
-def _pick(parameters: Parameters, *names: str) -> dict[str, Any]:
+def _pick(parameters: FlatHyperparameters, *names: str) -> dict[str, Any]:
     """Return the parameters with these `names`, each as a number."""
     return {name: _number(parameters, name) for name in names}

@@ -12,7 +12,7 @@ from pydantic import Field
 from gwpdet.answers import Note, note
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, safe_log
 from gwpdet.populations import normal, power_law
-from gwpdet.populations.distributions import Gridded, inside, log_mixture, log_spaced, merge_nodes
+from gwpdet.populations.distributions import Gridded, log_mixture, log_spaced, merge_nodes, zero_outside
 from gwpdet.populations.mass import CLEARLY_ABOVE, FLOAT64_FLOOR, MassModel, notes_if_rising
 from gwpdet.populations.nodes import nodes_at_step, nodes_for_normal
 from gwpdet.populations.parameters import Constraints, Fraction, Mass, MassWidth, Slope, TaperWidth
@@ -270,7 +270,7 @@ class Gwtc4BrokenPowerLawTwoPeaks(_TaperedSecondary):
         log_norm = xp.log(self.break_mass) + xp.logaddexp(log_norm_below, log_norm_above)
 
         slope = -xp.where(scaled_m1 < 1, self.alpha_1, self.alpha_2)
-        return inside(xp, scaled_m1, scaled_lightest, scaled_heaviest, slope * xp.log(scaled_m1) - log_norm)
+        return zero_outside(xp, scaled_m1, scaled_lightest, scaled_heaviest, slope * xp.log(scaled_m1) - log_norm)
 
     def _log_peaks(self, xp: Namespace, m1: Array) -> Array:
         """Return ln of each peak's density, normalised above mlow_1. The first axis is over the two peaks."""

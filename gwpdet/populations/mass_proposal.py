@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gwpdet.arrays import TINY, Array, Namespace, held, locate, safe_log, special
+from gwpdet.arrays import TINY, Array, Namespace, locate, safe_log, scipy_special, stop_gradient
 from gwpdet.populations.distributions import log_spaced
 
 # A function of m1 and m2, in solar masses, that returns ln of how much more often to draw them.
@@ -46,7 +46,7 @@ class FittedProposal:
     ) -> None:
         self._xp = xp
         inner_masses = log_spaced(xp, nodes[0], nodes[-1], PROPOSAL_NODES)
-        self._primaries = held(xp.concatenate([nodes[:1], inner_masses, nodes[-1:]]))
+        self._primaries = stop_gradient(xp.concatenate([nodes[:1], inner_masses, nodes[-1:]]))
         self._log_lightest = xp.log(self._primaries[0])
         log_span = xp.maximum(xp.log(self._primaries[-1] / self._primaries[0]), TINY)
         self._log_step = log_span / (PROPOSAL_NODES - 1)
@@ -56,7 +56,7 @@ class FittedProposal:
         # The factor for each primary is the proposal's mean over that primary's partners.
         partners, log_weights = draw_secondary(xp, self._primaries, xp.asarray(_TRIAL_QUANTILES), self.extra_slope)
         factors = xp.exp(log_weights + proposal(self._primaries, partners))
-        self._log_factors = held(safe_log(xp, xp.mean(factors, axis=0)))
+        self._log_factors = stop_gradient(safe_log(xp, xp.mean(factors, axis=0)))
 
     def log_primary_factor(self, m1: Array) -> Array:
         """Return ln of how much more often to draw each primary mass `m1`, which is in solar masses."""
@@ -70,9 +70,9 @@ class FittedProposal:
         slopes = (log_at_equal_masses - log_with_light_partner) / -math.log(_LIGHT_MASS_RATIO)
 
         log_detected = log_primary + self._interpolate(log_at_equal_masses, nodes)
-        shares = special(xp).softmax(log_detected + safe_log(xp, _trapezoid_weights(xp, nodes)))
+        shares = scipy_special(xp).softmax(log_detected + safe_log(xp, _trapezoid_weights(xp, nodes)))
         mean_slope = xp.sum(shares * self._interpolate(slopes, nodes))
-        return held(xp.clip(mean_slope, 0, _LARGEST_EXTRA_SLOPE))
+        return stop_gradient(xp.clip(mean_slope, 0, _LARGEST_EXTRA_SLOPE))
 
     def _interpolate(self, values: Array, m1: Array) -> Array:
         """Interpolate `values`, one for each of the proposal's primaries, linearly in ln m1."""

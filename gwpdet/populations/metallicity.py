@@ -14,8 +14,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from gwpdet.arrays import TINY, Array, Namespace, namespace_of, special
-from gwpdet.populations.parameters import Constraints, Number, Parameters, require, rises
+from gwpdet.arrays import TINY, Array, Namespace, namespace_of, scipy_special
+from gwpdet.populations.parameters import Constraints, Number, Parameters, is_increasing, require
 from gwpdet.populations.redshift import TabulatedRedshift
 from gwpdet.schema import Schema, Unit
 
@@ -25,7 +25,7 @@ MassFraction = Annotated[Number, Field(ge=1e-30, le=1)]
 # ln Z, and indices into that array, with the shape (rows, births).
 Factor = Callable[[Namespace, Array, Array], Array]
 
-ROUNDING = 0.005  # in ln Z, which allows for values that were written to three figures
+LOG_METALLICITY_TOLERANCE = 0.005  # in ln Z, which allows for values that were written to three figures
 _REDSHIFT_NODES = 1024  # at which a grid's shares are tabulated
 _ALL_METALLICITIES = (-1e4, 1e4)  # finite limits on ln Z that leave no stars out
 _TABLE_MARGIN = 1e-6  # in ln Z, so that rounding does not put a row at a table's end outside it
@@ -35,7 +35,7 @@ _SMALLEST_EXPONENT = -80  # its exponential is still a normal float32
 def _sorted_and_distinct(values: list[float]) -> list[float]:
     """Return a grid's values in order. Raise an error if two are so close that a rounded row could be of either."""
     values = sorted(values)
-    are_distinct = all(high > low * (1 + 4 * ROUNDING) for low, high in pairwise(values))
+    are_distinct = all(high > low * (1 + 4 * LOG_METALLICITY_TOLERANCE) for low, high in pairwise(values))
     require(are_distinct, "the values must differ by over 2%")
     return values
 
@@ -104,7 +104,7 @@ def _log_bin_edges(grid: Grid) -> Array:
     return np.concatenate([[lowest], midpoints, [highest]])
 
 
-def nearest_in(grid: Grid, log_metallicity: Array) -> Array:
+def nearest_grid_index(grid: Grid, log_metallicity: Array) -> Array:
     """Return the index of the value in a grid that is nearest, in ln Z, to each row's metallicity.
 
     Args:
@@ -141,7 +141,7 @@ class Metallicity(Parameters):
         location, scale = self._location_and_scale(z)
         standard_edges = (log_edges[:, None] - location) / scale
         # The skew-normal's cumulative distribution is Φ(x) − 2 T(x, skew), where T is Owen's function.
-        share_below = special(np).ndtr(standard_edges) - 2 * special(np).owens_t(standard_edges, self.skew)
+        share_below = scipy_special(np).ndtr(standard_edges) - 2 * scipy_special(np).owens_t(standard_edges, self.skew)
         return np.maximum(np.diff(share_below, axis=0), 0)
 
     def factor(self, z: Array, z_max: float) -> Factor:
@@ -171,7 +171,7 @@ class Metallicity(Parameters):
             unskewed = xp.exp(xp.maximum(-0.5 * score * score, _SMALLEST_EXPONENT)) * (height / scale)
             if not self.skew:
                 return unskewed
-            return 2 * special(xp).ndtr(self.skew * score) * unskewed
+            return 2 * scipy_special(xp).ndtr(self.skew * score) * unskewed
 
         return factor
 
@@ -185,7 +185,7 @@ class Metallicity(Parameters):
         # The mean of Z is exp(location + scale² / 2) × 2 Φ(δ scale), where δ = skew / √(1 + skew²).
         log_mean = math.log(self.mean) + math.log(10) * self.slope * z
         delta = self.skew / math.hypot(1, self.skew)
-        log_skewing = math.log(2) + special(xp).log_ndtr(delta * scale)
+        log_skewing = math.log(2) + scipy_special(xp).log_ndtr(delta * scale)
         return log_mean - scale**2 / 2 - log_skewing, scale
 
 
@@ -202,7 +202,7 @@ class StarFormation(Parameters):
     sampled: Sampled
 
     def constraints(self) -> Constraints:
-        yield rises(self.z) and self.z[-1] >= 1e-4, "z must increase"
+        yield is_increasing(self.z) and self.z[-1] >= 1e-4, "z must increase"
         log_steps = np.diff(np.log(self.metallicity))
         yield bool(np.all(log_steps > 1e-9)), "metallicity must increase"
         row_lengths = {len(row) for row in self.rate}
@@ -313,6 +313,6 @@ def _grid_factor(grid: Grid, rates: Array, total_rates: Array, z_nodes: Array, z
     factors = _ShareTable(len(grid.grid) * rates, total_rates, z_nodes, z)
 
     def factor(xp: Namespace, log_metallicity: Array, birth_index: Array) -> Array:
-        return factors.look_up(xp, nearest_in(grid, log_metallicity), birth_index)
+        return factors.look_up(xp, nearest_grid_index(grid, log_metallicity), birth_index)
 
     return factor

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -16,7 +16,7 @@ from gwpdet.populations.drawing.importance import Proposal
 from gwpdet.populations.drawing.points import Points
 from gwpdet.populations.parameters import Constraints, Number, Parameters
 from gwpdet.populations.population import Population
-from gwpdet.populations.protocol import Cell, Distribution, Draws, Span
+from gwpdet.populations.protocol import Cell, Distribution, Span, WeightedColumns
 
 # A part of weight zero could have any multiple of the mixture's mergers. The exponential of this is finite in float32.
 _LARGEST_LOG_RATIO = 60.0
@@ -54,10 +54,6 @@ class Mixture(Parameters):
             cosmology: The cosmology that turns merger rates into mergers per unit redshift.
         """
         return Mixed([(share, component.build(xp, cosmology)) for share, component in self.components()])
-
-    def as_population(self) -> Self:
-        """Return the mixture itself. Only the flat `Hyperparameters` have to be converted."""
-        return self
 
     def components(self) -> Iterator[tuple[Any, Population]]:
         """Yield each subpopulation's share of the merger rate at z = 0, and the subpopulation."""
@@ -101,7 +97,7 @@ class Mixed(Distribution):
     def parts(self) -> Sequence[tuple[Array, Distribution]]:
         return self._by_mergers
 
-    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> Draws:
+    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> WeightedColumns:
         """Return each part's draws in turn. Every part takes all the points, so a rare one is drawn as well as any."""
         columns_by_part = []
         weights_by_part = []

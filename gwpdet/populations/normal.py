@@ -10,7 +10,7 @@ from importlib import import_module
 
 import numpy as np
 
-from gwpdet.arrays import Array, Namespace, special
+from gwpdet.arrays import Array, Namespace, scipy_special
 
 _FAR_TAIL = -12.0  # Φ is still a normal float32 here, and the asymptotic series is good to 10⁻⁸
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -38,8 +38,8 @@ def cdf(xp: Namespace, x: Array) -> Array:
         x: The distance from the mean, in standard deviations.
     """
     if xp is np:
-        return special(np).ndtr(x)
-    return special(xp).erfc(-x * math.sqrt(0.5)) / 2
+        return scipy_special(np).ndtr(x)
+    return scipy_special(xp).erfc(-x * math.sqrt(0.5)) / 2
 
 
 def log_cdf(xp: Namespace, x: Array) -> Array:
@@ -50,7 +50,7 @@ def log_cdf(xp: Namespace, x: Array) -> Array:
         x: The distance from the mean, in standard deviations.
     """
     if xp is np:
-        return special(np).log_ndtr(x)
+        return scipy_special(np).log_ndtr(x)
     return _jax_log_cdf(xp)(xp.asarray(x, dtype=float))
 
 
@@ -62,7 +62,7 @@ def quantile(xp: Namespace, u: Array) -> Array:
         u: The share of the distribution that lies below, from 0 to 1.
     """
     if xp is np:
-        return special(np).ndtri(u)
+        return scipy_special(np).ndtri(u)
     return _jax_quantile(xp)(u)
 
 
@@ -101,6 +101,6 @@ def _jax_quantile(xp: Namespace) -> Callable[[Array], Array]:
     def differentiate(change_in_u: Array, x: Array, u: Array) -> Array:
         return change_in_u * xp.exp(x * x / 2 + _LOG_ROOT_TWO_PI)
 
-    function = import_module("jax").custom_jvp(special(xp).ndtri)
+    function = import_module("jax").custom_jvp(scipy_special(xp).ndtri)
     function.defjvps(differentiate)
     return function

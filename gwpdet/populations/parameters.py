@@ -7,7 +7,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from gwpdet.answers import Note
 from gwpdet.arrays import Array, is_tracer, namespace_of
-from gwpdet.schema import Numbers, Unit, bounds
+from gwpdet.schema import TraceableSchema, Unit, field_bounds
 
 NARROWEST = 1e-9  # the smallest standard deviation that a formula divides by
 SOLAR_MASSES = Unit("solMass")
@@ -33,7 +33,7 @@ NumberPath = tuple[str | int, ...]
 Constraints = Iterator[tuple[Any, str]]
 
 
-class Parameters(Numbers):
+class Parameters(TraceableSchema):
     """The base of every set of hyperparameters. A field may be a number, other `Parameters`, or a list of either."""
 
     tagged_by_model: ClassVar[bool] = True  # `model` says which class it is, so it is sent even if it was left out
@@ -58,7 +58,7 @@ class Parameters(Numbers):
         for holds, _ in self.constraints():
             yield holds
 
-    def continuous(self) -> Iterator[tuple[NumberPath, float]]:
+    def differentiable_numbers(self) -> Iterator[tuple[NumberPath, float]]:
         """Yield the path and the value of each number that ξ has a derivative by, its parts' too."""
         for name, value in self:
             if type(self).model_fields[name].exclude:  # such a field only stands in for another, as usual_z_max does
@@ -91,7 +91,7 @@ class Parameters(Numbers):
             rest = rest[1:]
         if rest:
             return value.range_of(rest)
-        return bounds(type(self), name)
+        return field_bounds(type(self), name)
 
     def with_value(self, path: NumberPath, value: Any) -> Self:
         """Return a copy with one number changed. The copy is not validated.
@@ -104,7 +104,7 @@ class Parameters(Numbers):
         changed_field = _with_value(getattr(self, name), path[1:], value)
         return self.model_copy(update={name: changed_field})
 
-    def varying(self) -> list[tuple[str, "Line"]]:
+    def varying_parameters(self) -> list[tuple[str, "Line"]]:
         """Return the name and the `Line` of each parameter that varies linearly with another quantity."""
         return [(name, value) for name, value in vars(self).items() if isinstance(value, Line)]
 
@@ -114,7 +114,7 @@ class Parameters(Numbers):
         Args:
             context: The binaries' values of the quantities that the parameters vary with.
         """
-        return self.model_copy(update={name: value_at(line, context) for name, line in self.varying()})
+        return self.model_copy(update={name: value_at(line, context) for name, line in self.varying_parameters()})
 
     def notes(self) -> list[Note]:
         """Return any cautions about these numbers, which go into the answer."""
@@ -124,7 +124,7 @@ class Parameters(Numbers):
 def _numbers_in(value: Any, path: NumberPath) -> Iterator[tuple[NumberPath, float]]:
     """Yield the whole path and the value of each number in a `value` that itself lies at `path`."""
     if isinstance(value, Parameters):
-        for inner_path, number in value.continuous():
+        for inner_path, number in value.differentiable_numbers():
             yield (*path, *inner_path), number
     elif isinstance(value, float | int):
         yield path, value
@@ -198,7 +198,7 @@ def require(condition: bool, message: str) -> None:
         raise ValueError(message)
 
 
-def rises(values: list[Any]) -> Any:
+def is_increasing(values: list[Any]) -> Any:
     """Return whether each number is greater than the one before it, by more than rounding.
 
     Args:
@@ -219,6 +219,6 @@ def table_constraints(x_name: str, x: list[float], y_name: str, y: list[float]) 
         y: The function's value at each point.
     """
     yield len(x) == len(y), f"{x_name} and {y_name} must have the same length"
-    yield rises(x), f"{x_name} must increase"
+    yield is_increasing(x), f"{x_name} must increase"
     xp = namespace_of(*y)
     yield xp.asarray(y).max() > 1e-100, f"{y_name} must be positive somewhere"

@@ -11,7 +11,7 @@ from gwpdet.arrays import Array, Namespace
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations import evolving
-from gwpdet.populations.distributions import Gridded, inside
+from gwpdet.populations.distributions import Gridded, zero_outside
 from gwpdet.populations.drawing.importance import Proposal
 from gwpdet.populations.drawing.parametric_draws import draws_in_cell, importance_draws, plain_draws
 from gwpdet.populations.drawing.points import Points
@@ -19,7 +19,7 @@ from gwpdet.populations.joint_spins import JointSpins, joint_spins
 from gwpdet.populations.mass import MassModel
 from gwpdet.populations.parameters import Context
 from gwpdet.populations.peaks import Peak, joint_peaks
-from gwpdet.populations.protocol import Cell, Distribution, Draws, Span
+from gwpdet.populations.protocol import Cell, Distribution, Span, WeightedColumns
 from gwpdet.populations.redshift import RedshiftModel
 from gwpdet.populations.spin import SpinModel
 from gwpdet.populations.tilt import IsotropicTilt, TiltModel
@@ -59,7 +59,7 @@ class Parametric(Distribution):
         """The distribution of the mergers' redshifts. Its norm is the mergers per year, for a rate of ψ(z)."""
         return self.redshift.distribution(self.xp, self.cosmology)
 
-    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> Draws:
+    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> WeightedColumns:
         if proposal is None:
             assert cell is None, "cells are always importance sampled"
             z = self._redshifts.quantile(u["redshift"])
@@ -75,7 +75,7 @@ class Parametric(Distribution):
     def log_density(self, binaries: Binaries) -> Array:
         z = binaries.redshift
         context: Context = {"mass_1_source": binaries.mass_1_source, "mass_ratio": binaries.mass_ratio, "redshift": z}
-        log_p_redshift = inside(self.xp, z, 0, self.z_max, self.log_mergers_at(z) - self._redshifts.log_norm)
+        log_p_redshift = zero_outside(self.xp, z, 0, self.z_max, self.log_mergers_at(z) - self._redshifts.log_norm)
         log_p_masses = evolving.log_density(self.xp, self.mass, self.z_max, context)
         log_p_spins = self.spins.joint_log_density(self.xp, binaries, context)
         return log_p_redshift + (log_p_masses + log_p_spins)
@@ -100,11 +100,11 @@ class Parametric(Distribution):
         return isinstance(self.tilt, IsotropicTilt) and not self.spin.sets_tilts
 
     def peaks(self) -> list[Peak]:
-        typical_mass = evolving.typical(self.xp, self.mass, self.z_max)
+        typical_mass = evolving.at_typical_redshift(self.xp, self.mass, self.z_max)
         peaks_by_model = [typical_mass.peaks()]
         if not self.spin.is_zero:
             # A model whose numbers vary from binary to binary has no peak at one place.
-            peaks_by_model += [model.peaks() for model in (self.spin, self.tilt) if not model.varying()]
+            peaks_by_model += [model.peaks() for model in (self.spin, self.tilt) if not model.varying_parameters()]
         return joint_peaks(*peaks_by_model)
 
     def notes(self) -> list[Note]:
@@ -123,7 +123,7 @@ class Parametric(Distribution):
         return only_masses_differ and self.mass.is_close_to(other.mass)
 
     def mass_range(self) -> Span:
-        if not self.mass.varying():
+        if not self.mass.varying_parameters():
             return self.mass.mass_range()
         # The model's numbers are linear in redshift, so their extremes lie at its two ends.
         nearest_low, nearest_high = self.mass.evaluated_at({"redshift": 0.0}).mass_range()

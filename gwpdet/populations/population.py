@@ -9,9 +9,10 @@ from pydantic import ConfigDict, Field, model_validator
 from gwpdet.arrays import Array, Namespace, is_tracer, namespace_of
 from gwpdet.binaries.table import Binaries
 from gwpdet.cosmology import Cosmology
-from gwpdet.populations import evolving, mass_gwtc, mass_joint, spin_effective  # noqa: F401 (defining a model offers it)
+from gwpdet.populations import evolving, mass_basic, mass_gwtc, mass_joint, spin_effective  # noqa: F401 (each offers its models)
 from gwpdet.populations.joint_spins import JointSpins, joint_spins
-from gwpdet.populations.mass import MassModel, PaperMassParameters, TaperedPowerLawPeak
+from gwpdet.populations.mass import MassModel
+from gwpdet.populations.mass_basic import PaperMassParameters, TaperedPowerLawPeak
 from gwpdet.populations.parameters import (
     Centre,
     Constraints,
@@ -27,18 +28,18 @@ from gwpdet.populations.parameters import (
 from gwpdet.populations.parametric import Parametric
 from gwpdet.populations.protocol import Distribution
 from gwpdet.populations.redshift import (
-    USUAL_END,
+    USUAL_Z_MAX,
     LargestRedshift,
     PowerLawRedshift,
     RedshiftModel,
     TabulatedRedshift,
-    unstated,
+    field_with_hidden_default,
 )
 from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from gwpdet.populations.registry import MODELS, any_model
 from gwpdet.populations.spin import SpinModel, TruncatedNormalSpin, ZeroSpin
 from gwpdet.populations.tilt import IsotropicPlusNormalTilt, IsotropicTilt, TiltModel
-from gwpdet.schema import bounds
+from gwpdet.schema import field_bounds
 
 # A type checker needs the base classes. Pydantic needs types that choose a model by its name.
 if TYPE_CHECKING:
@@ -146,8 +147,8 @@ class Population(Parameters):
 
     def _constraints_on_varying(self, part: Parameters) -> Constraints:
         """Yield the conditions that keep each of a part's varying parameters in its range, over the population."""
-        for name, line in part.varying():
-            low, high = bounds(type(part), name)
+        for name, line in part.varying_parameters():
+            low, high = field_bounds(type(part), name)
             # The parameter is linear, so it is in range everywhere if it is at the extremes.
             for extreme in self._extremes_of(line.of):
                 value = value_at(line, {line.of: extreme})
@@ -176,10 +177,6 @@ class Population(Parameters):
         """
         spins_were_given = "spin" in self.model_fields_set
         return Parametric(xp, cosmology, self.mass, self.spin, self.tilt, self.redshift, spins_were_given)
-
-    def as_population(self) -> "Population":
-        """Return this population itself."""
-        return self
 
     @property
     def z_max(self) -> float:
@@ -219,8 +216,8 @@ class Hyperparameters(PaperMassParameters):
     mu_u: Centre
     sigma_u: Width
     kappa: Annotated[Slope, Field(description="The merger rate goes as (1 + z)^(+kappa)")]
-    z_max: LargestRedshift = unstated(
-        USUAL_END, "The population ends here. It is 1.9 if left out, but a forecast then needs it if it matters"
+    z_max: LargestRedshift = field_with_hidden_default(
+        USUAL_Z_MAX, "The population ends here. It is 1.9 if left out, but a forecast then needs it if it matters"
     )
 
     def as_population(self) -> Population:

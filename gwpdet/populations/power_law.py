@@ -4,7 +4,7 @@ In ln x, scaled so that the limits are 0 and 1, a power law is an exponential de
 """
 
 from gwpdet.arrays import TINY, Array, Namespace
-from gwpdet.populations.distributions import exponential_quantile, inside, log_exponential_norm
+from gwpdet.populations.distributions import exponential_quantile, log_exponential_norm, zero_outside
 
 
 def quantile(xp: Namespace, u: Array, slope: Array, low: Array, high: Array) -> Array:
@@ -44,4 +44,4 @@ def log_density(xp: Namespace, x: Array, slope: Array, low: Array, high: Array) 
         low: The lowest x.
         high: The highest x.
     """
-    return inside(xp, x, low, high, slope * xp.log(x) - log_norm(xp, slope, low, high))
+    return zero_outside(xp, x, low, high, slope * xp.log(x) - log_norm(xp, slope, low, high))

@@ -1,4 +1,4 @@
-"""The two forms of a population: `Stated` in a request, and a `Distribution` once it is built for a cosmology.
+"""What every population is: a `StatedPopulation` in a request, and a `Distribution` once it has a cosmology.
 
 The calculations use a population through these two interfaces, whether it is a built-in model, a mixture, a user's
 function or a table of simulated binaries.
@@ -14,7 +14,7 @@ from gwpdet.binaries.table import SPINS, Binaries
 from gwpdet.cosmology import Cosmology
 from gwpdet.populations.drawing.importance import Proposal
 from gwpdet.populations.drawing.points import Points
-from gwpdet.populations.mass import Partners
+from gwpdet.populations.mass import SecondaryLimits
 from gwpdet.populations.parameters import NumberPath
 from gwpdet.populations.peaks import Peak
 
@@ -22,9 +22,9 @@ from gwpdet.populations.peaks import Peak
 Span = tuple[float, float]
 # The columns of some drawn binaries, and their weights. The columns are mass_1_source and mass_2_source in solar
 # masses, redshift, and the four spin variables.
-Draws = tuple[dict[str, Array], Array]
+WeightedColumns = tuple[dict[str, Array], Array]
 # The standard variables, which every `Distribution` gives its density in.
-VARIABLES = ("mass_1_source", "mass_ratio", "redshift", *SPINS)
+STANDARD_VARIABLES = ("mass_1_source", "mass_ratio", "redshift", *SPINS)
 
 
 class Cell(NamedTuple):
@@ -39,7 +39,7 @@ class Cell(NamedTuple):
 
     mass_1: Span
     redshift: Span
-    partners: Partners
+    partners: SecondaryLimits
     chi_eff: tuple[Array, Array]
 
 
@@ -61,7 +61,7 @@ class Distribution(ABC):
     needs_adaptation = False
 
     @abstractmethod
-    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> Draws:
+    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> WeightedColumns:
         """Map points in the unit cube to binaries, so that mean(weight × g) estimates ∫ f g for any function g.
 
         Args:
@@ -104,7 +104,7 @@ class Distribution(ABC):
     @property
     def stated_variables(self) -> list[str]:
         """The variables that the user would write its density in, which need not be the standard ones."""
-        return [name for name in VARIABLES if name in self.variables]
+        return [name for name in STANDARD_VARIABLES if name in self.variables]
 
     @property
     def has_isotropic_tilts(self) -> bool:
@@ -177,13 +177,13 @@ class Distribution(ABC):
         return None
 
 
-class Stated(Protocol):
+class StatedPopulation(Protocol):
     """A population as a request states it. Its numbers can be listed and changed one at a time, for the gradient."""
 
     def build(self, xp: Namespace, cosmology: Cosmology) -> Distribution:
         """Return the distribution that it describes in a `cosmology`, computed with `xp` (numpy or jax.numpy)."""
 
-    def continuous(self) -> Iterator[tuple[NumberPath, float]]:
+    def differentiable_numbers(self) -> Iterator[tuple[NumberPath, float]]:
         """Yield the path and the value of each number that ξ has a derivative by."""
 
     def range_of(self, path: NumberPath) -> Span:

@@ -8,10 +8,10 @@ from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError
 from gwpdet.populations.parameters import Mass, Number
 from gwpdet.populations.protocol import Distribution
-from gwpdet.schema import Numbers
+from gwpdet.schema import TraceableSchema
 
 
-class Rate(Numbers):
+class Rate(TraceableSchema):
     """The merger rate at one redshift and, with mass_1, per solar mass at one primary mass."""
 
     value: Annotated[Number, Field(ge=0, le=1e30, description="Gpc⁻³ yr⁻¹, or Gpc⁻³ yr⁻¹ per solar mass")]

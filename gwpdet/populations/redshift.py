@@ -10,22 +10,22 @@ from pydantic import Field, model_validator
 from gwpdet.answers import Note, note
 from gwpdet.arrays import LOG_ZERO, Array, Namespace, evenly_spaced, is_tracer, namespace_of, safe_log
 from gwpdet.cosmology import Cosmology
-from gwpdet.populations.distributions import Gridded, inside, log_spaced, merge_nodes
+from gwpdet.populations.distributions import Gridded, log_spaced, merge_nodes, zero_outside
 from gwpdet.populations.nodes import nodes_at_step
 from gwpdet.populations.parameters import Constraints, Number, NumberPath, Slope, Values, table_constraints
 from gwpdet.populations.registry import Part
 
 LARGEST_REDSHIFT = 100
 LargestRedshift = Annotated[Number, Field(ge=1e-4, le=LARGEST_REDSHIFT)]
-USUAL_END = 1.9  # the redshift at which the field ends a power law
-FIRST_STARS = 20.0  # the redshift before which no stars are taken to form
+USUAL_Z_MAX = 1.9  # the redshift at which the field ends a power law
+FIRST_STARS_REDSHIFT = 20.0  # the redshift before which no stars are taken to form
 
 _NEAREST = 1e-6  # a grid starts at this fraction of its highest redshift; the volume inside is a part in 10^18
 _LOG_SPACED_NODES = 768  # they resolve the nearby mergers, which are the ones that are detected
 _EVEN_NODES = 512  # they resolve the distant ones, which are most of the population
 
 
-def unstated(value: float, description: str, **settings: Any) -> Any:
+def field_with_hidden_default(value: float, description: str, **settings: Any) -> Any:
     """Return a Pydantic field whose default the schema hides.
 
     A client that filled the default in from the schema would seem to have chosen it.
@@ -44,13 +44,13 @@ class RedshiftModel(Part):
     part: ClassVar[str] = "redshift"
     ends_by_itself: ClassVar[bool] = False  # true if the rate dies away, so that no answer hangs on z_max
 
-    z_max: LargestRedshift = unstated(
-        USUAL_END,
+    z_max: LargestRedshift = field_with_hidden_default(
+        USUAL_Z_MAX,
         "The rate is zero past this redshift. Left out, a table ends where it does. A power law then ends at "
         "usual_z_max, and a forecast refuses it if that changes the detections by over 1%",
     )
-    usual_z_max: LargestRedshift = unstated(
-        USUAL_END,
+    usual_z_max: LargestRedshift = field_with_hidden_default(
+        USUAL_Z_MAX,
         "Where a power law with no z_max ends in the real runs. Left out, it is 1.9 in a population, 20 in a "
         "formation, and 100 in an evolution",
         exclude=True,
@@ -120,7 +120,7 @@ class RedshiftModel(Part):
             z: The redshifts at which to evaluate it.
         """
         log_norm = self.distribution(xp, cosmology).log_norm
-        return inside(xp, z, 0, self.z_max, self.log_mergers(xp, cosmology, z) - log_norm)
+        return zero_outside(xp, z, 0, self.z_max, self.log_mergers(xp, cosmology, z) - log_norm)
 
 
 class PowerLawRedshift(RedshiftModel):
@@ -142,7 +142,9 @@ class MadauDickinsonRedshift(RedshiftModel):
 
     model: Literal["madau_dickinson"] = "madau_dickinson"
     ends_by_itself: ClassVar[bool] = True
-    z_max: LargestRedshift = unstated(FIRST_STARS, "The rate is zero past this redshift, which is 20 unless given")
+    z_max: LargestRedshift = field_with_hidden_default(
+        FIRST_STARS_REDSHIFT, "The rate is zero past this redshift, which is 20 unless given"
+    )
     gamma: Slope
     kappa: Slope
     z_peak: Annotated[Number, Field(ge=0, le=100)]

@@ -7,8 +7,8 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, special
-from gwpdet.populations.distributions import Gridded, inside
+from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, scipy_special
+from gwpdet.populations.distributions import Gridded, zero_outside
 from gwpdet.populations.parameters import NARROWEST, Context, Number, VaryingCentre, VaryingSpinWidth, value_at
 from gwpdet.populations.peaks import EVERYWHERE, Peak, normal_peak
 from gwpdet.populations.registry import Part
@@ -120,7 +120,7 @@ class UniformSpin(_LimitedMagnitudes):
 
     def log_density(self, xp: Namespace, body: int, a: Array, context: Context) -> Array:
         largest = self._largest_spin(xp, body, context, self._black_hole_limit(body))
-        return inside(xp, a, 0, largest, -xp.log(largest))
+        return zero_outside(xp, a, 0, largest, -xp.log(largest))
 
     def has_density(self, body: int) -> bool:
         return super().has_density(body) and not is_fixed_at(self._black_hole_limit(body), 0)
@@ -194,7 +194,7 @@ class BetaSpin(_SharedMagnitudes):
         log_density = -self.alpha_chi * xp.logaddexp(0.0, -nodes) - self.beta_chi * xp.logaddexp(0.0, nodes)
 
         logit = Gridded(xp, nodes, log_density).quantile(u)
-        return self._largest_spin(xp, body, context, self.amax) * special(xp).expit(logit)
+        return self._largest_spin(xp, body, context, self.amax) * scipy_special(xp).expit(logit)
 
     def log_density(self, xp: Namespace, body: int, a: Array, context: Context) -> Array:
         largest = self._largest_spin(xp, body, context, self.amax)
@@ -202,8 +202,8 @@ class BetaSpin(_SharedMagnitudes):
         log_fraction = xp.log(xp.maximum(fraction, TINY))
         log_remainder = xp.log(xp.maximum(1 - fraction, TINY))
         log_shape = (self.alpha_chi - 1) * log_fraction + (self.beta_chi - 1) * log_remainder
-        log_density = log_shape - special(xp).betaln(self.alpha_chi, self.beta_chi) - xp.log(largest)
-        return inside(xp, fraction, 0, 1, log_density)
+        log_density = log_shape - scipy_special(xp).betaln(self.alpha_chi, self.beta_chi) - xp.log(largest)
+        return zero_outside(xp, fraction, 0, 1, log_density)
 
     def peaks(self) -> list[Peak]:
         concentration = self.alpha_chi + self.beta_chi

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from gwpdet.answers import Note, note
-from gwpdet.arrays import Array, Namespace, is_fixed_at, namespace_of, special
+from gwpdet.arrays import Array, Namespace, is_fixed_at, namespace_of, scipy_special
 from gwpdet.binaries.table import SPINS, Binaries
 from gwpdet.populations import isotropic_spins
 from gwpdet.populations.drawing.points import Points
@@ -20,7 +20,7 @@ from gwpdet.populations.parameters import NARROWEST, Context, Number, VaryingCen
 from gwpdet.populations.peaks import Peak, joint_peaks, normal_peak
 from gwpdet.populations.spin import SpinModel
 from gwpdet.populations.truncated_normal import TruncatedNormal
-from gwpdet.populations.variables import log_spins_given
+from gwpdet.populations.variables import log_spins_given_effective
 
 # A Gauss-Legendre rule on −1 to 1, for a mean over the quantiles of χ_eff.
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(64)
@@ -62,7 +62,7 @@ class GaussianChiEff(SpinModel, JointSpins):
 
     def joint_log_density(self, xp: Namespace, binaries: Binaries, context: Context) -> Array:
         log_chi_eff = self.evaluated_at(context)._chi_eff_distribution(xp).log_density(xp, binaries.chi_eff)
-        return log_spins_given(binaries, None) + log_chi_eff
+        return log_spins_given_effective(binaries, None) + log_chi_eff
 
     @property
     def variables(self) -> set[str]:
@@ -103,7 +103,7 @@ class GaussianChiEffChiP(GaussianChiEff):
         log_chi_eff = evaluated._chi_eff_distribution(xp).log_density(xp, chi_eff)
         log_chi_eff = log_chi_eff + evaluated._log_effect_of_chi_p_cut(xp, chi_eff)
         log_chi_p = evaluated._chi_p_distribution(xp, chi_eff).log_density(xp, chi_p)
-        return log_chi_eff + log_chi_p + log_spins_given(binaries, chi_p)
+        return log_chi_eff + log_chi_p + log_spins_given_effective(binaries, chi_p)
 
     def peaks(self) -> list[Peak]:
         chi_p_peak = normal_peak(1.0, self.mu_chi_p, self.sigma_chi_p, "chi_p")
@@ -145,7 +145,7 @@ class GaussianChiEffChiP(GaussianChiEff):
         log_weights = np.log(_GAUSS_WEIGHTS[:, None] / 2)
         chi_eff_at_nodes = self._chi_eff_distribution(xp).quantile(xp, quantiles)
         log_kept_at_nodes = self._chi_p_distribution(xp, chi_eff_at_nodes).log_share(xp)
-        log_mean_kept = special(xp).logsumexp(log_kept_at_nodes + log_weights, axis=0)
+        log_mean_kept = scipy_special(xp).logsumexp(log_kept_at_nodes + log_weights, axis=0)
         return log_kept - log_mean_kept
 
     def _log_share_of_chi_p_below(self, xp: Namespace, chi_eff: Array, chi_p: Array) -> Array:

@@ -101,7 +101,7 @@ class IsotropicPlusNormalTilt(TiltModel):
 
     def draw(self, xp: Namespace, u1: Array, u2: Array, context: Context) -> tuple[Array, Array]:
         # Both spins go through one call, so that JAX compiles it once.
-        if self.varying():
+        if self.varying_parameters():
             cosines = self._draw_by_component(xp, xp.stack([u1, u2]), context)
         else:
             nodes = _cosine_nodes(xp, self.mu_u, self.sigma_u)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gwpdet.arrays import TINY, Array, Namespace
 from gwpdet.populations import normal
-from gwpdet.populations.distributions import exponential_quantile, inside
+from gwpdet.populations.distributions import exponential_quantile, zero_outside
 
 # How many widths below the mean Φ can be trusted, before it comes close to underflowing.
 _FARTHEST_IN_FLOAT32 = -10.0
@@ -47,7 +47,7 @@ class TruncatedNormal(NamedTuple):
             x: Where to evaluate it.
         """
         log_density = normal.log_density(xp, x, self.mean, self.width) - self.log_share(xp)
-        return inside(xp, x, self.low, self.high, log_density)
+        return zero_outside(xp, x, self.low, self.high, log_density)
 
     def quantile(self, xp: Namespace, u: Array) -> Array:
         """Return the values below which a share `u` of the distribution lies.

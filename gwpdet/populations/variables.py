@@ -64,13 +64,13 @@ def log_to_standard(variables: Collection[str], binaries: Binaries) -> Array:
 
     if "chi_eff" in variables:
         chi_p = _chi_p(binaries) if "chi_p" in variables else None
-        return log_jacobian + log_spins_given(binaries, chi_p)
+        return log_jacobian + log_spins_given_effective(binaries, chi_p)
     if "cos_tilt_1" in variables:
         return log_jacobian
     return log_jacobian + math.log(ISOTROPIC_SPIN_DENSITY)
 
 
-def log_spins_given(binaries: Binaries, chi_p: Array) -> Array:
+def log_spins_given_effective(binaries: Binaries, chi_p: Array) -> Array:
     """Return ln of the isotropic density of the four spin variables, over the isotropic density of χ_eff and any χ_p.
 
     Adding this to a log density of the effective spins spreads it over the magnitudes and tilts that give them.

@@ -11,7 +11,7 @@ from gwpdet.populations.reference import FORECAST_POPULATIONS
 LARGEST_SHARE_PAST_THE_END = 0.01
 
 
-def missing_end(cause: str, field: str) -> InvalidInputError:
+def missing_end_error(cause: str, field: str) -> InvalidInputError:
     """Return the error for a rate that has no z_max, in a forecast whose answer depends on one.
 
     Args:
@@ -42,4 +42,4 @@ def require_an_end_that_does_not_matter(share_beyond: float, z_max: float, model
         cause = (
             f"about {share_beyond:.0%} of its detections in {model_name} would lie past its usual end at z = {z_max:g}"
         )
-        raise missing_end(cause, field)
+        raise missing_end_error(cause, field)

@@ -21,11 +21,11 @@ from gwpdet.bins import Bins
 from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.importance import exponential_tilt
-from gwpdet.populations.drawing.points import BLOCK, SCRAMBLES, Points, sampling_error, sobol_points
+from gwpdet.populations.drawing.points import POINTS_PER_BLOCK, SCRAMBLES, Points, sampling_error, sobol_points
 from gwpdet.populations.protocol import Cell, Distribution, Span
 from gwpdet.selection.costs import Allowance, cost_of_draws
-from gwpdet.selection.model_error import draw_ratios, of_total, scatter, typical_rows
-from gwpdet.selection.sampling import Sampler, too_narrow
+from gwpdet.selection.model_error import draw_ratios, ratios_of_total, scatter, typical_rows
+from gwpdet.selection.sampling import Sampler, narrow_peak_error
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE
 from gwpdet.threads import parallel_map
 
@@ -154,7 +154,7 @@ def detections_in_cells(
         allowance: Is charged for the cells that go past the sample limit.
     """
     if population.needs_adaptation and (peaks := population.peaks()):  # a cell's draws do not adapt to a Density
-        raise too_narrow(peaks[0], "bins")
+        raise narrow_peak_error(peaks[0], "bins")
     sampler = Sampler.for_model(model, population.cosmology, "importance")
     edges = _Edges.of(bins)
     group_axes = (edges.chirp_mass, edges.mass_1, edges.redshift)
@@ -277,7 +277,7 @@ class _GroupIntegrator:
         unfinished = np.arange(self.cell_count)
         while len(unfinished):
             # The cells are drawn about a block of samples at a time, which bounds the memory.
-            batches = min(math.ceil(len(unfinished) * count / BLOCK), len(unfinished))
+            batches = min(math.ceil(len(unfinished) * count / POINTS_PER_BLOCK), len(unfinished))
             for cells in np.array_split(unfinished, batches):
                 new_sums, rates[:, cells] = self._sample(slab, cells, count, rates[:, cells])
                 for values, new_values in zip(sums, new_sums, strict=True):
@@ -386,6 +386,6 @@ class _GroupIntegrator:
         rows = np.concatenate(rows_by_cell)
 
         contributions_by_run = np.array(self.model.time_shares)[:, None] * terms_by_run[:, rows]
-        ratios_by_binary = of_total(draw_ratios(self.model, binaries[rows]), contributions_by_run)
+        ratios_by_binary = ratios_of_total(draw_ratios(self.model, binaries[rows]), contributions_by_run)
         ratios[:, seen_cells] = ratios_by_binary.reshape(DRAWS, len(seen_cells), -1).mean(axis=2)
         return ratios

@@ -13,7 +13,7 @@ from gwpdet.arrays import is_fixed_at
 from gwpdet.errors import LimitError
 from gwpdet.network.observation import Observation
 from gwpdet.populations import evolving
-from gwpdet.populations.drawing.points import BLOCK
+from gwpdet.populations.drawing.points import POINTS_PER_BLOCK
 from gwpdet.populations.mass_joint import PowerLawDipBreak
 from gwpdet.populations.parameters import Parameters
 from gwpdet.populations.parametric import Parametric
@@ -118,12 +118,12 @@ def extra_cost_of_draws(population: Distribution, count: float) -> float:
     mass = population.mass
     cost_per_block = _DIP_BREAK_GRID_COST if isinstance(mass, PowerLawDipBreak) else _cost_of_tables(mass)
     cost_per_binary = _cost_of_spins(population.spin)
-    if mass.varying():
+    if mass.varying_parameters():
         # Masses that evolve have their grids built at each anchor in redshift, and their binaries are drawn twice.
-        cost_per_block = (GRID_COST + cost_per_block) * evolving.ANCHORS // 2
+        cost_per_block = (GRID_COST + cost_per_block) * evolving.ANCHOR_COUNT // 2
         cost_per_binary = _EVOLVING_MASS_COST + 2 * cost_per_binary
     cost_per_block += _cost_of_tables(population.redshift)
-    blocks = math.ceil(count / BLOCK)
+    blocks = math.ceil(count / POINTS_PER_BLOCK)
     return cost_per_block * blocks + cost_per_binary * count
 
 
@@ -136,11 +136,11 @@ def _cost_of_tables(model: Parameters) -> int:
 def _cost_of_spins(spin: SpinModel) -> int:
     """Return how many more evaluations one binary's spins take to draw than usual."""
     if isinstance(spin, GaussianChiEffChiP):
-        if not spin.varying():
+        if not spin.varying_parameters():
             return _CHI_EFF_CHI_P_COST
         if is_fixed_at(spin.spin_covariance, 0):
             return _VARYING_CHI_EFF_CHI_P_COST
         return _VARYING_COVARIANT_SPINS_COST
     if isinstance(spin, GaussianChiEff):
-        return _CHI_EFF_COST * (1 + len(spin.varying()))
+        return _CHI_EFF_COST * (1 + len(spin.varying_parameters()))
     return 0

@@ -13,16 +13,16 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gwpdet.answers import Answer, Note, distinct, note
+from gwpdet.answers import Answer, Note, distinct_notes, note
 from gwpdet.arrays import Array
-from gwpdet.bins import Bins, as_asked, binned_answer, grids_of
+from gwpdet.bins import Bins, binned_answer, grids_of, one_or_list_as_asked
 from gwpdet.cosmology import cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.points import SCRAMBLES, sampling_error
 from gwpdet.populations.parameters import NumberPath
 from gwpdet.populations.population import as_flat_hyperparameters
-from gwpdet.populations.protocol import Distribution, Stated
+from gwpdet.populations.protocol import Distribution, StatedPopulation
 from gwpdet.populations.rate import Rate, log_mergers_per_unit
 from gwpdet.requests import EfficiencyRequest
 from gwpdet.results import AnyEfficiency, Binned, EfficiencyAnswer, EfficiencyAnswers, MassShares, ModelIdentity, Part
@@ -32,7 +32,7 @@ from gwpdet.selection.cells import CellFigures, cells_cost, detections_in_cells
 from gwpdet.selection.costs import GRID_COST, Allowance, Limits, cost_of_draws
 from gwpdet.selection.estimate import Estimate, combine_parts, combine_runs
 from gwpdet.selection.gradient import Gradient, gradient_points, parameters_of
-from gwpdet.selection.model_error import of_total, stated_error
+from gwpdet.selection.model_error import ratios_of_total, stated_error
 from gwpdet.selection.rate_estimate import rate_estimate
 from gwpdet.selection.sample_size import estimate_with_enough_samples, is_imprecise
 from gwpdet.selection.sampling import Sampler
@@ -108,7 +108,7 @@ def mergers_at_rate(population: Distribution, rate: Rate) -> float:
     return rate.value * math.exp(log_mergers)
 
 
-def _costs_by_option(model: Observation, stated: Stated, request: EfficiencyRequest) -> dict[str, float]:
+def _costs_by_option(model: Observation, stated: StatedPopulation, request: EfficiencyRequest) -> dict[str, float]:
     """Return the evaluations that one population is expected to need, by the option that asks for them."""
     population = stated.build(np, cosmology_for(request.cosmology))
     costs = {"n_samples": cost_of_draws(model, population, request.samples)}
@@ -139,7 +139,12 @@ class _Calculation:
     """The work for one population of a request. Its methods add to `_notes` as they find things to say."""
 
     def __init__(
-        self, model: Observation, stated: Stated, rate: Rate | None, request: EfficiencyRequest, allowance: Allowance
+        self,
+        model: Observation,
+        stated: StatedPopulation,
+        rate: Rate | None,
+        request: EfficiencyRequest,
+        allowance: Allowance,
     ) -> None:
         self._model = model
         self._stated = stated
@@ -189,7 +194,7 @@ class _Calculation:
             answer["mass_1_shares"] = self._mass_shares(request.mass_1_grid, answer)
         if request.bins:
             answer["binned"] = self._binned(request.bins)
-        answer["notes"] = distinct([*model.notes, *population.notes(), *self._notes])
+        answer["notes"] = distinct_notes([*model.notes, *population.notes(), *self._notes])
         answer["model"] = ModelIdentity.in_this_release(model.identity)
         return answer
 
@@ -225,7 +230,7 @@ class _Calculation:
         return Part(
             efficiency=xi,
             error=float(sampling_error(SCRAMBLES * by_scramble)),
-            model_error=stated_error(of_total(draw_ratios, contributions_by_run), model),
+            model_error=stated_error(ratios_of_total(draw_ratios, contributions_by_run), model),
             sensitive_vt=detections(mergers.per_unit_local_rate),
             expected_detections=detections(mergers.at_the_given_rate),
         )
@@ -326,7 +331,7 @@ class _Calculation:
         if imprecise_cells:
             message = f"{imprecise_cells} cells are known to worse than 1%; see their error."
             self._notes.append(note("rough_cells", message))
-        return as_asked(bins, answers)
+        return one_or_list_as_asked(bins, answers)
 
 
 def _nested(values: dict[NumberPath, float]) -> Any:

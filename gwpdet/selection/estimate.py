@@ -10,7 +10,7 @@ from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.points import SCRAMBLES, sampling_error, sobol_blocks
 from gwpdet.populations.protocol import Distribution
 from gwpdet.selection.cautions import share_of_mergers_outside
-from gwpdet.selection.model_error import of_total, population_ratios, typical_detections
+from gwpdet.selection.model_error import population_ratios, ratios_of_total, typical_detections
 from gwpdet.selection.reach import reach_table, share_beyond
 from gwpdet.selection.sampling import Sampler
 
@@ -96,7 +96,7 @@ def estimate(model: Observation, sampler: Sampler, population: Distribution, see
             typical_by_run = [typical_detections(binaries, run_terms) for run_terms in terms]
 
     most_sensitive_run = by_run.sum(axis=1).argmax()
-    farthest = max(_CONTINUATION_FACTOR * population.z_max, *(run.domain.redshift_max for run in model.runs))
+    farthest = max(_CONTINUATION_FACTOR * population.z_max, model.farthest_redshift)
     table = reach_table(model, population.cosmology)
     share_past_z_max = share_beyond(table, population, typical_by_run[most_sensitive_run], farthest)
     efficiency = float(model.mean_over_runs(by_run).sum())
@@ -166,7 +166,7 @@ def combine_parts(shares: Sequence[float], parts: Sequence[Estimate]) -> Estimat
     for run in range(len(model.runs)):
         ratios_by_part = [part.draw_ratios[run] for part in parts]
         efficiency_by_part = [share * part.by_run[run].sum() for share, part in weighted_parts]
-        draw_ratios.append(of_total(ratios_by_part, efficiency_by_part))
+        draw_ratios.append(ratios_of_total(ratios_by_part, efficiency_by_part))
 
     return Estimate(
         model=model,

@@ -29,8 +29,8 @@ from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.points import SCRAMBLES, KeptPoints, Points, sampling_error, sobol_points
 from gwpdet.populations.parameters import NumberPath
-from gwpdet.populations.protocol import Distribution, Stated
-from gwpdet.schema import bounds
+from gwpdet.populations.protocol import Distribution, StatedPopulation
+from gwpdet.schema import field_bounds
 from gwpdet.selection.costs import Allowance, cost_of_draws
 from gwpdet.selection.sampling import Sampler
 from gwpdet.threads import parallel_map
@@ -119,17 +119,17 @@ class Parameter(NamedTuple):
         return _STEP * self.scale
 
 
-def parameters_of(stated: Stated, cosmology: Any) -> list[Parameter]:
+def parameters_of(stated: StatedPopulation, cosmology: Any) -> list[Parameter]:
     """Return every number that ξ has a derivative by.
 
     Args:
         stated: The population, as the request states it.
         cosmology: The request's cosmology. Only one that is given by its numbers adds parameters.
     """
-    parameters = [Parameter(path, value, *stated.range_of(path)) for path, value in stated.continuous()]
+    parameters = [Parameter(path, value, *stated.range_of(path)) for path, value in stated.differentiable_numbers()]
     if isinstance(cosmology, FlatCosmology):
         for name, value in cosmology.model_dump(exclude_none=True).items():
-            parameters.append(Parameter(("cosmology", name), value, *bounds(FlatCosmology, name)))
+            parameters.append(Parameter(("cosmology", name), value, *field_bounds(FlatCosmology, name)))
     return parameters
 
 
@@ -259,7 +259,7 @@ class Gradient:
         self,
         model: Observation,
         sampler: Sampler,
-        stated: Stated,
+        stated: StatedPopulation,
         cosmology: Any,
         seed: int,
         count: int,

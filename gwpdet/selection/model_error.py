@@ -20,8 +20,8 @@ from gwpdet.binaries.table import Binaries
 from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
 
-FAINTEST = 1e-15  # a P below this is the network's floor, or as good as that
-NEGLIGIBLE = 0.01  # a total still has an error if the parts that have none hold no more than this share of it
+FAINTEST_PROBABILITY = 1e-15  # a P below this is the network's floor, or as good as that
+NEGLIGIBLE_SHARE = 0.01  # a total still has an error if the parts that have none hold no more than this share of it
 _SMALLEST_RATIO = 1e-6  # keeps the logarithm finite: a first-order ratio, or one of negative weights, can fall to zero
 _FAR_OUTSIDE_FACTOR = 2.0  # in mass, past either end of the domain
 
@@ -76,7 +76,7 @@ def stated_error(ratios: Array, model: Observation) -> float | None:
     return None if np.isnan(error) else error
 
 
-def of_total(ratios: Sequence[Any], volumes: Sequence[Any]) -> Array:
+def ratios_of_total(ratios: Sequence[Any], volumes: Sequence[Any]) -> Array:
     """Return V_k / V of a total, from those of its parts. Where no part is seen at all, the parts count alike.
 
     Args:
@@ -91,7 +91,7 @@ def of_total(ratios: Sequence[Any], volumes: Sequence[Any]) -> Array:
     is_unknown = np.isnan(ratios)
     total_ratios = np.sum(shares * np.where(is_unknown, 1, ratios), axis=0)
     unknown_share = np.sum(shares * is_unknown, axis=0)
-    return np.where(unknown_share > NEGLIGIBLE, np.nan, total_ratios)
+    return np.where(unknown_share > NEGLIGIBLE_SHARE, np.nan, total_ratios)
 
 
 def far_outside(run: Observation, binaries: Binaries) -> Array:
@@ -124,7 +124,7 @@ def draw_ratios(model: Observation, binaries: Binaries) -> list[Array]:
         for run, probabilities in zip(family.runs, family.by_run("draws", binaries), strict=True):
             best_fit = probabilities[0]
             by_draw = probabilities[1:]
-            tells_nothing = far_outside(run, binaries) | (best_fit < FAINTEST)
+            tells_nothing = far_outside(run, binaries) | (best_fit < FAINTEST_PROBABILITY)
             ratios_by_run[run] = np.where(tells_nothing, np.nan, by_draw / best_fit)
     return [ratios_by_run[run] for run in model.runs]
 

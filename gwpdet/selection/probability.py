@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwpdet.answers import Note, distinct, listing_note, note
+from gwpdet.answers import Note, distinct_notes, listing_note, note
 from gwpdet.arrays import Array, keep_freed_memory, namespace_of
 from gwpdet.binaries.columns import Columns
-from gwpdet.binaries.histories import Column
+from gwpdet.binaries.histories import HistoryValues
 from gwpdet.binaries.isotropy import draw_missing
-from gwpdet.binaries.names import ignored_columns_note, resolve
+from gwpdet.binaries.names import ignored_columns_note, resolve_names
 from gwpdet.binaries.table import Binaries
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology, cosmology_for
@@ -55,7 +55,7 @@ class CheckedRows:
         absent: Which rows their simulation marks as no merger, so that they count as zero. None if no column could.
         masked: Which rows fail a test on JAX's columns, which cannot raise an error.
         histories: The table's delay times, weights and the like. None if it has no columns but the binaries' own.
-        names_notes: The notes on how the columns' names were read.
+        column_name_notes: The notes on how the columns' names were read.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class CheckedRows:
         self._start = start
         self._faults_give_null = options.on_invalid == "null"
 
-        layout = resolve(tuple(columns.values), options.convention)
+        layout = resolve_names(tuple(columns.values), options.convention)
         has_other_columns = len(layout.columns) < len(columns.values)
         needs_histories = has_other_columns or options.compas_cuts
         self.histories = columns.histories(options.convention, options.compas_cuts) if needs_histories else None
@@ -80,11 +80,11 @@ class CheckedRows:
         self.wanted = ~validated.invalid
         if self.absent is not None:
             self.wanted = self.wanted & ~self.absent
-        self.names_notes = layout.notes
+        self.column_name_notes = layout.notes
         self._notes = [*layout.notes, *validated.notes]
         self._faults = validated.faults
 
-    def require(self, holds: Array, column: Column, message: str) -> None:
+    def require(self, holds: Array, column: HistoryValues, message: str) -> None:
         """Make a fault of each wanted row that fails a condition. If the condition is JAX's, mask the row instead.
 
         Args:
@@ -237,7 +237,7 @@ def answer_for_rows(
     notes = [*columns.notes, *model.notes]
     for block in blocks:
         notes += block.notes
-    answer["notes"] = distinct(notes)
+    answer["notes"] = distinct_notes(notes)
     answer["model"] = ModelIdentity.in_this_release(model.identity)
     return answer
 

@@ -3,7 +3,7 @@
 As a proposal it only chooses where samples go, so its errors add noise but no bias.
 
 The network fills a table in the detector frame once for each run. That is interpolated to a `ReachTable` in the source
-frame for each cosmology, and `Reach` then folds in the redshifts of one population.
+frame for each cosmology, and `ReachProposal` then folds in the redshifts of one population.
 """
 
 import math
@@ -262,7 +262,7 @@ def proposal_pilot() -> Points:
     return sobol_points(0, _PILOT_POINTS, 1)
 
 
-class Reach:
+class ReachProposal:
     """The table folded with one population's redshifts, which makes an `ImportanceProposal` for that population.
 
     Args:

@@ -22,7 +22,7 @@ from gwpdet.populations.drawing.points import Points, sobol_points
 from gwpdet.populations.peaks import Peak
 from gwpdet.populations.protocol import Cell, Distribution
 from gwpdet.requests import Method
-from gwpdet.selection.reach import Reach, ReachTable, proposal_pilot, reach_table, table_edges
+from gwpdet.selection.reach import ReachProposal, ReachTable, proposal_pilot, reach_table, table_edges
 
 _ISOTROPIC_ANGLES = (*EXTRINSIC_ANGLES, "phi_12")  # the graph "averaged" is a mean over these
 _HYBRID_KAPPA = -1.5  # the hybrid method draws redshifts as if the merger rate went as (1 + z)^kappa
@@ -33,7 +33,7 @@ _TRIAL_DRAWS = 2**13
 _FEWEST_DRAWS_IN_A_PEAK = 8
 
 
-def too_narrow(peak: Peak, field: str) -> InvalidInputError:
+def narrow_peak_error(peak: Peak, field: str) -> InvalidInputError:
     """Return the error for a peak of a Density that the draws would miss.
 
     Args:
@@ -107,7 +107,7 @@ class Sampler:
         binaries, _ = self.draw(population, sobol_points(seed, _TRIAL_DRAWS))
         for peak in peaks:
             if peak.contains(binaries).sum() < _FEWEST_DRAWS_IN_A_PEAK:
-                raise too_narrow(peak, "population")
+                raise narrow_peak_error(peak, "population")
 
     def terms(self, model: Observation, population: Distribution, u: Points) -> Array:
         """Return weight × P for the binaries that some points map to. Its mean estimates ξ.
@@ -154,7 +154,7 @@ class Sampler:
         edges = None
         if population.cosmology is not self.cosmology:
             edges = table_edges(population.xp, self.cosmology, population.cosmology)
-        return partial(Reach, population.xp, self.reach_table, edges=edges)
+        return partial(ReachProposal, population.xp, self.reach_table, edges=edges)
 
 
 def _towards_face_on(xp: Namespace, cos_inclination: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from pydantic.json_schema import models_json_schema
 
 from gwpdet import requests, results
 from gwpdet.binaries import histories
-from gwpdet.binaries.fields import ALIASES, BARE_NAMES, FIELDS, OWN_NAMES, Kind
+from gwpdet.binaries.fields import ALIASES, BARE_NAMES, CODE_SPECIFIC_NAMES, FIELDS, Kind
 from gwpdet_service import answers
 from gwpdet_service.operations import COMPONENT_PATH, QUERY_EXAMPLES, RESPONSES_KEY, Json, reference
 
@@ -119,14 +119,14 @@ def _schemas_of_cells() -> Json:
 
     # A name such as mass_1 or distance means different things to different tools.
     meanings_by_name: dict[str, list[str]] = {}
-    for tool, our_names in (BARE_NAMES | OWN_NAMES).items():
+    for tool, our_names in (BARE_NAMES | CODE_SPECIFIC_NAMES).items():
         for name, our_name in our_names.items():
             meanings_by_name.setdefault(name, []).append(f"{our_name} under {tool}")
     for name, meanings in meanings_by_name.items():
         cells[name] = {"type": ["number", "null"], "description": f"by convention or code: {', '.join(meanings)}"}
 
     of_a_history = "of a binary's past; see the manual's page on catalogues"
-    for name in histories.NAMES:
+    for name in histories.HISTORY_NAMES:
         cells[name] = {"type": ["number", "null"], "description": of_a_history}
     return cells
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from gwpdet import InvalidInputError
-from gwpdet.cli.annotate import Job, annotate_all
+from gwpdet.cli.annotate import TableJob, annotate_all
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.populations.registry import MODELS
 from support import ONE, random_binaries
@@ -73,7 +73,7 @@ def test_an_impossible_value_is_named_with_its_row(backend, field, value):
 
 def test_a_million_binaries_at_a_hundred_redshifts_go_in_small_parts(o3):
     table = pa.table({"mass_1_source": np.full(10**6, 30.0), "mass_2_source": np.full(10**6, 25.0)})
-    parts = annotate_all(o3, Job(redshifts=tuple(np.linspace(0.01, 1, 100))), iter([table]))
+    parts = annotate_all(o3, TableJob(redshifts=tuple(np.linspace(0.01, 1, 100))), iter([table]))
     tracemalloc.start()
     sizes = [next(parts).table.num_rows for _ in range(4)]
     _, peak = tracemalloc.get_traced_memory()

@@ -207,7 +207,7 @@ def test_every_way_in_gives_the_same_totals(o3, server, tmp_path, monkeypatch):
         server.post("/vt", content=frame.to_csv(index=False), params=query, headers={"Content-Type": "text/csv"}).json()
     )
 
-    monkeypatch.setattr(opening, "_CELLS", 500)
+    monkeypatch.setattr(opening, "_CELLS_IN_A_CHUNK", 500)
     frame.to_parquet(tmp_path / "in.parquet", index=False)
     (tmp_path / "options.json").write_text(json.dumps(EVERYTHING))
     flags = [part for flag in ("--formation", "--metallicity", "--bins") for part in (flag, tmp_path / "options.json")]

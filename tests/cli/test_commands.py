@@ -71,7 +71,7 @@ def read_output(path):
 @pytest.mark.parametrize("output", ["out.csv", "out.parquet", "out.h5"])
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_in_and_out(o3, tmp_path, monkeypatch, name, output):
-    monkeypatch.setattr(opening, "_CELLS", 100)
+    monkeypatch.setattr(opening, "_CELLS_IN_A_CHUNK", 100)
     WRITERS[name](tmp_path / name)
     gwpdet("predict", tmp_path / name, "-o", tmp_path / output, "--fill", "draw", "--seed", 4)
     expected = FRAME.assign(pdet=o3.predict(BINARIES, fill="draw", seed=4), in_domain=True)

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 
 from gwpdet import InvalidInputError
 from gwpdet.binaries.names import is_known
-from gwpdet.cli.annotate import Job
+from gwpdet.cli.annotate import TableJob
 from gwpdet.cli.run import predict_file
 from gwpdet.io.opening import open_table
 from support import ONE, environment, listed, outcome, run, wait_until
@@ -84,7 +84,7 @@ def read_back(path):
 def test_rows_and_values_come_out_as_they_went_in(o3, source, output, rows):
     with tempfile.TemporaryDirectory() as folder:
         INPUTS[source](Path(folder, source), rows)
-        predict_file(lambda: o3, Job(), open_table(Path(folder, source), is_known), Path(folder, output))
+        predict_file(lambda: o3, TableJob(), open_table(Path(folder, source), is_known), Path(folder, output))
         written = read_back(Path(folder, output))
     for name, values in by_column(rows).items():
         kind = type(values[0])
@@ -162,7 +162,7 @@ def test_text_that_hdf5_cannot_hold(tmp_path):
 
 def test_chunks_are_sized_in_bytes():
     wide = pa.table({f"c{n}": np.zeros(5000) for n in range(200)})
-    rows = Job(redshifts=tuple(np.linspace(0.01, 1, 200))).rows_for(wide)
+    rows = TableJob(redshifts=tuple(np.linspace(0.01, 1, 200))).rows_for(wide)
     assert 1 <= rows <= math.ceil(2**24 / (200 * 200 * 8))
 
 
@@ -203,6 +203,6 @@ def test_any_json_gives_all_its_rows_or_a_cause(o3, document):
     with tempfile.TemporaryDirectory() as folder, suppress(InvalidInputError):
         Path(folder, "a.json").write_text(json.dumps(document))
         summary = predict_file(
-            lambda: o3, Job(), open_table(Path(folder, "a.json"), is_known), Path(folder, "b.parquet")
+            lambda: o3, TableJob(), open_table(Path(folder, "a.json"), is_known), Path(folder, "b.parquet")
         )
         assert pq.read_metadata(Path(folder, "b.parquet")).num_rows == summary.rows

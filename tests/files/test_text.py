@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from gwpdet import InvalidInputError
 from gwpdet.binaries.names import is_known
-from gwpdet.cli.annotate import Job
+from gwpdet.cli.annotate import TableJob
 from gwpdet.cli.run import predict_file
 from gwpdet.io import encoding, text
 from gwpdet.io.arrow import table_columns
@@ -68,7 +68,7 @@ def encoded(content):
 
 def predicted(o3, tmp_path, content, name="in.txt"):
     (tmp_path / name).write_bytes(encoded(content))
-    predict_file(lambda: o3, Job(), open_table(tmp_path / name, is_known), tmp_path / "out.csv")
+    predict_file(lambda: o3, TableJob(), open_table(tmp_path / name, is_known), tmp_path / "out.csv")
     return list(csv.DictReader(io.StringIO((tmp_path / "out.csv").read_text())))
 
 

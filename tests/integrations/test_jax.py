@@ -91,7 +91,7 @@ def test_the_efficiency_and_its_gradient_under_jit_and_vmap(o3, double):
 @pytest.mark.slow
 def test_the_base_installs_gradient_is_automatic_differentiations(o3, parts):
     population = {part: POPULATIONS[name][part] for part, name in zip(BASE, parts, strict=True)}
-    paths, numbers = zip(*Population.parse(population).continuous(), strict=True)
+    paths, numbers = zip(*Population.parse(population).differentiable_numbers(), strict=True)
     emulator = JaxEmulator(n_samples=MANY)
 
     def efficiency(values):

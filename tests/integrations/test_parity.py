@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from gwpdet import InvalidInputError, ModelError
 from gwpdet.binaries.columns import as_columns
-from gwpdet.binaries.names import resolve
+from gwpdet.binaries.names import resolve_names
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import cosmology_for
 from gwpdet.integrations.jax import JaxEmulator
@@ -90,7 +90,7 @@ def test_the_conversion_is_the_same_for_any_names():
     def check(table, convention):
         def by_numpy():
             columns = as_columns(table)
-            return validate(columns, resolve(tuple(table), convention), PLANCK15, columns.histories())
+            return validate(columns, resolve_names(tuple(table), convention), PLANCK15, columns.histories())
 
         expected = outcome(by_numpy)
         faults = expected if isinstance(expected, list) else expected.faults[:20]

@@ -156,7 +156,9 @@ def test_every_column_of_a_binarys_past(o3, code, name):
 
 
 def test_those_are_all_the_columns_of_a_past():
-    assert {name for _, changes in ROWS.values() for name in changes} | ONLY_SHOW_THE_CODE == set(histories.NAMES)
+    assert {name for _, changes in ROWS.values() for name in changes} | ONLY_SHOW_THE_CODE == set(
+        histories.HISTORY_NAMES
+    )
 
 
 # Two values of each option, and any others that it goes with.

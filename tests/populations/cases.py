@@ -1,6 +1,6 @@
 """One population for every model."""
 
-from gwpdet.populations.gwpopulation_names import translated
+from gwpdet.populations.gwpopulation_names import translate_population
 from gwpdet.populations.reference import FIDUCIAL
 
 PAPER_MASS = {name: FIDUCIAL[name] for name in list(FIDUCIAL)[:9]}
@@ -109,4 +109,4 @@ POPULATIONS = {name: {part: model for part, model in (BASE | parts).items() if m
 def from_gwpopulation(parameters, **models):
     """The population of a fit with gwpopulation's parameters: Power Law + Peak to z = 1.9, and any other `models`."""
     usual = {"mass": "gwtc3_power_law_peak", "spin": "uniform", "redshift": {"model": "power_law", "z_max": 1.9}}
-    return translated(parameters, usual | models)
+    return translate_population(parameters, usual | models)

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 from gwpdet import InvalidInputError
 from gwpdet.cosmology import FlatCosmology, cosmology_for
-from gwpdet.populations.drawing.points import BLOCK, sobol_blocks, sobol_points
+from gwpdet.populations.drawing.points import POINTS_PER_BLOCK, sobol_blocks, sobol_points
 from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.populations.reference import FIDUCIAL, INJECTION_COSMOLOGY, REFERENCE_POPULATIONS, draw_from_priors
 from gwpdet.requests import EfficiencyRequest
@@ -137,7 +137,7 @@ EXTREMES = st.sampled_from([0, 1e-300, 1e-9, 1e-6, 0.01, 1 - 1e-12, 1, 2, 30, 99
 @st.composite
 def strained(draw, schema, start):
     parsed = schema.parse(start)
-    paths = [path for path, _ in parsed.continuous()]
+    paths = [path for path, _ in parsed.differentiable_numbers()]
     for path in draw(st.lists(st.sampled_from(paths), min_size=1, max_size=4)):
         parsed = parsed.with_value(path, draw(EXTREMES | st.floats(-100, 100) | st.floats(0, 1)))
     return parsed.model_dump(exclude_none=True, warnings=False)
@@ -244,9 +244,9 @@ def test_mass_shares(o3):
     assert answer.detected[0] == pytest.approx(np.mean(mock.mass_1_source < 20), abs=0.01)
 
 
-@pytest.mark.parametrize("each", [1, 2048, 3000, 20_000, BLOCK + 5])
+@pytest.mark.parametrize("each", [1, 2048, 3000, 20_000, POINTS_PER_BLOCK + 5])
 def test_blocks_hold_every_point_once_and_in_order(each):
     points, scrambles = zip(*sobol_blocks(3, 16 * each), strict=True)
-    assert max(map(len, scrambles)) <= BLOCK
+    assert max(map(len, scrambles)) <= POINTS_PER_BLOCK
     assert np.array_equal(np.concatenate(scrambles), np.repeat(np.arange(16), each))
     assert np.array_equal(np.concatenate([u["a_2"] for u in points]), sobol_points(3, 16 * each)["a_2"])

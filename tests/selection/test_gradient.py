@@ -55,7 +55,7 @@ def difference(request, path, value, samples):
 
 def assert_within_its_errors(request, wanted=None, samples=2**16):
     answer = O3.efficiency(**request, gradient=True)
-    numbers = list(Population.parse(request["population"]).continuous())
+    numbers = list(Population.parse(request["population"]).differentiable_numbers())
     numbers += [(("cosmology", name), value) for name, value in request.get("cosmology", {}).items()]
     numbers = [(path, value) for path, value in numbers if not wanted or wanted(path)]
     assert numbers

@@ -5,7 +5,7 @@ import pytest
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.requests import DetectionsRequest, EfficiencyRequest, InjectionsRequest
-from gwpdet.schema import as_given, plain
+from gwpdet.schema import as_json_types, as_user_gave
 
 MODELS = {
     "mass": "tapered_power_law_peak",
@@ -28,8 +28,8 @@ def test_a_request_gives_populations_and_keeps_what_was_sent():
     many = EfficiencyRequest.parse({"hyperparameters": [FLAT, FLAT]})
     for population in (one.stated, *one.members, *many.stated, *(row.population for row in many.rows)):
         assert isinstance(population, Population)
-        assert as_given(population) == IN_PARTS
-    assert as_given(many) == {"hyperparameters": [FLAT, FLAT]}
+        assert as_user_gave(population) == IN_PARTS
+    assert as_user_gave(many) == {"hyperparameters": [FLAT, FLAT]}
 
 
 def test_the_gradient_is_that_of_the_parts_laid_flat(o3):
@@ -45,4 +45,4 @@ def test_the_gradient_is_that_of_the_parts_laid_flat(o3):
 
 def test_a_mock_catalogue_is_seeded_by_the_flat_numbers():
     (row,) = DetectionsRequest.parse({"hyperparameters": FIDUCIAL, "n_detections": 1}).rows
-    assert plain(row) == [FIDUCIAL | {"z_max": 1.9}, None]
+    assert as_json_types(row) == [FIDUCIAL | {"z_max": 1.9}, None]

@@ -82,7 +82,7 @@ def by_spins(o3, population):
 def strained(part, model, rng):
     """A valid model with up to three numbers moved: to the end of a bounded range, or by a large factor."""
     start = getattr(Population.parse({"mass": PAIR, "redshift": RATE} | {part: model}), part)
-    numbers = list(start.continuous())
+    numbers = list(start.differentiable_numbers())
     while True:
         moved = start
         for place in rng.permutation(len(numbers))[:3]:
@@ -107,7 +107,7 @@ def strained(part, model, rng):
 def finite_difference(o3, population, path):
     """Of ξ itself, from far more samples. None if two steps disagree, so that it is no yardstick."""
     start = Population.parse(population)
-    value = dict(start.continuous())[path]
+    value = dict(start.differentiable_numbers())[path]
 
     @cache
     def xi(step):
@@ -158,7 +158,9 @@ def test_a_sweep(o3, part):
                 np.sqrt(np.mean([a.error**2 for a in others])) / np.std([a.efficiency for a in others], ddof=1)
             )
 
-        numbers = [(path, value) for path, value in Population.parse(population).continuous() if path[0] == part]
+        numbers = [
+            (path, value) for path, value in Population.parse(population).differentiable_numbers() if path[0] == part
+        ]
         notable = [
             p for p, x in numbers if abs(walk(answer.gradient, p)) * max(abs(x), 0.1) > 0.006 * answer.efficiency
         ]

@@ -10,7 +10,7 @@ from gwpdet.cosmology import CosmologyChoice
 from gwpdet.network.observing_runs import RunName
 from gwpdet.populations.parameters import Slope, require
 from gwpdet.populations.population import Population
-from gwpdet.populations.redshift import USUAL_END
+from gwpdet.populations.redshift import USUAL_Z_MAX
 from gwpdet.populations.reference import REFERENCE_POPULATIONS
 from gwpdet.schema import Schema
 
@@ -21,7 +21,7 @@ def _named_population(value: Any) -> Any:
         return REFERENCE_POPULATIONS[value]
     if isinstance(value, dict) and isinstance(value.get("redshift"), dict):
         # In every format of recipe, the parent of some injections ends here unless it says otherwise.
-        return value | {"redshift": {"z_max": USUAL_END} | value["redshift"]}
+        return value | {"redshift": {"z_max": USUAL_Z_MAX} | value["redshift"]}
     return value
 
 

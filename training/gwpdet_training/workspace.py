@@ -12,7 +12,7 @@ import numpy as np
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError
 from gwpdet.io.files import written_whole
-from gwpdet.schema import plain
+from gwpdet.schema import as_json_types
 
 # Part of every cache key. Raise it only if stored work would be wrong, because users then lose their campaigns.
 CACHE_VERSION = 1
@@ -38,7 +38,9 @@ class Workspace:
 
     def folder(self, label: str, *settings: Any) -> Path:
         """A cache folder that is shared only by jobs with the same settings."""
-        digest = hashlib.sha256(json.dumps([CACHE_VERSION, plain(settings)], sort_keys=True).encode()).hexdigest()
+        digest = hashlib.sha256(
+            json.dumps([CACHE_VERSION, as_json_types(settings)], sort_keys=True).encode()
+        ).hexdigest()
         folder = self.cache / f"{label}-{digest[:16]}"
         folder.mkdir(parents=True, exist_ok=True)
         return folder

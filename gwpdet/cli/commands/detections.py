@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from gwpdet.cli.annotate import Job
+from gwpdet.cli.annotate import TableJob
 from gwpdet.cli.columns import ColumnChoices, errors_in_the_users_terms
 from gwpdet.cli.common import check_outputs, open_backend, pop_options, population_request_fields, say_notes
 from gwpdet.cli.flags import (
@@ -25,12 +25,12 @@ from gwpdet.cli.flags import (
 from gwpdet.cli.mock_files import MockFiles
 from gwpdet.cli.run import read_whole_table, with_mass_evolved
 from gwpdet.errors import InvalidInputError
-from gwpdet.io.detections import catalogues_of
+from gwpdet.io.answer_tables import catalogues_of
 from gwpdet.io.opening import open_table
 from gwpdet.io.posterior_tables import Frame
 from gwpdet.options import without_none
 from gwpdet.requests import (
-    OF_TOTALS_ALONE,
+    TOTALS_OPTIONS,
     CatalogueDetectionsOptions,
     DetectionsRequest,
     PdetOptions,
@@ -48,7 +48,7 @@ _BINARIES_HELP = (
 )
 
 
-@with_flags_of(DetectionsRequest, CatalogueDetectionsOptions, without=OF_TOTALS_ALONE)
+@with_flags_of(DetectionsRequest, CatalogueDetectionsOptions, without=TOTALS_OPTIONS)
 def detections(
     file: PopulationFile,
     *,
@@ -85,7 +85,7 @@ def detections(
     table_options = PdetOptions.parse(pop_options(options, TableOptions.model_fields))
     vt_fields = pop_options(options, VtOptions.model_fields)
     column_choices = ColumnChoices.from_flags(column, weight, drop)
-    job = Job(table_options, column_choices, sensitive_vt=True, vt_fields=vt_fields)
+    job = TableJob(table_options, column_choices, sensitive_vt=True, vt_fields=vt_fields)
     _draw_from_table(file, group, job, options, files, url)
 
 
@@ -111,7 +111,7 @@ def _draw_from_population(file: Path, options: dict[str, Any], files: MockFiles,
 
 
 def _draw_from_table(
-    file: Path, group: str | None, job: Job, mock_fields: dict[str, Any], files: MockFiles, url: str | None
+    file: Path, group: str | None, job: TableJob, mock_fields: dict[str, Any], files: MockFiles, url: str | None
 ) -> None:
     """Draw mock detections from a simulation's table, and write them.
 

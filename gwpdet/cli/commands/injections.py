@@ -8,7 +8,7 @@ import typer
 
 from gwpdet.cli.common import check_outputs, open_backend, pop_options, population_request_fields, say_notes
 from gwpdet.cli.flags import OUTPUT_GROUP, Flags, Url, flag, read_flags, with_flags_of
-from gwpdet.injections.layouts import encoded, require_writable, write_injections
+from gwpdet.injections.layouts import encode_injections, require_writable, write_injections
 from gwpdet.requests import EfficiencyRequest, InjectionsRequest
 
 _FILE_HELP = (
@@ -48,6 +48,6 @@ def injections(
     if output:
         notes = write_injections(answer, output, layout, spins=not no_spins)
     else:
-        content, notes = encoded(answer, layout, as_json=True, spins=not no_spins)
+        content, notes = encode_injections(answer, layout, as_json=True, spins=not no_spins)
         sys.stdout.buffer.write(content)
     say_notes(notes)

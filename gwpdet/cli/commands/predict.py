@@ -10,7 +10,7 @@ import typer
 
 from gwpdet.catalogues.merger_list import ONLY_FOR_A_LIST
 from gwpdet.cli import figure, report
-from gwpdet.cli.annotate import Job
+from gwpdet.cli.annotate import TableJob
 from gwpdet.cli.columns import ColumnChoices
 from gwpdet.cli.common import check_outputs, open_backend, pop_options, say_notes
 from gwpdet.cli.flag_values import parse_redshifts
@@ -38,6 +38,7 @@ from gwpdet.io.files import write_json, written_together
 from gwpdet.io.opening import open_table
 from gwpdet.io.pictures import require_drawable
 from gwpdet.io.writing import require_a_table_name
+from gwpdet.populations.redshift import LARGEST_REDSHIFT
 from gwpdet.requests import PdetOptions, VtOptions
 
 _OF_TOTALS = ("bins", "group_by", "duration_yr", "totals")  # the options of pdet that ask for totals
@@ -130,7 +131,7 @@ def predict(
         say(line, report_stream)
 
 
-def _job_for_probabilities(fields: dict[str, Any], has_summary: bool, has_figure: bool) -> Job:
+def _job_for_probabilities(fields: dict[str, Any], has_summary: bool, has_figure: bool) -> TableJob:
     """Return the job that adds each row's probability, and totals the rows as a list of mergers if that is wanted."""
     if has_summary or has_figure:
         if fields.get("totals") is False:
@@ -138,10 +139,10 @@ def _job_for_probabilities(fields: dict[str, Any], has_summary: bool, has_figure
         fields = fields | {"totals": True}
     if has_figure:
         fields = _with_more_grids(fields, figure.grids_for_a_list())
-    return Job(PdetOptions.parse(fields))
+    return TableJob(PdetOptions.parse(fields))
 
 
-def _job_for_volumes(typed_options: dict[str, Any], backend_for_figure: Interface | None) -> Job:
+def _job_for_volumes(typed_options: dict[str, Any], backend_for_figure: Interface | None) -> TableJob:
     """Return the job that adds each row's VT and totals the catalogue. A figure needs the backend, for its model."""
     for name in ("duration_yr", "totals"):
         if name in typed_options:
@@ -149,16 +150,18 @@ def _job_for_volumes(typed_options: dict[str, Any], backend_for_figure: Interfac
     vt_fields = dict(typed_options)
     options = PdetOptions.parse(pop_options(vt_fields, PdetOptions.model_fields.keys() - set(_OF_TOTALS)))
     if backend_for_figure:
-        redshift_max = _farthest_redshift(backend_for_figure, options.model)
+        redshift_max = _farthest_redshift(backend_for_figure, options)
         vt_fields = _with_more_grids(vt_fields, figure.grids_for_volumes(redshift_max))
         vt_fields.setdefault("merger_rate_at", figure.RATE_REDSHIFTS)
-    return Job(options, sensitive_vt=True, vt_fields=vt_fields)
+    return TableJob(options, sensitive_vt=True, vt_fields=vt_fields)
 
 
-def _farthest_redshift(backend: Interface, model: str) -> float:
+def _farthest_redshift(backend: Interface, options: PdetOptions) -> float:
     """Return where the domain of a model's farthest run ends. A sum's own domain is only what its runs share."""
-    runs = backend.card(model).get("runs") or [model]
-    return max(backend.card(run).domain.redshift_max for run in runs)
+    runs = backend.card(options.model).get("runs") or [options.model]
+    farthest = max(backend.card(run).domain.redshift_max for run in runs)
+    # Distance grows faster than redshift, so this holds all that a run with a longer range can see.
+    return min(farthest * max(options.range_scale or 1, 1), LARGEST_REDSHIFT)
 
 
 def _with_more_grids(fields: dict[str, Any], grids: list[dict[str, list[float]]]) -> dict[str, Any]:
@@ -169,7 +172,7 @@ def _with_more_grids(fields: dict[str, Any], grids: list[dict[str, list[float]]]
     return fields | {"bins": [*user_grids, *grids]}
 
 
-def _summary_context(result: Summary, job: Job) -> dict[str, Any]:
+def _summary_context(result: Summary, job: TableJob) -> dict[str, Any]:
     """Return what the file of --summary holds beside the totals, so that it can be read by itself."""
     context: dict[str, Any] = {}
     if "merger_rate_at" in job.vt_fields:

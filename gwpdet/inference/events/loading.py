@@ -19,7 +19,7 @@ from gwpdet.injections.samples import COLUMNS
 from gwpdet.io.files import errors_blaming
 from gwpdet.option_types import LoadEventsKeywords
 from gwpdet.options import takes_options, without_none
-from gwpdet.schema import as_given
+from gwpdet.schema import as_user_gave
 
 Paths = str | PathLike[str] | Iterable[str | PathLike[str]]
 _EVENT_FILE_ENDINGS = (".h5", ".hdf5", ".hdf", ".json", ".json.gz", ".parquet")
@@ -75,7 +75,7 @@ def load_events(files: Paths, **options: Unpack[LoadEventsKeywords]) -> Events:
         A mapping from each event's name to its samples: `mass_1_detector` in solar masses, `mass_ratio`,
         `luminosity_distance_mpc`, `a_1`, `a_2`, `cos_tilt_1`, `cos_tilt_2`, and `prior`, their density in those.
     """
-    events = read_events(files, EventOptions.parse(as_given(without_none(options))))
+    events = read_events(files, EventOptions.parse(as_user_gave(without_none(options))))
     warn_of(events.notes)
     return events
 

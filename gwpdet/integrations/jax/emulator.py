@@ -26,12 +26,12 @@ from gwpdet.option_types import JaxAnswerKeywords, JaxEmulatorKeywords, VtKeywor
 from gwpdet.options import takes_options, without_none
 from gwpdet.populations.density import Density
 from gwpdet.populations.drawing.points import SCRAMBLES, sobol_blocks
-from gwpdet.populations.protocol import Stated
+from gwpdet.populations.protocol import StatedPopulation
 from gwpdet.populations.reference import FIDUCIAL
-from gwpdet.requests import OF_A_POPULATION, EfficiencyRequest, VtOptions
+from gwpdet.requests import POPULATION_OPTIONS, EfficiencyRequest, VtOptions
 from gwpdet.results import AnyEfficiency, VtAnswer
-from gwpdet.schema import as_given, descendants
-from gwpdet.selection.assumed_end import missing_end, require_an_end_that_does_not_matter
+from gwpdet.schema import as_user_gave, descendants
+from gwpdet.selection.assumed_end import missing_end_error, require_an_end_that_does_not_matter
 from gwpdet.selection.cautions import FEW_SAMPLES
 from gwpdet.selection.estimate import estimate
 from gwpdet.selection.sampling import Sampler
@@ -61,7 +61,7 @@ class JaxEmulator:
         has_forecast: Whether some run is a forecast, which rests on no real injection.
     """
 
-    @takes_options(EfficiencyRequest, without=OF_A_POPULATION)
+    @takes_options(EfficiencyRequest, without=POPULATION_OPTIONS)
     def __init__(
         self,
         model: str = "o3",
@@ -78,7 +78,7 @@ class JaxEmulator:
         self._options = without_none(keywords)
         # The options are validated as part of a request, which needs a population. Any one serves.
         request = {"hyperparameters": FIDUCIAL, "model": model, **self._options}
-        self._settings = EfficiencyRequest.parse(as_given(request))
+        self._settings = EfficiencyRequest.parse(as_user_gave(request))
         self._emulator = Emulator(model, model_store=model_store)
         self._observation = self._settings.observation(self._emulator.store)
         warn_of(self._observation.notes)
@@ -185,7 +185,7 @@ class JaxEmulator:
         arguments = self._options | without_none({"hyperparameters": hyperparameters, **options})
         return self._emulator.efficiency(**arguments)
 
-    def estimate(self, population: Stated, cosmology: Cosmology) -> Reweighted:
+    def estimate(self, population: StatedPopulation, cosmology: Cosmology) -> Reweighted:
         """Return ξ with its variance and its effective number of samples, as `HierarchicalLikelihood` needs them.
 
         The variance is from the scatter between independent scrambles of the Sobol points. It is far less than the
@@ -202,7 +202,7 @@ class JaxEmulator:
         effective_samples = terms.size / jnp.mean((terms / efficiency) ** 2)
         return Reweighted(efficiency, variance, effective_samples)
 
-    def _terms(self, population: Stated, cosmology: Cosmology) -> Array:
+    def _terms(self, population: StatedPopulation, cosmology: Cosmology) -> Array:
         """Return weight × P for each drawn binary, whose mean is ξ. It is NaN in a run that `Emulator` would refuse.
 
         Its shape is (runs, parts of a mixture, scrambles, points).
@@ -221,15 +221,15 @@ class JaxEmulator:
             return  # its bounds give its end
         if not any(component.redshift.end_is_assumed for _, component in population.components()):
             return
-        if is_traced(as_given(population)):  # then the trial below could raise no error
-            raise missing_end(f"{forecast.name} may see past its usual end", "population")
+        if is_traced(as_user_gave(population)):  # then the trial below could raise no error
+            raise missing_end_error(f"{forecast.name} may see past its usual end", "population")
         for _, part in population.build(np, self.cosmology).parts:
             if part.end_is_assumed:
                 trial = estimate(forecast, sampler, part, self._settings.seed, _SAMPLES_TO_CHECK_THE_END)
                 require_an_end_that_does_not_matter(trial.beyond / trial.total, part.z_max, forecast.name, "population")
 
     def _terms_for_alike_runs(
-        self, alike_runs: Observation, sampler: Sampler, population: Stated, cosmology: Cosmology
+        self, alike_runs: Observation, sampler: Sampler, population: StatedPopulation, cosmology: Cosmology
     ) -> Array:
         """Return what `_terms` does, for runs that see about equally far and so share one set of draws."""
         distribution = population.build(jnp, cosmology)
@@ -255,7 +255,7 @@ class JaxEmulator:
         return terms.reshape(run_count, -1, SCRAMBLES, sample_count // SCRAMBLES)
 
     def _adapt(
-        self, sampler: Sampler, alike_runs: Observation, population: Stated, cosmology: Cosmology
+        self, sampler: Sampler, alike_runs: Observation, population: StatedPopulation, cosmology: Cosmology
     ) -> tuple[Sampler, int]:
         """Return a sampler that is adapted to a Density, and the number of points to draw.
 

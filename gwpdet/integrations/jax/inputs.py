@@ -14,14 +14,14 @@ import numpy as np
 from gwpdet.answers import warn_of
 from gwpdet.arrays import Array, is_tracer, namespace_of
 from gwpdet.binaries.columns import Columns, as_floats, without_unit
-from gwpdet.binaries.names import refuse_unknown, resolve
+from gwpdet.binaries.names import refuse_unknown, resolve_names
 from gwpdet.binaries.table import Binaries
 from gwpdet.binaries.validation import validate
 from gwpdet.cosmology import Cosmology, FlatCosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.populations.density import Density
 from gwpdet.requests import CommonOptions, EfficiencyRequest, TableOptions
-from gwpdet.schema import as_given
+from gwpdet.schema import as_user_gave
 
 
 def _flatten_density(density: Density) -> tuple[list[Any], tuple[Any, ...]]:
@@ -73,13 +73,11 @@ def as_population(hyperparameters: Any, population: Any) -> tuple[Any, Array]:
     Returns:
         The population, and whether its traced numbers are possible.
     """
-    request = EfficiencyRequest.parse(as_given({"hyperparameters": hyperparameters, "population": population}))
+    request = EfficiencyRequest.parse(as_user_gave({"hyperparameters": hyperparameters, "population": population}))
     if request.is_list:
         field = "population" if hyperparameters is None else "hyperparameters"
         raise InvalidInputError("must be one population; use jax.vmap for many", field=field)
-    stated = request.stated
-    validated = stated if request.has_density else stated.as_population()
-    return validated, all_hold(stated.conditions())
+    return request.stated, all_hold(request.stated.conditions())
 
 
 def as_cosmology(given: Any, default: Cosmology) -> tuple[Cosmology, Array]:
@@ -94,7 +92,7 @@ def as_cosmology(given: Any, default: Cosmology) -> tuple[Cosmology, Array]:
     """
     if given is None:
         return default, np.True_
-    choice = CommonOptions.parse({"cosmology": as_given(given)}).cosmology
+    choice = CommonOptions.parse({"cosmology": as_user_gave(given)}).cosmology
     if isinstance(choice, FlatCosmology) and is_traced(vars(choice)):
         cosmology = Cosmology.from_parameters(jnp, choice)
         return cosmology, cosmology.distance_rises & all_hold(choice.conditions())
@@ -162,7 +160,7 @@ def binaries_and_marks(binaries: Mapping[str, Array], cosmology: Cosmology, conv
     """
     columns, shape = flat_columns(binaries)
     options = TableOptions.parse({"convention": convention})
-    layout = resolve(tuple(columns.values), options.convention)
+    layout = resolve_names(tuple(columns.values), options.convention)
     checked = validate(columns, layout, cosmology, columns.histories(convention))
     if checked.faults:
         raise InvalidInputError.from_faults(checked.faults)

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from gwpdet.answers import warn_of
 from gwpdet.arrays import Array
 from gwpdet.catalogues.history import History
-from gwpdet.catalogues.shells import by_shell, share_where, unsearched_shares
+from gwpdet.catalogues.shells import detections_by_shell, share_where, unsearched_shares
 from gwpdet.catalogues.source_rows import source_rows
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
 from gwpdet.integrations.jax.averaging import averaged_by_run
 from gwpdet.integrations.jax.inputs import flat_columns, is_traced
 from gwpdet.network.store import ModelStore
-from gwpdet.populations.redshift import USUAL_END
+from gwpdet.populations.redshift import USUAL_Z_MAX
 from gwpdet.requests import VtOptions
-from gwpdet.schema import as_given
+from gwpdet.schema import as_user_gave
 from gwpdet.selection.assumed_end import LARGEST_SHARE_PAST_THE_END
 from gwpdet.selection.template_bank import LARGEST_UNSEARCHED_SHARE
 
@@ -49,11 +49,13 @@ def traced_sensitive_vt(
     history = History(observation, settings, cosmology)
     rows, births, *_ = source_rows(observation, columns, settings, history)
     rows.raise_faults()
-    warn_of([*observation.notes, *rows.names_notes])
+    warn_of([*observation.notes, *rows.column_name_notes])
 
     volume: Array = 0.0
     for family in observation.families:
-        shells = by_shell(jnp, family, rows.binaries, births, history, cosmology, partial(averaged_by_run, family))
+        shells = detections_by_shell(
+            jnp, family, rows.binaries, births, history, cosmology, partial(averaged_by_run, family)
+        )
         detections: Array = sum(shells.detections)  # over the runs, which leaves the shape (binaries, shells)
         volume += detections.sum(axis=1)
 
@@ -62,7 +64,7 @@ def traced_sensitive_vt(
         if shares_below_the_bank is not None:
             volume = jnp.where(shares_below_the_bank.max(axis=0) > LARGEST_UNSEARCHED_SHARE, jnp.nan, volume)
         if history.evolves_without_end and family.has_forecast:
-            share_past_the_end = share_where(jnp, detections, shells.middle_redshifts(jnp) > USUAL_END)
+            share_past_the_end = share_where(jnp, detections, shells.middle_redshifts(jnp) > USUAL_Z_MAX)
             volume = jnp.where(share_past_the_end > LARGEST_SHARE_PAST_THE_END, jnp.nan, volume)
 
     # A row that was not worked out has no VT, unless its code marks it as no merger, which has a VT of zero.
@@ -73,7 +75,9 @@ def traced_sensitive_vt(
 
 def _parse_untraced(options: dict[str, Any]) -> VtOptions:
     """Validate every option but the cosmology, and raise an error if one of them is traced."""
-    options = as_given({name: value for name, value in options.items() if name != "cosmology" and value is not None})
+    options = as_user_gave(
+        {name: value for name, value in options.items() if name != "cosmology" and value is not None}
+    )
     for name, value in options.items():
         if is_traced(value):
             raise InvalidInputError("cannot be traced; only the binaries and the cosmology can", field=name)

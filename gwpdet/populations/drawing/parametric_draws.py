@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gwpdet.arrays import Array, held, safe_log, special
+from gwpdet.arrays import Array, safe_log, scipy_special, stop_gradient
 from gwpdet.binaries.table import SPINS, TILTS
 from gwpdet.populations import evolving
 from gwpdet.populations.distributions import Gridded
@@ -19,7 +19,7 @@ from gwpdet.populations.drawing.importance import ImportanceProposal, exponentia
 from gwpdet.populations.drawing.points import Points, sobol_points, unless_kept
 from gwpdet.populations.joint_spins import JointSpins, chi_eff_of
 from gwpdet.populations.parameters import Line, context_of
-from gwpdet.populations.protocol import Cell, Draws
+from gwpdet.populations.protocol import Cell, WeightedColumns
 
 if TYPE_CHECKING:
     from gwpdet.populations.parametric import Parametric
@@ -35,7 +35,7 @@ _TRIAL_DRAWS = 512
 _TRIAL_BINARY = {"mass_1_source": 30.0, "mass_ratio": 0.7, "redshift": 0.3}
 
 
-def plain_draws(population: Parametric, z: Array, u: Points) -> Draws:
+def plain_draws(population: Parametric, z: Array, u: Points) -> WeightedColumns:
     """Return draws that follow the population itself, with no importance sampling.
 
     Args:
@@ -51,7 +51,9 @@ def plain_draws(population: Parametric, z: Array, u: Points) -> Draws:
     return _columns(mass_1, mass_2, z, spins), mass_weight * spin_weight
 
 
-def importance_draws(population: Parametric, redshifts: Gridded, u: Points, proposal: ImportanceProposal) -> Draws:
+def importance_draws(
+    population: Parametric, redshifts: Gridded, u: Points, proposal: ImportanceProposal
+) -> WeightedColumns:
     """Return weighted draws that concentrate where the population is detected.
 
     The masses and spins are drawn first. The redshift is then drawn to suit how far such a binary is seen.
@@ -63,7 +65,7 @@ def importance_draws(population: Parametric, redshifts: Gridded, u: Points, prop
         proposal: The guess at where the detections are, for those redshifts.
     """
     xp = population.xp
-    masses_evolve = bool(population.mass.varying())
+    masses_evolve = bool(population.mass.varying_parameters())
 
     # Any proposal is valid for any population, so what is kept does not depend on the proposal.
     what_sets_masses = (population.mass, population.z_max if masses_evolve else None)
@@ -97,7 +99,7 @@ def importance_draws(population: Parametric, redshifts: Gridded, u: Points, prop
 
 def draws_in_cell(
     population: Parametric, redshifts: Gridded, u: Points, proposal: ImportanceProposal, cell: Cell
-) -> Draws:
+) -> WeightedColumns:
     """Return weighted draws that concentrate where the population is detected within one cell. This needs NumPy.
 
     Args:
@@ -133,13 +135,13 @@ def draws_in_cell(
 
 
 def _columns(mass_1: Array, mass_2: Array, z: Array, spins: dict[str, Array]) -> dict[str, Array]:
-    """Return the drawn binaries as the columns of `Draws`."""
+    """Return the drawn binaries as the columns of `WeightedColumns`."""
     return {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": z, **spins}
 
 
 def _varying_spin_parameters(population: Parametric) -> list[Line]:
     """Return the parameters of the spin and tilt models that vary with a binary's masses or redshift."""
-    return [line for model in (population.spin, population.tilt) for _, line in model.varying()]
+    return [line for model in (population.spin, population.tilt) for _, line in model.varying_parameters()]
 
 
 def _spins_read_masses(population: Parametric) -> bool:
@@ -152,7 +154,7 @@ def _spins_read_masses(population: Parametric) -> bool:
 
 def _proposed_masses(population: Parametric, u: Points, proposal: ImportanceProposal) -> tuple[Array, Array, Array]:
     """Return m1, m2 and their weights, from the mass model as it is at a redshift that is typical of detections."""
-    mass_model = evolving.typical(population.xp, population.mass, population.z_max)
+    mass_model = evolving.at_typical_redshift(population.xp, population.mass, population.z_max)
     return mass_model.draw(population.xp, u["mass_1"], u["mass_2"], proposal.log_mass_factor)
 
 
@@ -185,7 +187,7 @@ def _pilot_shares_of_detections(population: Parametric, proposal: ImportanceProp
         log_gain = log_gain - proposal.log_efficiency(mass_1, mass_2, 0.0)
     log_weight = safe_log(xp, spin_weight * xp.ones_like(log_gain))
     # Any proposal gives the same ξ, so the derivative need not follow this one as it changes.
-    return held(special(xp).softmax(log_weight + log_gain))
+    return stop_gradient(scipy_special(xp).softmax(log_weight + log_gain))
 
 
 def _best_tilting_rates(spins: JointSpins, low: Array, high: Array) -> Array:

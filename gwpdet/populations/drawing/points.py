@@ -29,7 +29,7 @@ COORDINATES = (
     "phi_12",
 )
 SCRAMBLES = 16  # the number of independent sets of points in an estimate
-BLOCK = 32_768  # the most points that are worked on at once, which bounds the memory
+POINTS_PER_BLOCK = 32_768  # the most points that are worked on at once, which bounds the memory
 EDGE = 1e-7  # points stay this far from 0 and 1, which keeps quantile functions finite, in float32 too
 
 # For each of the COORDINATES, an array that has a number between 0 and 1 for each point.
@@ -146,9 +146,9 @@ def sobol_blocks(seed: int, count: int) -> Iterator[tuple[Points, Array]]:
         A block's points, and the number of each point's scramble.
     """
     per_scramble = count // SCRAMBLES
-    if per_scramble <= BLOCK:
+    if per_scramble <= POINTS_PER_BLOCK:
         # A population builds its grids again for every block, so each block takes as many scrambles as fit.
-        scrambles_per_block = BLOCK // per_scramble
+        scrambles_per_block = POINTS_PER_BLOCK // per_scramble
         for first in range(0, SCRAMBLES, scrambles_per_block):
             scrambles = range(first, min(first + scrambles_per_block, SCRAMBLES))
             yield _whole_scrambles(seed, per_scramble, scrambles), np.repeat(scrambles, per_scramble)
@@ -156,8 +156,8 @@ def sobol_blocks(seed: int, count: int) -> Iterator[tuple[Points, Array]]:
 
     for scramble in range(SCRAMBLES):
         engine = _sobol_engine(seed, scramble)
-        for start in range(0, per_scramble, BLOCK):
-            size = min(BLOCK, per_scramble - start)
+        for start in range(0, per_scramble, POINTS_PER_BLOCK):
+            size = min(POINTS_PER_BLOCK, per_scramble - start)
             yield _by_coordinate(_next_points(engine, size)), np.full(size, scramble)
 
 

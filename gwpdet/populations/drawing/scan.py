@@ -13,7 +13,7 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import SPINS, TILTS
-from gwpdet.populations.drawing.points import BLOCK
+from gwpdet.populations.drawing.points import POINTS_PER_BLOCK
 from gwpdet.populations.peaks import Peak
 
 _POINTS = 2**11  # on an ordinary line
@@ -102,7 +102,7 @@ def _evaluate_on_lines(log_function: _LogFunction, bounds: _Bounds, lines: list[
 
     # Every call gets a whole block, because JAX compiles a function again for each new length. A typical binary fills
     # the rest of the last block.
-    padded_count = point_count + -point_count % BLOCK
+    padded_count = point_count + -point_count % POINTS_PER_BLOCK
     columns = {name: np.full(padded_count, lines[0].through[name]) for name in bounds}
     for line, end in zip(lines, ends, strict=True):
         rows = slice(end - len(line.steps), end)
@@ -110,8 +110,8 @@ def _evaluate_on_lines(log_function: _LogFunction, bounds: _Bounds, lines: list[
             columns[name][rows] = values
 
     log_f_by_block = []
-    for start in range(0, point_count, BLOCK):
-        block = {name: column[start : start + BLOCK] for name, column in columns.items()}
+    for start in range(0, point_count, POINTS_PER_BLOCK):
+        block = {name: column[start : start + POINTS_PER_BLOCK] for name, column in columns.items()}
         log_f_by_block.append(log_function(block))
     *by_line, _padding = np.split(np.concatenate(log_f_by_block), ends)
     return by_line

@@ -12,7 +12,7 @@ from gwpdet.binaries.names import is_known, is_read
 from gwpdet.cosmology import parse_cosmology
 from gwpdet.errors import InvalidInputError, LimitError, excerpt
 from gwpdet.io import arrow
-from gwpdet.io.arrow_stream import Sizes, read_stream, sizes_of
+from gwpdet.io.arrow_stream import StreamSizes, read_stream, sizes_of
 from gwpdet.io.dialect import MOST_COLUMNS
 from gwpdet.io.text import read_text
 from gwpdet.populations.samples import expanded_size
@@ -220,7 +220,7 @@ class Body:
             raise InvalidInputError(f"no column has a name that we know. {ignored_columns}")
         return columns, options
 
-    def _check_arrow_size(self, sizes: Sizes) -> None:
+    def _check_arrow_size(self, sizes: StreamSizes) -> None:
         """Raise an error if an Arrow stream would unpack to too many columns, rows or bytes."""
         if len(sizes.names) > MOST_COLUMNS:
             raise LimitError(f"the table has {len(sizes.names):,} columns; at most {MOST_COLUMNS:,} are read")
@@ -234,12 +234,12 @@ class Body:
         fields = {}
         for key, text in (table.schema.metadata or {}).items():
             name = key.decode(errors="replace")
-            if name.startswith(arrow.OPTION):
-                fields[name.removeprefix(arrow.OPTION)] = json.parse(text, self._settings)
+            if name.startswith(arrow.OPTION_PREFIX):
+                fields[name.removeprefix(arrow.OPTION_PREFIX)] = json.parse(text, self._settings)
         return fields
 
 
-def _cost_to_unpack(sizes: Sizes) -> float:
+def _cost_to_unpack(sizes: StreamSizes) -> float:
     """Return the most evaluations that it can cost to unpack an Arrow stream, and to read its cells."""
     most_bytes = sizes.decoded_bytes
     if sizes.has_views:

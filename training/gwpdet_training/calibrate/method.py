@@ -23,7 +23,7 @@ from gwpdet.io.files import sha256
 from gwpdet.network.card import Description
 from gwpdet.network.model import Model
 from gwpdet.network.store import SHIPPED, ModelStore
-from gwpdet.requests import OF_A_POPULATION, CheckRequest
+from gwpdet.requests import POPULATION_OPTIONS, CheckRequest
 from gwpdet.version import VERSION
 from gwpdet_training.calibrate.fit import LEVEL_ERROR, fit_correction
 from gwpdet_training.calibrate.stored_network import StoredNetwork
@@ -45,7 +45,7 @@ def calibrate_model(model_name: str, path: Path, store: Path, new_name: str, sta
         stated: The fields of a request, of which those that give a population are used for the checks.
     """
     stored = StoredNetwork.load(_folder_of(model_name, store, new_name))
-    request = CheckRequest.parse({name: value for name, value in stated.items() if name in OF_A_POPULATION})
+    request = CheckRequest.parse({name: value for name, value in stated.items() if name in POPULATION_OPTIONS})
     campaign = _own_injections(stored.model, path, request)
     to_fit, set_aside = campaign.split(_SET_ASIDE_EVERY)
     before = _printed_check("Before calibrating", Pair(stored.model, set_aside), request)

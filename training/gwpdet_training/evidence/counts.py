@@ -10,7 +10,7 @@ from gwpdet.populations import evolving
 from gwpdet.populations.drawing.points import sobol_points
 from gwpdet.populations.parameters import context_of
 from gwpdet.populations.protocol import Distribution
-from gwpdet.selection.reach import Reach, ReachTable
+from gwpdet.selection.reach import ReachProposal, ReachTable
 from gwpdet.selection.sampling import Sampler
 from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, Binned, Draws, uses
 from gwpdet_training.evidence_recipe import Counts, Reference
@@ -76,7 +76,7 @@ def _draw_class(counts: Counts, cosmology: Cosmology, reach: ReachTable, seed: i
     span_2 = np.minimum(mass_1, high_2) - low_2
     mass_2 = low_2 + span_2 * u["mass_2"]
     redshifts = population.redshift.distribution(np, cosmology)
-    quantile, weights = Reach(np, reach, redshifts).redshift_quantile(u["redshift"], mass_1, mass_2, 0.1)
+    quantile, weights = ReachProposal(np, reach, redshifts).redshift_quantile(u["redshift"], mass_1, mass_2, 0.1)
     z = redshifts.quantile(quantile)
     density = np.exp(evolving.log_density(np, population.mass, population.z_max, context_of(mass_1, mass_2, z)))
     spins, spin_weights = population.spins.draw(np, u, context_of(mass_1, mass_2, z))

@@ -15,7 +15,7 @@ from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.io.files import sha256
 from gwpdet.populations.drawing.points import EDGE, Points, sobol_points
 from gwpdet.populations.redshift import PowerLawRedshift
-from gwpdet.selection.reach import Reach, ReachTable
+from gwpdet.selection.reach import ReachProposal, ReachTable
 from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, TEST, Binned, Draws
 from gwpdet_training.evidence.fixed_chi_eff import chi_eff_density, spins_given_chi_eff
 from gwpdet_training.evidence.volume_table import VolumeTable, read_volume_table
@@ -121,5 +121,5 @@ def _any_redshift(
     rate: PowerLawRedshift, cosmology: Cosmology, reach: ReachTable, u: Array, *masses_and_chi_eff: Array
 ) -> tuple[Array, Array]:
     redshifts = rate.distribution(np, cosmology)
-    quantile, weights = Reach(np, reach, redshifts).redshift_quantile(u, *masses_and_chi_eff)
+    quantile, weights = ReachProposal(np, reach, redshifts).redshift_quantile(u, *masses_and_chi_eff)
     return redshifts.quantile(quantile), weights * np.exp(redshifts.log_norm)
