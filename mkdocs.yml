@@ -34,6 +34,7 @@ nav:
       - Models and the service:
           - Check against real injections: real-injections.md
           - Train a model: training.md
+          - Explore in a browser: explorer.md
           - Deploy the service: deployment.md
   - Reference:
       - Observing runs and thresholds: runs.md

@@ -16,8 +16,7 @@ from gwpdet.populations.distributions import log_mixture
 from gwpdet.populations.mass import MassModel, WeightedMasses
 from gwpdet.populations.mass_proposal import MassProposal
 from gwpdet.populations.parameters import Constraints, Context, Line, require, value_at
-from gwpdet.schema import field_bounds
-from gwpdet.schema import Schema
+from gwpdet.schema import Schema, field_bounds
 
 ANCHOR_COUNT = 41
 _CROWDING = 1.5  # a power that crowds the anchors towards low redshift, where the detections are

@@ -17,7 +17,7 @@ from gwpdet.arrays import (
     scipy_special,
 )
 from gwpdet.populations import normal, power_law
-from gwpdet.populations.distributions import Gridded, zero_outside, log_mixture, log_spaced, merge_nodes
+from gwpdet.populations.distributions import Gridded, log_mixture, log_spaced, merge_nodes, zero_outside
 from gwpdet.populations.mass import CLEARLY_ABOVE, MassModel, SecondaryLimits, WeightedMasses, notes_if_rising
 from gwpdet.populations.mass_proposal import MassProposal
 from gwpdet.populations.nodes import NORMAL_REACH, nodes_around

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from gwpdet import Density
 from gwpdet.cosmology import cosmology_for
-from gwpdet.inference.events import by_column
+from gwpdet.inference.events.columns import by_column
 from gwpdet.injections.samples import Samples
 from gwpdet.mocks import posterior
 from gwpdet.requests import EfficiencyRequest

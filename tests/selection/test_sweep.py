@@ -8,9 +8,9 @@ from scipy import stats
 
 from gwpdet import InvalidInputError
 from gwpdet.cosmology import cosmology_for
-from gwpdet.populations.parameters import bounds
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import FIDUCIAL
+from gwpdet.schema import field_bounds
 from populations.cases import GWTC3, GWTC4, POPULATIONS, POWER_LAW
 from populations.integrals import mass_integral, redshift_rule
 from support import codes, network_pdet, walk
@@ -87,7 +87,7 @@ def strained(part, model, rng):
         moved = start
         for place in rng.permutation(len(numbers))[:3]:
             path, value = numbers[place]
-            low, high = bounds(type(start), path[0])
+            low, high = field_bounds(type(start), path[0])
             if high - low <= 2:
                 value = rng.choice([low, high, rng.uniform(low, high)])
             else:
