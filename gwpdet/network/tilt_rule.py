@@ -110,6 +110,7 @@ class TiltRule(Schema):
         mass_leaving_the_band = round(_LEAVING_THE_BAND_MF * unit_mass)
         primary = (
             Refinement(spin_above=0.105, mass_1_above=heavy_mass, steps=2),
+            Refinement(spin_above=0.105, mass_ratio_below=0.125, mass_1_above=heavy_mass, steps=2),
             Refinement(spin_above=0.105, mass_1_above=mass_leaving_the_band, steps=3),
         )
         secondary = (

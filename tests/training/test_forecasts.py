@@ -1,7 +1,5 @@
 """The shipped forecasts for the next detectors, against fresh waveforms and antenna patterns, and on every route."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -15,35 +13,39 @@ PAIR = {"mass_1_source": 30, "mass_2_source": 25}
 STARS = {"model": "madau_dickinson", "gamma": 2.7, "kappa": 5.6, "z_peak": 1.9, "z_max": 100}
 
 
-SPANS = {"usual": (0.1, 1000, 10), "loud": (0.1, 1000, 100), "heaviest": (1300, 10_000, 10)}
-TARGETS = {"rms": 0.02, "worst": 0.05, "volume": 0.04}
+# direct.misses says what each measure is. A model_error is one standard deviation, so two of them must cover a miss.
+USUAL_TARGETS = {"rms": 0.02, "worst": 0.05, "volume": 0.04}
+HEAVY_TARGETS = {"worst": 0.08, "volume": 0.1, "faint": 2, "unseen": 1e-6}
+TARGETS = {
+    "usual": USUAL_TARGETS,
+    "loud": USUAL_TARGETS,
+    "heaviest": HEAVY_TARGETS | {"rms": 0.02},
+    "any spins": HEAVY_TARGETS | {"missed": 1},
+    "unequal": HEAVY_TARGETS | {"missed": 1},
+}
 CEILINGS_OF_MISSES = {
-    ("usual", "worst"): {"ce": 0.14},
-    ("loud", "worst"): {"ce": 0.07},
-    ("heaviest", "rms"): {"ce": 0.075},
-    ("heaviest", "worst"): {"asharp": 0.09, "ce": 0.5, "et": 0.12, "et_2ce": 0.075},
-    ("heaviest", "volume"): {"asharp": 0.24, "ce": 0.95, "et": 0.21, "et_2ce": 0.22},
+    ("usual", "worst"): {"ce": 0.067},
+    ("any spins", "worst"): {"asharp": 0.14, "ce": 0.53, "et": 0.24, "et_2ce": 0.88},
+    ("any spins", "volume"): {"ce": 0.7, "et_2ce": 1.3},
+    ("any spins", "faint"): {"asharp": 3.9, "ce": 2.3, "et": 6.1, "et_2ce": 3.5},
+    ("any spins", "missed"): {"asharp": 5, "ce": 9, "et": 15, "et_2ce": 11},
+    ("unequal", "worst"): {"asharp": 0.44, "ce": 0.47, "et": 0.53, "et_2ce": 0.65},
+    ("unequal", "volume"): {"asharp": 2.3, "ce": 0.9, "et": 1.1, "et_2ce": 0.52},
+    ("unequal", "faint"): {"asharp": 7.6, "ce": 30.0, "et": 11.0, "et_2ce": 12.0},
+    ("unequal", "missed"): {"asharp": 19, "ce": 29, "et": 31, "et_2ce": 42},
 }
 
 
-@cache
-def against_trials(data, name, span):
-    lightest, heaviest, threshold = SPANS[span]
-    gaps, ratios = direct.compare(data, name, np.geomspace(lightest, heaviest, 17), threshold)
-    return {"rms": np.sqrt(np.mean(gaps**2)), "worst": np.abs(gaps).max(), "volume": np.abs(ratios - 1).max()}
-
-
 @pytest.mark.parametrize("name", NEXT_DETECTORS)
-@pytest.mark.parametrize("span", SPANS)
-@pytest.mark.parametrize("measure", TARGETS)
+@pytest.mark.parametrize(("span", "measure"), [(span, measure) for span in TARGETS for measure in TARGETS[span]])
 @pytest.mark.slow
 @pytest.mark.xdist_group("waveforms")
 def test_against_direct_trials(data, name, span, measure, request):
-    reason = "the network does not follow the reach closely where a signal leaves the band"
-    miss = against_trials(data, name, span)[measure]
+    reason = "as a signal leaves the band, fast spins and unequal masses move its reach faster than the network follows"
+    miss = direct.misses(data, name, span)[measure]
     ceiling = CEILINGS_OF_MISSES.get((span, measure), {}).get(name)
     expect_a_miss(request, ceiling and reason, miss, ceiling)
-    assert miss < TARGETS[measure]
+    assert miss < TARGETS[span][measure]
 
 
 @pytest.mark.parametrize("name", NEXT_DETECTORS)

@@ -25,7 +25,7 @@ def worst_volume_error(emulator, data, name, threshold=10, **options):
     errors = []
     for kind in direct.KINDS:
         for mass_1 in MASSES:
-            ours = emulator.sensitive_vt(direct.binary(kind, mass_1), model=name, **options).total
+            ours = emulator.sensitive_vt(kind.with_primary(mass_1), model=name, **options).total
             errors.append(abs(ours / direct_volume(data, name, kind, mass_1, threshold) - 1))
     return max(errors)
 

@@ -147,6 +147,13 @@ class Simulation(Schema):
         return min(self.start_of(detector) for _, detector in self.all_detectors)
 
 
+class HeavyBinaries(Schema):
+    """A network of their own for the reach of binaries whose signals are leaving the band."""
+
+    binaries: int = Field(16_000, ge=128, description="Each has 13 waveforms, which serve every total mass")
+    steps: PositiveInt = 80_000
+
+
 class ReachMethod(Schema):
     kind: Literal["reach"]
     waveforms: PositiveInt = 200_000
@@ -155,6 +162,7 @@ class ReachMethod(Schema):
     steps: PositiveInt = 300_000
     average_binaries: PositiveInt = 4000
     average_steps: PositiveInt = 600_000
+    heavy: HeavyBinaries | None = Field(None, description="For a domain whose heaviest signals end below the band")
     weight_decays: list[PositiveFloat] = Field(
         [3.0],
         min_length=1,
@@ -259,6 +267,9 @@ class JointRecipe(Schema):
         require(len(set(names)) == len(names), "two recipes have the same name")
         require(all(recipe.method.kind == "reach" for recipe in self.recipes), "every recipe must use the reach method")
         require(len({recipe.card.domain for recipe in self.recipes}) == 1, "every recipe must have the same domain")
+        methods = [self.method, *(recipe.method for recipe in self.recipes)]
+        has_heavy = any(isinstance(method, ReachMethod) and method.heavy for method in methods)
+        require(len(names) == 1 or not has_heavy, "method.heavy is for a run that is trained alone")
         corrected = [name for correction in self.corrections for name in correction.runs]
         for name in (*corrected, *(name for table in self.volumes for name in table.runs or ())):
             require(name in names, f"{name} is not one of the recipes, {names}")

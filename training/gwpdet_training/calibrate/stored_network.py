@@ -18,6 +18,7 @@ from gwpdet.network.model import Model
 from gwpdet_training.fitting import unpack
 from gwpdet_training.reach.curve_fit import start_from_present_weights
 from gwpdet_training.reach.graphs import CalibratedNetwork
+from gwpdet_training.reach.heavy_fit import new_heavy_reach
 from gwpdet_training.reach.isotropic import fit_isotropic
 from gwpdet_training.reach.method import WORST_MISFITS
 from gwpdet_training.reach.network import ReachNetwork
@@ -66,6 +67,9 @@ class StoredNetwork:
             weights = load_arrays(folder / "weights.npz")
             unpack(network.trunk.trainable_variables, weights, "trunk")
             unpack(network.reach.trainable_variables, weights, "reach")
+            if method.heavy:
+                network.trunk.heavy = new_heavy_reach(coverage, seed=0)
+                unpack(network.trunk.heavy.trainable_variables, weights, "heavy")
             for kind, head in network.heads.items():
                 unpack(head.trainable_variables, weights, kind)
             stored = cls(model, network, weights["correction"], method)

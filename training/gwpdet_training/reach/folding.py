@@ -48,6 +48,10 @@ class FoldedPerceptron:
 def folded_trunk(trunk: Trunk) -> Trunk:
     folded = copy.copy(trunk)
     folded.of_masses = FoldedPerceptron(trunk.of_masses)  # type: ignore[assignment]
+    if trunk.heavy is not None:
+        folded.heavy = copy.copy(trunk.heavy)
+        folded.heavy.ringdown = FoldedPerceptron(trunk.heavy.ringdown)  # type: ignore[assignment]
+        folded.heavy.reach = FoldedPerceptron(trunk.heavy.reach)  # type: ignore[assignment]
     return folded
 
 

@@ -1,4 +1,6 @@
-"""The steps in order: simulate, learn the simulation, fit the averages, calibrate, average over tilts, export."""
+"""The steps in order: simulate, learn the simulation, fit the averages and the heavy binaries, calibrate,
+average over tilts, export.
+"""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -20,6 +22,7 @@ from gwpdet_training.injections.sources import Source, Target
 from gwpdet_training.measurement import with_measurement_data
 from gwpdet_training.reach.calibration import Calibration, RunEvidence
 from gwpdet_training.reach.graphs import CalibratedNetwork, trunk_graph
+from gwpdet_training.reach.heavy_fit import fit_heavy_reach
 from gwpdet_training.reach.isotropic import fit_isotropic, isotropic_region
 from gwpdet_training.reach.network import ReachNetwork
 from gwpdet_training.reach.orientations import with_angles_to_fit
@@ -49,6 +52,9 @@ def train_together(
     """Each run's model, and what its card should say of the training."""
     simulated, settings = learn_runs(joint, [run.detectors for run in data], workspace)
     misfits = fit_means(simulated, joint, settings, workspace)
+    if joint.method.heavy:
+        say("Fitting the reach of heavy binaries")
+        fit_heavy_reach(simulated[0], joint.method.heavy, settings, workspace)
     runs = []
     for run, own in zip(simulated, data, strict=True):
         is_summed = any(run.recipe.card.name in (source.settings.runs or ()) for source in volumes)
@@ -116,6 +122,8 @@ def packed_weights(network: ReachNetwork, coefficients: Array) -> bytes:
     """With these, a later release can export other graphs and train nothing again."""
     arrays = {"correction": coefficients}
     parts: dict[Any, Any] = {"trunk": network.trunk, "reach": network.reach}
+    if network.trunk.heavy is not None:
+        parts["heavy"] = network.trunk.heavy
     for name, part in (parts | network.heads).items():
         arrays |= pack(part.trainable_variables, name)
     content = io.BytesIO()

@@ -17,6 +17,7 @@ from gwpdet_training.simulation.coverage import Coverage
 from gwpdet_training.simulation.curves import simulate_curves
 from gwpdet_training.simulation.detectors import Network
 from gwpdet_training.simulation.shards import Shard, binaries_of
+from gwpdet_training.simulation.waveforms import SCALES_WITH_MASS_FROM
 from gwpdet_training.workspace import Workspace
 
 _ARCHITECTURE = 4  # part of the cache keys, so that checkpoints of another shape are ignored
@@ -39,6 +40,9 @@ def learn_runs(
     if any(other.total_masses != coverage.total_masses for other in others):
         message = "signals in this domain end below the band, so the runs need the same lowest frequency"
         raise InvalidInputError(f"{message}; or train each by itself", field="recipes")
+    if method.heavy and not (coverage.ends_with_the_band and coverage.total_masses[1] > 2 * SCALES_WITH_MASS_FROM):
+        message = "needs a domain whose heaviest signals end below the band, at over 600 solar masses; leave it out"
+        raise InvalidInputError(message, field="method.heavy")
     runs: list[SimulatedRun] = []
     campaigns = []
     settings: list[Any] = [_ARCHITECTURE, domain, joint.seed, method.width, method.steps]

@@ -10,6 +10,7 @@ import tensorflow as tf
 from gwpdet.network.features import MASS_FEATURES, SPIN_FEATURES
 from gwpdet_training.fitting import Tensor
 from gwpdet_training.reach import correction
+from gwpdet_training.reach.heavy_reach import HeavyReach
 from gwpdet_training.reach.layers import Perceptron, rows_of, stack_rows, sum_rows
 from gwpdet_training.simulation.coverage import LIGHTEST_BINARIES_RATIO, Coverage
 from gwpdet_training.soap import Layer
@@ -25,6 +26,7 @@ _SPREAD = np.array([[1.3], [1.0], [0.35]], dtype=np.float32)
 _FALL_PAST_HEAVIEST, _FALL_PAST_THE_BAND = 6.0, 60.0
 # In ln M from the heaviest signal that is in band.
 _BAND_EDGE_STEPS, _BAND_EDGE_WIDTH = np.linspace(-2, -0.2, 12, dtype=np.float32)[:, None], 0.16
+BAND_EDGE_INPUTS = len(_CENTRE) + 2 + len(_BAND_EDGE_STEPS)
 _HALVE_THE_FIRST = np.array([[0.5], [1], [1]], dtype=np.float32)  # such a domain spans twice as much of ln M
 
 
@@ -50,9 +52,10 @@ def _spin_terms(spins: Mapping[str, Tensor], ones: Tensor) -> Tensor:
 class Trunk:
     def __init__(self, coverage: Coverage, width: int, rng: np.random.Generator) -> None:
         start = [0.0] * _SPIN_CONTEXT * SPIN_TERMS + [0.0, 0.5]
-        at_band_edge = 2 + len(_BAND_EDGE_STEPS) if coverage.ends_with_the_band else 0
-        self.of_masses = Perceptron((len(_CENTRE) + at_band_edge, 2 * width // 3, width, len(start)), rng, start)
-        self._ringdown = Perceptron((2 * SPIN_TERMS, 1), rng) if at_band_edge else None
+        inputs = BAND_EDGE_INPUTS if coverage.ends_with_the_band else len(_CENTRE)
+        self.of_masses = Perceptron((inputs, 2 * width // 3, width, len(start)), rng, start)
+        self._ringdown = Perceptron((2 * SPIN_TERMS, 1), rng) if coverage.ends_with_the_band else None
+        self.heavy: HeavyReach | None = None  # fitted after the rest, and not one of its layers
         self.coverage, self.steps = coverage, correction.MassSteps(coverage)
         self._log_masses = tuple(map(math.log, coverage.total_masses))
         self._fall = _FALL_PAST_THE_BAND if coverage.ends_with_the_band else _FALL_PAST_HEAVIEST
@@ -67,6 +70,12 @@ class Trunk:
     @property
     def trainable_variables(self) -> list[Any]:
         return [variable for layer in self.layers for variable in layer]
+
+    def inputs(self, mass_features: Tensor, spin_features: Tensor) -> Tensor:
+        """Return what the first layer is given, from the MASS_FEATURES and SPIN_FEATURES."""
+        masses, spins = rows_of(mass_features, MASS_FEATURES), rows_of(spin_features, SPIN_FEATURES)
+        ones = spins["chi_eff"] * 0 + 1
+        return self._inputs(masses, _spin_terms(spins, ones), ones)
 
     def _inputs(self, masses: Mapping[str, Tensor], spin_terms: Tensor, ones: Tensor) -> Tensor:
         """The masses alone, unless the heaviest signals leave the band.
@@ -99,12 +108,18 @@ class Trunk:
         masses, spins = rows_of(mass_features, MASS_FEATURES), rows_of(spin_features, SPIN_FEATURES)
         ones = spins["chi_eff"] * 0 + 1  # at every node of an average
         spin_terms = _spin_terms(spins, ones)
-        mass_terms = self.of_masses.hidden(self._inputs(masses, spin_terms, ones))
+        inputs = self._inputs(masses, spin_terms, ones)
+        mass_terms = self.of_masses.hidden(inputs)
         *polynomials, of_masses, gain = self.of_masses.outputs(mass_terms, [SPIN_TERMS] * _SPIN_CONTEXT + [1, 1])
         context = [*(sum_rows(polynomial * spin_terms) for polynomial in polynomials), of_masses * ones]
         too_heavy = tf.nn.relu(masses["log_total"] - self._log_masses[1])
+        log_amplitude = masses["log_amplitude"] - self._fall * too_heavy
+        if self.heavy is not None:
+            share = self.heavy.share(masses["log_total"])
+            log_amplitude += share * self.heavy(masses["log_total"], inputs, spin_features)
+            spin_terms *= 1 - share  # the run's polynomial gives way
         return Shared(
-            masses["log_amplitude"] - self._fall * too_heavy,
+            log_amplitude,
             mass_terms,
             spin_terms,
             tf.tanh(stack_rows(context)),

@@ -11,12 +11,13 @@ from gwpdet.arrays import TINY, Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.errors import InvalidInputError
 from gwpdet_training.recipe import Detector, Simulation
-from gwpdet_training.simulation.noise import noise_weights, read_columns
+from gwpdet_training.simulation.noise import NOISE_STEP, noise_weights, read_columns
 from gwpdet_training.simulation.sites import OBSERVATORIES, response
 from gwpdet_training.workspace import Workspace
 
 _MOMENTS = 65_536
 _SIDEREAL_DAY = 86164.0905
+_FINE_FREQUENCIES, _FINE_NOISE_STEP = 800, 1 / 256  # the second is in Hz
 
 
 @dataclass(frozen=True)
@@ -92,12 +93,30 @@ class Network:
         return np.maximum(plus**2 * inner[..., 0] + cross**2 * inner[..., 1] + 2 * plus * cross * inner[..., 2], 0)
 
 
-def build_network(settings: Simulation, workspace: Workspace) -> Network:
+def frequency_edges(settings: Simulation) -> Array:
+    """Return the edges, in Hz, of the bins that a network's noise weights are for."""
+    return np.geomspace(settings.lowest_frequency, settings.high_frequency, settings.frequencies + 1)
+
+
+def finely_resolved(settings: Simulation, workspace: Workspace) -> Network:
+    """Return the network with finer steps in frequency than a campaign can afford.
+
+    A signal that is leaving the band has nearly all its SNR in the first few percent above the lowest frequency.
+
+    Args:
+        settings: A recipe's simulation.
+        workspace: Where its noise curves and segments are.
+    """
+    finer = settings.model_copy(update={"frequencies": max(settings.frequencies, _FINE_FREQUENCIES)})
+    return build_network(finer, workspace, _FINE_NOISE_STEP)
+
+
+def build_network(settings: Simulation, workspace: Workspace, noise_step: float = NOISE_STEP) -> Network:
     names = sorted({name for epoch in settings.epochs for name in epoch.detectors})
     responses = np.array([response(name, settings.sites.get(name)) for name in names])
     if unknown := sorted(set(settings.alone) - {*names, *OBSERVATORIES}):
         raise InvalidInputError(f"no detector is named {unknown[0]}; choose from {names}", field="simulation.alone")
-    edges = np.geomspace(settings.lowest_frequency, settings.high_frequency, settings.frequencies + 1)
+    edges = frequency_edges(settings)
     spans = np.array([epoch.end_gps - epoch.start_gps for epoch in settings.epochs])
     ends = np.cumsum(spans)
     rng = np.random.default_rng(0)
@@ -110,7 +129,8 @@ def build_network(settings: Simulation, workspace: Workspace) -> Network:
     for index, epoch in enumerate(settings.epochs):
         during = epoch_of == index
         for name, detector in epoch.detectors.items():
-            weights[index, names.index(name)] = noise_weights(detector, edges, settings.start_of(detector), workspace)
+            lowest = settings.start_of(detector)
+            weights[index, names.index(name)] = noise_weights(detector, edges, lowest, workspace, noise_step)
             if not epoch.time_shares:
                 observing[during, names.index(name)] = _is_observing(detector, gps[during], rng, workspace)
         if epoch.time_shares:

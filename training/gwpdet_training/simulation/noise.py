@@ -14,7 +14,7 @@ from gwpdet.io.encoding import decoded
 from gwpdet_training.recipe import Detector
 from gwpdet_training.workspace import Workspace
 
-_NOISE_STEP = 1 / 16  # Hz
+NOISE_STEP = 1 / 16  # Hz
 _HORIZON_OVER_RANGE = 2.2648
 
 
@@ -28,11 +28,13 @@ def read_columns(path: Path, meaning: str) -> Array:
     return columns[:, np.argsort(columns[0])]
 
 
-def noise_weights(detector: Detector, edges: Array, start: float, workspace: Workspace) -> Array:
-    """For the bins between `edges`, counting only frequencies above `start`. Both are in Hz."""
-    f = np.arange(0, edges[-1] + 1, _NOISE_STEP)
+def noise_weights(
+    detector: Detector, edges: Array, start: float, workspace: Workspace, step: float = NOISE_STEP
+) -> Array:
+    """For the bins between `edges`, counting only frequencies above `start`, integrated in `step`s. All are in Hz."""
+    f = np.arange(0, edges[-1] + 1, step)
     if detector.lal_noise:
-        psd = _lal_noise(detector.lal_noise, len(f), start)
+        psd = _lal_noise(detector.lal_noise, len(f), start, step)
     else:
         psd = np.interp(f, *_amplitude_spectrum(detector, workspace), left=0, right=0) ** 2
     # Integrating over each bin keeps a narrow line from counting for a whole bin, or for nothing.
@@ -69,14 +71,14 @@ def bns_range_mpc(frequencies: Array, noise_weights: Array) -> float:
     return float(horizon / _HORIZON_OVER_RANGE / (1e6 * lal.PC_SI))
 
 
-def _lal_noise(name: str, length: int, low_frequency: float) -> Array:
+def _lal_noise(name: str, length: int, low_frequency: float, step: float) -> Array:
     curve: Any = getattr(lalsimulation, f"SimNoisePSD{name}", None)
     if not callable(curve):
         known = [n.removeprefix("SimNoisePSD") for n in dir(lalsimulation) if n.startswith("SimNoisePSD")]
         raise InvalidInputError(f"lalsimulation has no noise curve {name!r}{suggestion(name, known)}")
-    series = lal.CreateREAL8FrequencySeries(name, 0, 0, _NOISE_STEP, lal.DimensionlessUnit, length)
+    series = lal.CreateREAL8FrequencySeries(name, 0, 0, step, lal.DimensionlessUnit, length)
     if formula := getattr(lalsimulation, f"SimNoisePSD{name}Ptr", None):
-        lalsimulation.SimNoisePSD(series, low_frequency - _NOISE_STEP, formula)
+        lalsimulation.SimNoisePSD(series, low_frequency - step, formula)
     else:
-        curve(series, low_frequency - _NOISE_STEP)
+        curve(series, low_frequency - step)
     return np.array(series.data.data)
