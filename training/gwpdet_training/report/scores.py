@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from gwpdet.cosmology import Cosmology
+from gwpdet.injections.campaign import CampaignEfficiency
 from gwpdet.populations.mass_basic import PowerLaw
 from gwpdet.populations.population import Hyperparameters, Population
 from gwpdet.populations.reference import draw_from_priors
 from gwpdet.threads import parallel_map
 from gwpdet_training.evidence.binned import FITTED, SET_ASIDE, TEST
 from gwpdet_training.injections.sources import Source, Target
-from gwpdet_training.injections.table import CampaignEfficiency
 from gwpdet_training.report.measures import Cells, Measurer, comparison, ks_p_values, pulls_along_each_axis, rounded
 
 _POPULATIONS = 40
