@@ -18,7 +18,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 import numpy as np
 from pydantic import Discriminator, Field, Tag, WrapValidator, model_validator
 
-from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, is_tracer, locate, namespace_of
+from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, is_tracer, locate, namespace_of, take_from_each_row
 from gwpdet.schema import TraceableSchema, Unit, as_user_gave
 
 _LIGHT_SPEED = 299.792458  # In 1000 km/s, so that c / H0 is in Gpc for H0 in km/s/Mpc.
@@ -180,25 +180,26 @@ class _PowerTable:
         self._ratios = xp.interp(even_log_x, log_x, y / x**power)
         self._ratio_steps = xp.diff(self._ratios)
 
-    def _locate(self, xp: Namespace, x: Array) -> tuple[Array, Array]:
+    def _interpolate(self, xp: Namespace, values: Array, steps: Array, x: Array) -> Array:
+        """Return `values`, which are on the grid and rise by `steps` from each node to the next, at `x`."""
         log_x = xp.log(xp.maximum(x, TINY))
-        return locate(xp, log_x, self._log_start, self._log_step, len(self._ratios))
+        cell, fraction = locate(xp, log_x, self._log_start, self._log_step, len(self._ratios))
+        if is_tracer(self._ratios):  # A fit of the cosmology does this for every sample at every step.
+            start, step = take_from_each_row(xp, xp.stack([values[:-1], steps]), cell)
+            return start + fraction * step
+        return xp.asarray(values)[cell] + fraction * xp.asarray(steps)[cell]
 
     def __call__(self, x: Array, xp: Namespace = None) -> Array:
         """Return y at `x`. The namespace `xp` is by default that of `x` or of the table."""
         xp = xp or namespace_of(x, self._ratios)
-        cell, fraction = self._locate(xp, x)
-        ratio = xp.asarray(self._ratios)[cell] + fraction * xp.asarray(self._ratio_steps)[cell]
-        return x**self._power * ratio
+        return x**self._power * self._interpolate(xp, self._ratios, self._ratio_steps, x)
 
     def slope(self, x: Array, xp: Namespace = None) -> Array:
         """Return dy/dx at `x`. The namespace `xp` is by default that of `x` or of the table."""
         xp = xp or namespace_of(x, self._ratios)
-        cell, fraction = self._locate(xp, x)
         # With y = x^p r, the slope is x^(p − 1) (p r + dr / d ln x).
         factors = self._power * self._ratios + xp.gradient(xp.asarray(self._ratios)) / self._log_step
-        factor = factors[cell] + fraction * xp.diff(factors)[cell]
-        return x ** (self._power - 1) * factor
+        return x ** (self._power - 1) * self._interpolate(xp, factors, xp.diff(factors), x)
 
 
 def _integral_from_zero(xp: Namespace, fine_z: Array, integrand: Array) -> Array:

@@ -39,10 +39,11 @@ from gwpdet.version import VERSION
 _PARENTS = 24  # the populations that the injections are drawn from
 _SEARCHERS_PER_PARAMETER = 5
 _SEARCH_ROUNDS = 40
+_GOOD_POINTS = 300
 _COST_OF_A_LOST_EVENT = 1e6  # in the search, which must be led towards populations that hold every event
 _LARGEST_UNRESOLVED_SHARE = 0.05  # of the posterior, which may be cut away for being too narrow
 _SMALLEST_KEPT_SHARE = 0.02
-_FEWEST_SAMPLES_FOR_A_VERSION = 50
+_MOST_SAMPLES_PER_KEPT_ONE = 2 / _SMALLEST_KEPT_SHARE
 _DRAW_FACTORS = (1, 4, 16)  # If the injections are too few, the fit starts again with more.
 _SCANNED_SAMPLES = 6
 
@@ -92,12 +93,12 @@ class FitRun:
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AssumptionWarning)  # The result gathers the notes once, at the end.
-            start = self._search()
+            start, good_points = self._search()
             self._selection.require_coverage(*self._populations_at(start[:3]))
             for factor in _DRAW_FACTORS:
                 target = self._target_near(start, factor, with_model_error=True)
                 self.checkpoints.append(self._checkpoint(factor))
-                sampler = NestedSampler(target, self.checkpoints[-1], self._options.seed, self._report)
+                sampler = NestedSampler(target, good_points, self.checkpoints[-1], self._options.seed, self._report)
                 posterior, cut = self._sample(sampler)
                 if not (self._selection.can_draw_more and self._injections_are_too_few(posterior, cut)):
                     break
@@ -138,11 +139,17 @@ class FitRun:
         draw_ratios = self._selection.draw_ratios(injections) if with_model_error else None
         return Target(self._prior, likelihood, injections.draws, draw_ratios)
 
-    def _search(self) -> Array:
-        """Return points at which the population fits the events, best first, and refuse a fit that cannot work."""
+    def _search(self) -> tuple[Array, Array]:
+        """Search for populations that fit the events, and refuse a fit that cannot work.
+
+        Returns:
+            The points to draw injections from, best first, and a wider set of good points.
+        """
         self._report("Searching for populations that fit the events.")
         target = self._target_near(self._allowed.points, 1, with_model_error=False)
         is_ever_resolved = False
+        tried_points = []
+        tried_costs = []
 
         def cost(points_by_axis: Array) -> Array:
             nonlocal is_ever_resolved
@@ -152,7 +159,9 @@ class FitRun:
             # A large variance can make ln L high by chance, so it counts against a point.
             finite_cost = np.nan_to_num(tried.variance) - tried.log_likelihood
             lost_events = np.where(tried.lost_events > 0, tried.lost_events, len(self._events) + 1)
-            return np.where(is_finite, finite_cost, _COST_OF_A_LOST_EVENT * lost_events)
+            tried_points.append(points_by_axis.T.copy())
+            tried_costs.append(np.where(is_finite, finite_cost, _COST_OF_A_LOST_EVENT * lost_events))
+            return tried_costs[-1].copy()
 
         dimensions = len(self._prior.priors)
         searchers = max(_SEARCHERS_PER_PARAMETER * dimensions, _PARENTS)
@@ -183,7 +192,9 @@ class FitRun:
         )
         if not is_ever_resolved:
             target.refuse_if_unresolved(found[0])
-        return found[np.linspace(0, len(found) - 1, min(_PARENTS, len(found))).astype(int)]
+        parents = found[np.linspace(0, len(found) - 1, min(_PARENTS, len(found))).astype(int)]
+        best_first = np.argsort(np.concatenate(tried_costs))
+        return parents, np.concatenate(tried_points)[best_first[:_GOOD_POINTS]]
 
     def _sample(self, sampler: NestedSampler) -> tuple[WeightedPoints, CutPosterior]:
         """Sample until enough effective samples are left after the cuts, or until more could not help."""
@@ -197,7 +208,8 @@ class FitRun:
                 )
             posterior = sampler.posterior()
             cut = cut_and_pool(posterior, self._options.max_variance, len(self._events))
-            if cut.effective_samples >= wanted or self._is_beyond_help(cut):
+            is_too_slow = before_cuts > _MOST_SAMPLES_PER_KEPT_ONE * wanted
+            if cut.effective_samples >= wanted or self._is_beyond_help(cut) or is_too_slow:
                 return posterior, cut
             before_cuts *= np.clip(1.05 * wanted / cut.effective_samples, 1.1, 4)
 
@@ -239,7 +251,7 @@ class FitRun:
                 f"{cut.share_over_max_variance:.1%} of the posterior. The population is too narrow for so few samples "
                 "of each event. Give more samples, and raise max_samples to keep them"
             )
-        if np.median(cut.effective_samples_by_version) < _FEWEST_SAMPLES_FOR_A_VERSION:
+        if cut.effective_samples < self._options.effective_samples:
             raise ConvergenceError(
                 "the error of the observing-run model moves this fit by much more than the fit's own width, so one run "
                 "cannot include it. Fit once for each model_draw, or set model_error to false"

@@ -1,4 +1,9 @@
-"""Nested sampling of a fit with nautilus (Lange 2023, MNRAS 525, 3181), with checkpoints to resume from."""
+"""Nested sampling of a fit with nautilus (Lange 2023, MNRAS 525, 3181), with checkpoints to resume from.
+
+Each plausible version of the observing-run model has a posterior of its own, and a forecast's may lie several widths
+apart. So the sampler follows the sum of their likelihoods, each scaled to about the same height, which covers them
+all. Its points are then weighted back to the model's best fit. The scales affect the speed, and not the result.
+"""
 
 import time
 from collections.abc import Callable
@@ -7,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from nautilus import Sampler
+from scipy.special import logsumexp, softmax
 
 from gwpdet.arrays import Array
 from gwpdet.inference.target import Evaluations, Target
@@ -21,7 +27,7 @@ _LARGEST_DRIFT = 0.01  # in ln L, between a checkpoint and the likelihood that i
 
 
 class WeightedPoints(NamedTuple):
-    """The posterior before any cut."""
+    """The posterior for the best fit of the observing-run model, before any cut."""
 
     points: Array  # in the prior's unit cube
     weights: Array  # They add up to 1.
@@ -35,18 +41,25 @@ class NestedSampler:
 
     Args:
         target: The likelihood.
+        good_points: Some points at which the likelihood is high, which set the scales of the versions.
         checkpoint: The file in which its progress is kept, which is written whole or not at all.
         seed: The same seed gives the same run on one machine.
         report: It is given a line on the progress now and then.
     """
 
-    def __init__(self, target: Target, checkpoint: Path, seed: int, report: Callable[[str], None]) -> None:
+    def __init__(
+        self, target: Target, good_points: Array, checkpoint: Path, seed: int, report: Callable[[str], None]
+    ) -> None:
         self._target = target
         self._dimensions = len(target.prior.priors)
         self._checkpoint = checkpoint
         self._seed = seed
         self._report = report
         self._last_saved = time.monotonic()
+
+        trial = target(good_points)
+        log_heights = np.max(trial.log_likelihood[:, None] + self._log_factors(trial), axis=0)
+        self._log_scales = np.nan_to_num(log_heights - log_heights[0])
 
         self._sampler = self._new_sampler(checkpoint)
         if self._sampler.n_like and not self._is_of_this_likelihood():
@@ -76,13 +89,15 @@ class NestedSampler:
     def posterior(self) -> WeightedPoints:
         """Return the points so far that have any weight."""
         points, log_weights, _, rows = self._sampler.posterior(return_blobs=True)
-        weights = np.exp(log_weights)
+        is_possible = log_weights > -np.inf
+        log_weights = log_weights[is_possible] - self._log_widening(Evaluations.from_matrix(rows[is_possible]))
+        weights = softmax(log_weights)
         has_weight = weights > 0
         return WeightedPoints(
-            points=points[has_weight, : self._dimensions],
+            points=points[is_possible][has_weight, : self._dimensions],
             weights=weights[has_weight],
-            evaluations=Evaluations.from_matrix(rows[has_weight]),
-            log_evidence=float(self._sampler.log_z),
+            evaluations=Evaluations.from_matrix(rows[is_possible][has_weight]),
+            log_evidence=float(self._sampler.log_z + logsumexp(log_weights)),
             calls=int(self._sampler.n_like),
         )
 
@@ -106,7 +121,17 @@ class NestedSampler:
 
     def _log_likelihood(self, points: Array) -> tuple[Array, Array]:
         evaluations = self._target(points[:, : self._dimensions])
-        return evaluations.log_likelihood, evaluations.as_matrix()
+        return evaluations.log_likelihood + self._log_widening(evaluations), evaluations.as_matrix()
+
+    def _log_factors(self, evaluations: Evaluations) -> Array:
+        """Return ln (L_k / L) by point, for the best fit itself and then for each version k."""
+        ratios = np.where(np.isfinite(evaluations.log_likelihood)[:, None], evaluations.draw_ratios, 1.0)
+        event_count = len(self._target.likelihood.event_names)
+        return np.column_stack([np.zeros(len(ratios)), -event_count * np.log(ratios)])
+
+    def _log_widening(self, evaluations: Evaluations) -> Array:
+        """Return ln of the likelihood that is sampled, over that of the model's best fit, at each point."""
+        return logsumexp(self._log_factors(evaluations) - self._log_scales, axis=1)
 
     def _is_of_this_likelihood(self) -> bool:
         """Return whether the resumed run's best points have the same likelihood now. A user's function may not."""

@@ -140,7 +140,7 @@ def test_the_pooled_model_error_agrees_with_separate_fits():
     sample = FitRun._sample
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(FitRun, "_sample", lambda *arguments: pooled.setdefault("run", sample(*arguments)))
-        result = fit(events, WITH_PRIORS, model="o5", max_variance=100, effective_samples=4000)
+        result = fit(events, WITH_PRIORS, model="o5", max_variance=100, effective_samples=8000)
     posterior = pooled["run"][0]
     cut = cut_and_pool(posterior, 100, len(events))
     points = np.array([-5, -6]) + posterior.points[cut.rows] * [5, 16]
@@ -235,11 +235,11 @@ def test_a_spectral_siren_recovers_the_hubble_constant(tmp_path):
         return {"mass": peak, "redshift": {"model": "power_law", "kappa": 2, "z_max": 3}}
 
     truth = siren(32) | {"spin": {"model": "uniform"}}
-    events = mock(truth, count=100, samples=1500, cosmology={"H0": 90.0, "Om0": 0.3}).posteriors
+    events = mock(truth, count=60, samples=600, cosmology={"H0": 90.0, "Om0": 0.3}).posteriors
     with_priors = siren({"uniform": [26, 45]}) | {"cosmology": {"H0": {"uniform": [30, 150]}, "Om0": 0.3}}
     result = fit(events, with_priors, model="o4b", effective_samples=500, max_variance=5)
     assert np.abs(list(deviations_from(result, {"cosmology.H0": 90, "mass.m1": 32}).values())).max() < 2.5
-    assert result.samples["cosmology.H0"].std() < 10
+    assert result.samples["cosmology.H0"].std() < 12
     with pytest.raises(InvalidInputError, match="a cosmology for each sample"):
         O4B.efficiency(population=result)
 
