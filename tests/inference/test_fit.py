@@ -5,6 +5,7 @@ import signal
 import subprocess
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -35,6 +36,16 @@ COUNT = 60
 
 def mock(stated, count=COUNT, samples=500, seed=1, **options):
     return O4B.detections(population=stated, n_detections=count, posterior_samples=samples, seed=seed, **options)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def optimised_compilation():
+    """The other tests compile without optimising, but a fit calls its likelihood thousands of times."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+        jax.config.update("jax_disable_most_optimizations", False)
+        yield
+        jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="module")

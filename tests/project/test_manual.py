@@ -28,7 +28,10 @@ WITH_EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text()) and pa
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 @pytest.mark.slow
-def test_a_pages_examples_print_what_it_shows(page, server, tmp_path):
+def test_a_pages_examples_print_what_it_shows(page, server, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    if page.name == "inference.md":  # A fit calls its likelihood thousands of times.
+        monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
     blocks = BLOCK.findall(page.read_text())
     for printed, (*_, shown) in zip(printed_by(page, server.url, tmp_path), blocks, strict=True):
         assert '"urn:gwpdet' not in printed or "urn:gwpdet" in shown
