@@ -123,7 +123,10 @@ def test_the_predictive_checks_pass_for_the_true_model_and_fail_for_a_wrong_one(
     assert not wrong.checks.mass_1_source.passes
     assert wrong.checks.chi_eff.passes
     assert "predictive_check_failed" in [note.code for note in wrong.summary.notes]
-    assert wrong.summary.worst_events[0].side == "low"
+    lightest = min(wrong.event_samples, key=lambda name: np.median(wrong.event_samples[name].mass_1_source))
+    assert (lightest, "mass_1_source", "low") in [
+        (one.name, one.quantity, one.side) for one in wrong.summary.worst_events
+    ]
 
 
 @shares_the_small_fit
