@@ -344,7 +344,6 @@ def test_an_analysis_with_low_spins_is_refused_for_a_population_with_high_ones(t
         fit(load_events(tmp_path, label={"GW240602_120000": "C00:Mixed:LowSpin"}), WITH_PRIORS, max_calls=100)
 
 
-def test_too_few_samples_fail_with_the_reason(events):
-    thinned = [{column: values[:8] for column, values in event.items()} for event in events]
+def test_samples_that_are_too_few_for_the_variance_cut_fail_with_the_reason(events):
     with pytest.raises(ConvergenceError, match=r"above max_variance.*Give more samples"):
-        fit(thinned, WITH_PRIORS, model="o4b", max_variance=0.05, effective_samples=200)
+        fit(events, WITH_PRIORS, model="o4b", max_variance=0.001, effective_samples=200)
