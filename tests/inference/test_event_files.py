@@ -207,7 +207,7 @@ def test_a_mocks_table_of_samples_loads(o3, tmp_path, name, frame):
 def table(tmp_path):
     rows = ["GW150914,35,30,", "GW190426_190642,105,76,4.1", f"{EVENT},34,29,1e-5", "GW200115_042309,5.9,1.4,1e-5"]
     path = tmp_path / "gwosc.csv"
-    path.write_text("\n".join(["commonName,mass_1_source,mass_2_source,far", *rows]))
+    path.write_text("\n".join(["commonName,mass_1_source,mass_2_source,FAR", *rows]))
     return path
 
 

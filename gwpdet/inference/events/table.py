@@ -12,7 +12,7 @@ from gwpdet.inference.events.names import event_name_in, is_short_for, run_of
 from gwpdet.io.cells import column_as_floats
 from gwpdet.io.opening import open_table
 
-_NAME_COLUMNS = ("commonName", "name")  # in GWOSC's older and newer tables
+_NAME_COLUMNS = ("commonname", "name")  # in GWOSC's older and newer tables
 _NUMBER_COLUMNS = ("far", "mass_1_source", "mass_2_source")
 _RUNS_WITHOUT_FALSE_ALARM_RATES = ("o1", "o2")
 
@@ -41,8 +41,8 @@ class Candidate:
 def read_event_table(path: Path) -> dict[str, Candidate]:
     """Return the rows of GWOSC's table at `path`, by the event's name."""
     wanted = {*_NAME_COLUMNS, *_NUMBER_COLUMNS}
-    table = pa.concat_tables(open_table(path, lambda name: name.strip() in wanted).tables())
-    table = table.rename_columns([name.strip() for name in table.column_names])
+    table = pa.concat_tables(open_table(path, lambda name: name.strip().lower() in wanted).tables())
+    table = table.rename_columns([name.strip().lower() for name in table.column_names])
     name_column = next((name for name in _NAME_COLUMNS if name in table.column_names), _NAME_COLUMNS[0])
     for column in (name_column, *_NUMBER_COLUMNS):
         if table.column_names.count(column) != 1:
