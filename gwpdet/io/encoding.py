@@ -21,6 +21,9 @@ _ENCODINGS = (
     "utf-32-be",
     "cp1252",
 )
+# One stray control character, such as DOS's mark of the end of a file, would make a small table look binary.
+_CONTROL_CHARACTERS = bytes([*range(1, 9), *range(14, 32)])
+_CONTROL_CHARACTERS_AS_SPACES = bytes.maketrans(_CONTROL_CHARACTERS, b" " * len(_CONTROL_CHARACTERS))
 
 
 def encoding_of(stream: BinaryIO) -> str:
@@ -29,8 +32,7 @@ def encoding_of(stream: BinaryIO) -> str:
     Args:
         stream: The text's bytes. It must be able to seek, and is left at its start.
     """
-    # DOS ends a text with a control character, which would make a tiny file look binary.
-    sample = stream.read(_SAMPLE).removesuffix(b"\x1a")
+    sample = stream.read(_SAMPLE).translate(_CONTROL_CHARACTERS_AS_SPACES)
     stream.seek(0)
     detected = chardet.detect(sample, max_bytes=_SAMPLE, include_encodings=_ENCODINGS, no_match_encoding=None)
     encoding = detected["encoding"]
