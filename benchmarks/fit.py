@@ -16,6 +16,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -86,7 +87,7 @@ def real() -> None:
 
 
 def speed() -> None:
-    """Both give ln L and its variance for the 69 events, compiled, in JAX's single precision."""
+    """Both give ln L and its variance for the 69 events, compiled. Ours is in JAX's default, single precision."""
     import gwpopulation
     from gwpopulation.experimental.jax import JittedLikelihood
     from gwpopulation.hyperpe import HyperparameterLikelihood, Model
@@ -94,8 +95,7 @@ def speed() -> None:
     from gwpopulation.vt import ResamplingVT
     from pandas import DataFrame
 
-    gwpopulation.set_backend("jax")
-    jax.config.update("jax_enable_x64", False)  # gwpopulation turns it on, and is slower with it.
+    gwpopulation.set_backend("jax", enable_x64=False)
     events = gwtc3_posteriors(DATA)
     numbers = numbers_of("gwtc3_bbh")
     del numbers["redshift.z_max"]
@@ -108,10 +108,16 @@ def speed() -> None:
         return {name.removesuffix("_source"): column for name, column in columns.items()}
 
     found, generated, years = found_injections(DATA)
-    rows = {name: jax.numpy.asarray(column) for name, column in renamed(found).items()}
-    selection = ResamplingVT(model(), rows | {"total_generated": generated, "analysis_time": years}, len(events))
     posteriors = [DataFrame(renamed(event)) for event in events.values()]
-    theirs = JittedLikelihood(HyperparameterLikelihood(posteriors, model(), selection_function=selection))
+
+    def gwpopulations(is_double: bool) -> Callable[[], object]:
+        with jax.enable_x64(is_double):
+            rows = {name: jax.numpy.asarray(column) for name, column in renamed(found).items()}
+            rows |= {"total_generated": generated, "analysis_time": years}
+            selection = ResamplingVT(model(), rows, len(events))
+            theirs = JittedLikelihood(HyperparameterLikelihood(posteriors, model(), selection_function=selection))
+        return jax.enable_x64(is_double)(lambda: [float(theirs.log_likelihood_ratio(parameters)) for _ in range(calls)])
+
     parameters = {name.partition(".")[2]: value for name, value in numbers.items()}
     parameters |= {"lamb": parameters.pop("kappa"), "amax": 1.0, "mu_spin": 1.0}
 
@@ -124,13 +130,13 @@ def speed() -> None:
         return result.log_likelihood, result.variance
 
     calls = 50
-    our_seconds, their_seconds = in_turns(
-        lambda: [float(ours(numbers)[0]) for _ in range(calls)],
-        lambda: [float(theirs.log_likelihood_ratio(parameters)) for _ in range(calls)],
+    our_seconds, *their_seconds = in_turns(
+        lambda: [float(ours(numbers)[0]) for _ in range(calls)], gwpopulations(True), gwpopulations(False), rounds=5
     )
-    print(f"gwpdet, with {len(draws.prior):,} draws: {1000 * our_seconds / calls:.2f} ms")
-    print(f"gwpopulation, with {len(found['prior']):,} injections: {1000 * their_seconds / calls:.1f} ms")
-    print(f"Ratio: {their_seconds / our_seconds:.1f}")
+    show(f"gwpdet, with {len(draws.prior):,} draws", f"{1000 * our_seconds / calls:.2f} ms", "1")
+    for precision, seconds in zip(("double precision, its default", "single precision"), their_seconds, strict=True):
+        title = f"gwpopulation, with {len(found['prior']):,} real injections, in {precision}"
+        show(title, f"{1000 * seconds / calls:.1f} ms", f"{seconds / our_seconds:.1f}")
 
 
 def scaling() -> None:
