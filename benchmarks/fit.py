@@ -162,7 +162,7 @@ def one_size(events: str, samples: str) -> None:
 
 
 def recovery() -> None:
-    events = Emulator("gwtc4").detections(population="gwtc4_bbh", n_detections=60, posterior_samples=3000).posteriors
+    events = Emulator("gwtc4").detections(population="gwtc4_bbh", n_detections=40, posterior_samples=2000).posteriors
     start = time.perf_counter()
     result = fit(events, "gwtc4_default", model="gwtc4", effective_samples=1000)
     print(f"{time.perf_counter() - start:.0f} s", result.summary.diagnostics, result.summary.predictive_checks)
