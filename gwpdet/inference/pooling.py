@@ -26,6 +26,11 @@ class CutPosterior(NamedTuple):
     evidence_samples: float  # the effective number, for the best fit of the model
 
     @property
+    def unresolved_share(self) -> float:
+        """The share in which a part of the population lies between the events' samples or the injections."""
+        return self.too_narrow_share + self.needs_more_draws_share
+
+    @property
     def effective_samples(self) -> float:
         """The effective number of points in the pooled posterior."""
         return _effective_count(self.weights.mean(axis=1))

@@ -74,7 +74,7 @@ def assemble(
     curves = rate_curves(requests[:_SAMPLES_FOR_CURVES], scales[:_SAMPLES_FOR_CURVES], redshift, has_spins)
     predicted = predictions(target, by_sample[:_SAMPLES_FOR_CURVES], has_spins, rng)
     population, notes = _population_as_fitted(prior, by_sample[0], target.likelihood.events)
-    notes += [*events.notes, *_notes(outcome, events, options, predicted)]
+    notes += [*events.notes, *_notes(events, options, predicted)]
     if options.injections is None:
         notes += model.notes
 
@@ -153,7 +153,7 @@ def _diagnostics(outcome: Outcome, options: FitOptions) -> dict[str, Any]:
         "effective_samples": cut.effective_samples,
         "max_variance": options.max_variance,
         "share_removed_by_max_variance": cut.share_over_max_variance,
-        "share_removed_as_unresolved": cut.too_narrow_share + cut.needs_more_draws_share,
+        "share_removed_as_unresolved": cut.unresolved_share,
         "median_events_variance": np.median(evaluations.events_variance[rows]),
         "median_selection_variance": np.median(evaluations.selection_variance[rows]),
         "injections": len(outcome.target.injections),
@@ -176,7 +176,7 @@ def _event_details(events: Events, effective_samples: Array) -> dict[str, Any]:
     return details
 
 
-def _notes(outcome: Outcome, events: Events, options: FitOptions, predicted: Predictions) -> list[Note]:
+def _notes(events: Events, options: FitOptions, predicted: Predictions) -> list[Note]:
     notes = []
     if events.far_threshold is None and any(map(day_of, events)):
         threshold = f"a false-alarm rate of {options.far_threshold or 1:g} a year"

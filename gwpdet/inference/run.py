@@ -215,14 +215,13 @@ class FitRun:
 
     @staticmethod
     def _is_beyond_help(cut: CutPosterior) -> bool:
-        unresolved_share = cut.too_narrow_share + cut.needs_more_draws_share
-        return cut.kept_share < _SMALLEST_KEPT_SHARE or unresolved_share > _LARGEST_UNRESOLVED_SHARE
+        return cut.kept_share < _SMALLEST_KEPT_SHARE or cut.unresolved_share > _LARGEST_UNRESOLVED_SHARE
 
     def _injections_are_too_few(self, posterior: WeightedPoints, cut: CutPosterior) -> bool:
         if cut.too_narrow_share > _LARGEST_UNRESOLVED_SHARE:
             return False  # The events' samples are too few, and no injections can make up for that.
         is_noisy = posterior.evaluations.selection_variance > self._options.max_variance / 4
-        is_unresolved = cut.too_narrow_share + cut.needs_more_draws_share > _LARGEST_UNRESOLVED_SHARE
+        is_unresolved = cut.unresolved_share > _LARGEST_UNRESOLVED_SHARE
         return is_unresolved or posterior.weights[is_noisy].sum() > 0.5
 
     def _parents_from(self, posterior: WeightedPoints) -> Array:
@@ -233,8 +232,7 @@ class FitRun:
 
     def _require_a_sound_posterior(self, target: Target, posterior: WeightedPoints, cut: CutPosterior) -> None:
         evaluations = posterior.evaluations
-        unresolved_share = cut.too_narrow_share + cut.needs_more_draws_share
-        if unresolved_share > _LARGEST_UNRESOLVED_SHARE:
+        if cut.unresolved_share > _LARGEST_UNRESOLVED_SHARE:
             is_of_samples = cut.too_narrow_share >= cut.needs_more_draws_share
             is_unresolved = evaluations.is_too_narrow if is_of_samples else evaluations.needs_more_draws
             reason = "is too narrow for the samples or the injections"
@@ -242,7 +240,7 @@ class FitRun:
                 target.refuse_if_unresolved(posterior.points[np.argmax(posterior.weights * is_unresolved)])
             except InvalidInputError as refusal:
                 reason = refusal.errors[0].message
-            raise InvalidInputError(f"in {unresolved_share:.0%} of the posterior: {reason}", field="population")
+            raise InvalidInputError(f"in {cut.unresolved_share:.0%} of the posterior: {reason}", field="population")
 
         if cut.kept_share < _SMALLEST_KEPT_SHARE:
             typical = np.average(np.minimum(evaluations.variance, 1e6), weights=posterior.weights)
