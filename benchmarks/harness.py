@@ -1,11 +1,15 @@
-"""What the benchmarks share: a real server, random binaries, and a quick HTTP client."""
+"""What the benchmarks share: an earlier commit's code, a real server, random binaries, and a quick HTTP client."""
 
 import asyncio
+import compileall
+import io
 import os
 import re
 import socket
 import subprocess
 import sys
+import tarfile
+import tempfile
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,11 +21,37 @@ import psutil
 from gwpdet import Client
 
 BIN = Path(sys.executable).parent
-STORED_MODELS = Path(__file__).parents[1] / "tests/stored/models"
+REPOSITORY = Path(__file__).parents[1]
+STORED_MODELS = REPOSITORY / "tests/stored/models"
+A_BINARY = {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}
 
 
 def show(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
+
+
+@contextmanager
+def source_of(commit: str) -> Iterator[Path]:
+    """Yield a temporary folder with the files of a commit."""
+    archive = subprocess.run(["git", "archive", commit], cwd=REPOSITORY, capture_output=True, check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as source:
+            source.extractall(folder)
+        yield Path(folder)
+
+
+def compile_packages(source: Path) -> None:
+    """Write the bytecode of the library and the service, as an installer does."""
+    for package in ("gwpdet", "service"):
+        compileall.compile_dir(source / package, quiet=1)
+
+
+def environment_for(source: Path | None) -> dict[str, str]:
+    """Return the environment of a process with default settings, which imports gwpdet from any `source` folder."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("GWPDET_")}
+    if source:
+        environment["PYTHONPATH"] = os.pathsep.join([str(source), str(source / "service")])
+    return environment
 
 
 @contextmanager
@@ -30,15 +60,13 @@ def serving(source: Path | None = None) -> Iterator[tuple[int, subprocess.Popen]
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    settings = {name: value for name, value in os.environ.items() if not name.startswith("GWPDET_")}
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     command = [BIN / "gwpdet-serve"]
     if source:
-        settings["PYTHONPATH"] = os.pathsep.join([str(source), str(source / "service")])
         scripts = tomllib.loads((source / "pyproject.toml").read_text())["project"]["scripts"]
         module, function = scripts["gwpdet-serve"].split(":")
         command = [sys.executable, "-P", "-c", f"from {module} import {function}; {function}()"]
-    process = subprocess.Popen([*command, "--port", str(port)], env=settings, **quiet)
+    process = subprocess.Popen([*command, "--port", str(port)], env=environment_for(source), **quiet)
     try:
         Client(f"127.0.0.1:{port}", retries=10).models()
         yield port, process
@@ -65,6 +93,14 @@ def binaries(count: int, seed: int = 0) -> dict[str, np.ndarray]:
     ranges |= dict.fromkeys(("phi_12", "right_ascension"), (0, 2 * np.pi))
     masses = {"mass_1_source": mass_1, "mass_2_source": mass_1 * rng.uniform(0.2, 1, count)}
     return masses | {name: rng.uniform(low, high, count) for name, (low, high) in ranges.items()}
+
+
+def scaled(population: dict, factor: float) -> dict:
+    """Return a population with each of its numbers multiplied by a factor."""
+    return {
+        part: {name: value if name == "model" else factor * value for name, value in fields.items()}
+        for part, fields in population.items()
+    }
 
 
 def request(route: str, body: bytes | None = None, kind: str = "application/json") -> bytes:

@@ -20,7 +20,7 @@ from gwpdet.integrations.gwpopulation import SelectionFunction
 from gwpdet.integrations.jax import JaxEmulator
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import FIDUCIAL, REFERENCE_POPULATIONS
-from harness import show
+from harness import scaled, show
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 from own_model import DENSITY, START
@@ -54,10 +54,6 @@ def efficiencies() -> None:
 
     alone, both = in_turns(catalogue, lambda: catalogue(gradient=True), rounds=9)
     show("`gwtc4_bbh` in `gwtc4`, with its 22 derivatives", f"{200 * both:.0f} ms", f"{both / alone:.1f} × ξ alone")
-
-
-def scaled(population: dict, factor: float) -> dict:
-    return {part: {n: x if n == "model" else factor * x for n, x in own.items()} for part, own in population.items()}
 
 
 def cells() -> None:

@@ -6,26 +6,21 @@ Leave the machine idle. Each figure is the median of a few rounds, in which the 
 import argparse
 import asyncio
 import http.client
-import io
 import json
-import subprocess
-import tarfile
-import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from pathlib import Path
 from threading import Event
 
 import numpy as np
 
 from gwpdet.io import arrow
 from gwpdet.populations.reference import FIDUCIAL
-from harness import binaries, from_many, mebibytes_of, request, serving, show
+from harness import A_BINARY, binaries, from_many, mebibytes_of, request, serving, show, source_of
 
 ROUNDS = 3
-ONE_BINARY = json.dumps({"binaries": {"mass_1_source": 30, "mass_2_source": 25, "redshift": 0.4}}).encode()
+ONE_BINARY = json.dumps({"binaries": A_BINARY}).encode()
 SMALL_EFFICIENCY = json.dumps({"hyperparameters": FIDUCIAL}).encode()
 HEAVY_EFFICIENCY = json.dumps({"hyperparameters": FIDUCIAL, "n_samples": 2**20}).encode()
 COLUMNS = {name: column.tolist() for name, column in binaries(10**5).items()}
@@ -96,12 +91,8 @@ def main() -> None:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("commit", help="the one to compare with, such as the last release's")
     commit = flags.parse_args().commit
-    archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True, check=True)
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as source:
-            source.extractall(folder)
-        with serving(Path(folder)) as earlier, serving() as today:
-            rounds = [[one_round(port, process.pid) for port, process in (earlier, today)] for _ in range(ROUNDS)]
+    with source_of(commit) as source, serving(source) as earlier, serving() as today:
+        rounds = [[one_round(port, process.pid) for port, process in (earlier, today)] for _ in range(ROUNDS)]
     show("Measure", commit, "Today", "Ratio")
     for name in rounds[0][0]:
         before, now = np.median([[figures[name] for figures in both] for both in rounds], axis=0)
