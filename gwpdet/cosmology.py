@@ -13,12 +13,13 @@ A request names its cosmology with a `CosmologyChoice`, and `cosmology_for` turn
 import re
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Discriminator, Field, Tag, WrapValidator, model_validator
 
 from gwpdet.arrays import TINY, Array, Namespace, is_fixed_at, is_tracer, locate, namespace_of, take_from_each_row
+from gwpdet.named_cosmologies import NAMED_COSMOLOGIES, AstropyName
 from gwpdet.schema import TraceableSchema, Unit, as_user_gave
 
 _LIGHT_SPEED = 299.792458  # In 1000 km/s, so that c / H0 is in Gpc for H0 in km/s/Mpc.
@@ -113,7 +114,7 @@ def _choice_from_astropy(universe: Any, validate: _Validator) -> Any:
 
     if not universe.is_flat:
         raise ValueError("must be flat")
-    for name in get_args(_AstropyName):
+    for name in NAMED_COSMOLOGIES:
         if universe == getattr(astropy.cosmology, name):
             return name
 
@@ -126,12 +127,11 @@ def _choice_from_astropy(universe: Any, validate: _Validator) -> Any:
     return validate(numbers)
 
 
-_AstropyName = Literal["Planck13", "Planck15", "Planck18", "WMAP1", "WMAP3", "WMAP5", "WMAP7", "WMAP9"]
 _PLANCK15_LAL = FlatCosmology(H0=67.9, Om0=0.3065)
 
 # The tags choose one branch of the union, so that an error speaks only of the form that the user meant.
 CosmologyChoice = Annotated[
-    Annotated[Literal[_AstropyName, "Planck15_LAL"], Tag("<name>")] | Annotated[FlatCosmology, Tag("<flat>")],
+    Annotated[Literal[AstropyName, "Planck15_LAL"], Tag("<name>")] | Annotated[FlatCosmology, Tag("<flat>")],
     Discriminator(lambda value: "<name>" if isinstance(value, str) else "<flat>"),
     WrapValidator(_accept_cosmology_objects),
     Field(description="An astropy name, Planck15_LAL, or the numbers of a flat universe"),
@@ -302,6 +302,5 @@ def cosmology_for(choice: str | FlatCosmology | AstropyCosmology) -> Cosmology:
         return Cosmology.from_parameters(np, choice)
     if choice == "Planck15_LAL":
         return Cosmology.from_parameters(np, _PLANCK15_LAL)
-    import astropy.cosmology  # It is slow to import, and not every command needs it.
-
-    return Cosmology.from_astropy(getattr(astropy.cosmology, choice))
+    named = NAMED_COSMOLOGIES[choice]
+    return Cosmology(np, _LIGHT_SPEED / named.H0, named.inverse_expansion, np.ones_like)

@@ -14,7 +14,6 @@ from gwpdet.answers import Answer, warn_of
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns, as_columns
 from gwpdet.injections.reweighting import Injections
-from gwpdet.io.documents import read_request
 from gwpdet.option_types import (
     DetectionsKeywords,
     EfficiencyKeywords,
@@ -183,6 +182,8 @@ class Interface(ABC):
         if hasattr(population, "as_request"):
             stored = population.as_request()
         elif isinstance(population, PathLike) or (isinstance(population, str) and "." in population):
+            from gwpdet.io.documents import read_request  # The readers of files are slow to import.
+
             stored = read_request(Path(population), as_user_gave(options.pop("population_models", None)))
         else:
             return self._fields(options)

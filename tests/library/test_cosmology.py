@@ -1,4 +1,7 @@
 import pickle
+import subprocess
+import sys
+from typing import get_args
 
 import astropy.cosmology
 import numpy as np
@@ -6,6 +9,7 @@ import pytest
 
 from gwpdet import InvalidInputError
 from gwpdet.cosmology import FlatCosmology, cosmology_for
+from gwpdet.named_cosmologies import NAMED_COSMOLOGIES, AstropyName
 from support import ONE
 
 
@@ -25,6 +29,21 @@ def test_the_tables_are_astropys(choice, universe):
     assert ours.redshift_at_comoving(distance / (1 + z)) == pytest.approx(z, rel=1e-4)
     volume = 4 * np.pi * universe.differential_comoving_volume(z).to_value("Gpc3/sr")
     assert ours.volume_element(z) == pytest.approx(volume, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", get_args(AstropyName))
+def test_a_named_cosmology_expands_as_astropys_does(name):
+    z, ours, universe = np.geomspace(1e-7, 1e4, 57), NAMED_COSMOLOGIES[name], getattr(astropy.cosmology, name)
+    assert ours.H0 * np.reciprocal(ours.inverse_expansion(z)) == pytest.approx(universe.H(z).value, rel=1e-10)
+
+
+def test_a_first_answer_imports_none_of_the_slowest_libraries():
+    program = f"import sys, gwpdet; gwpdet.Emulator().evaluate({ONE}); print(*sys.modules)"
+    imported = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert "onnxruntime" in imported
+    assert not {"astropy", "scipy", "pandas", "jax"} & set(imported)
 
 
 def test_dark_energy_and_modified_propagation():
