@@ -127,7 +127,7 @@ _SPELLINGS = {
     ),
     "label": _Spelling(
         flag_type=list[str],
-        advice="Write C01:Mixed for all, or GW190425=C01:IMRPhenomPv2_NRTidal:HighSpin and repeat the flag",
+        advice="Write C01:Mixed for all, or GW190412=C01:IMRPhenomXPHM and repeat the flag",
         read=lambda labels, _: parse_labels(labels),
     ),
 }

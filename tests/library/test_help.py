@@ -15,7 +15,7 @@ import pytest
 from gwpdet import AssumptionWarning, Client, Density, Emulator, InvalidInputError, requests
 from gwpdet.integrations.gwpopulation import SelectionFunction
 from gwpdet.integrations.jax import JaxEmulator
-from support import ONE, ROOT, run
+from support import ONE, ROOT, gwpdet, run
 
 REQUESTS = {
     "predict": requests.PdetOptions.model_fields.keys() - set(requests.BESIDE_PROBABILITIES),
@@ -59,6 +59,14 @@ def test_a_methods_example_runs(name, tmp_path, monkeypatch):
 def test_every_argument_is_documented(thing):
     documented = set(re.findall(r"^    (\w+): ", inspect.getdoc(thing), re.MULTILINE))
     assert documented == inspect.signature(thing).parameters.keys() - {"self"}
+
+
+@pytest.mark.parametrize("command", ["predict", "efficiency", "fit", "detections", "injections", "check"])
+def test_a_commands_help_cuts_no_word_short_in_a_usual_terminal(command, monkeypatch):
+    monkeypatch.setattr("typer.rich_utils.MAX_WIDTH", 80)
+    lines = gwpdet(command, "--help").stdout.splitlines()
+    assert max(map(len, lines)) == 80
+    assert [line for line in lines if "…" in line] == []
 
 
 def test_a_misspelt_option_is_refused_with_the_nearest_name(o3):
