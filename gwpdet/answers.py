@@ -89,8 +89,9 @@ def as_answer(value: Any) -> Any:
 
 def warn_of(notes: Iterable[Note]) -> None:
     """Issue each of the `notes` as an AssumptionWarning, which points to the user's own line of code."""
+    stack_level = _stack_level_of_the_user()
     for entry in distinct_notes(notes):
-        warnings.warn(f"{entry.code}: {entry.message}", AssumptionWarning, stacklevel=_stack_level_of_the_user())
+        warnings.warn("{code}: {message}".format_map(entry), AssumptionWarning, stacklevel=stack_level)
 
 
 def _stack_level_of_the_user() -> int:

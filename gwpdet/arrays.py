@@ -7,6 +7,7 @@ arrays has been seen.
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
+from types import NoneType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +17,8 @@ Namespace: TypeAlias = Any  # numpy or jax.numpy
 
 LOG_ZERO = -1e30  # Stands for ln 0. It is finite, because infinities turn gradients into NaN.
 TINY = 1e-30  # Stands for 0. Its square root and logarithm are still finite in float32.
+_NOT_JAX_TYPES = (np.ndarray, np.generic, float, int, NoneType)
+_NUMPY_MASK_TYPES = (np.ndarray, np.bool_, bool)
 
 
 @cache
@@ -78,10 +81,8 @@ def namespace_of(*values: Any) -> Namespace:
     cannot serve, because it refuses plain numbers alone, and NumPy's arrays beside JAX's.
     """
     for value in values:
-        if hasattr(type(value), "__array_namespace__"):
-            xp = value.__array_namespace__()
-            if xp is not np:
-                return xp
+        if not isinstance(value, _NOT_JAX_TYPES) and hasattr(type(value), "__array_namespace__"):
+            return value.__array_namespace__()
     return np
 
 
@@ -131,7 +132,7 @@ def is_tracer(value: Any) -> bool:
 
 def could_be_any(mask: Array) -> bool:
     """Return whether some element of a `mask` may be true. A JAX array may be traced, so for one the answer is yes."""
-    if isinstance(mask, np.ndarray | np.bool_ | bool):
+    if isinstance(mask, _NUMPY_MASK_TYPES):
         return bool(np.count_nonzero(mask))
     return True
 

@@ -226,7 +226,7 @@ def as_user_gave(value: Any) -> Any:
 
     Each field that was left out then takes its default where it is used. A table becomes a dictionary of its columns.
     """
-    if type(value) in (float, int, str):
+    if type(value) in (float, int, str, bool):
         return value
     if isinstance(value, BaseModel):
         set_fields = set(value.model_fields_set)

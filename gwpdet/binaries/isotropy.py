@@ -75,6 +75,7 @@ class QuadratureRule:
     weights: Array
 
 
+@cache
 def orders_for(
     angles: tuple[str, ...], tilt_orders: tuple[int, int], declination_nodes: int | None = None
 ) -> tuple[int, ...] | None:

@@ -33,11 +33,11 @@ def read_distance(reader: QuantityReader, cosmology: Cosmology) -> tuple[Array, 
     if not others:
         return _distance_and_redshift(reader, cosmology, preferred, reader.read(preferred))
 
-    distance, z = _distance_and_redshift(reader, cosmology, preferred, reader.read_optional(preferred))
+    distance, z = _read_distance_with_gaps(reader, cosmology, preferred)
     preferred_column = reader.column_name(preferred)
     for quantity in others:
         column = reader.column_name(quantity)
-        other_distance, other_z = _distance_and_redshift(reader, cosmology, quantity, reader.read_optional(quantity))
+        other_distance, other_z = _read_distance_with_gaps(reader, cosmology, quantity)
 
         ratio = other_distance / xp.maximum(distance, TINY)
         one_is_comoving = in_wrong_frame(ratio, xp.where(z > _REDSHIFT_THAT_SHOWS_COMOVING, z, 0))
@@ -59,21 +59,28 @@ def read_distance(reader: QuantityReader, cosmology: Cosmology) -> tuple[Array, 
     return reader.require(distance, preferred), xp.nan_to_num(z, nan=STAND_IN)
 
 
+def _read_distance_with_gaps(reader: QuantityReader, cosmology: Cosmology, quantity: str) -> tuple[Array, Array]:
+    """Return what `_distance_and_redshift` does for one of DISTANCES, with NaN in the rows that lack it."""
+    values = reader.read_optional(quantity)
+    without_nan = reader.xp.nan_to_num(values)  # The cosmology's tables cannot be read at NaN.
+    distance, z = _distance_and_redshift(reader, cosmology, quantity, without_nan)
+    return distance + 0 * values, z + 0 * values
+
+
 def _distance_and_redshift(
     reader: QuantityReader, cosmology: Cosmology, quantity: str, values: Array
 ) -> tuple[Array, Array]:
-    """Return the luminosity distance in Gpc and the redshift, from the values of one of DISTANCES. NaN stays NaN."""
-    without_nan = reader.xp.nan_to_num(values)  # The cosmology's tables cannot be read at NaN.
+    """Return the luminosity distance in Gpc and the redshift, from the values of one of DISTANCES, without NaN."""
     if quantity == "luminosity_distance":
-        return values, cosmology.redshift(without_nan) + 0 * values
+        return values, cosmology.redshift(values)
     if quantity == "redshift":
-        return cosmology.luminosity_distance(without_nan) + 0 * values, values
+        return cosmology.luminosity_distance(values), values
 
     horizon = cosmology.farthest_comoving_distance
     message = "lies beyond the observable universe; give a comoving distance below {:.1f} Gpc"
     reader.reject(values > horizon, reader.column_name(quantity), lambda _row: message.format(horizon))
-    z = cosmology.redshift_at_comoving(without_nan)
-    return cosmology.luminosity_distance(z) + 0 * values, z + 0 * values
+    z = cosmology.redshift_at_comoving(values)
+    return cosmology.luminosity_distance(z), z
 
 
 def read_masses(reader: QuantityReader, redshift: Array) -> tuple[Array, Array]:
@@ -134,7 +141,8 @@ def _masses_from_pair(
         m2 = quantities[pair.second]
 
     if pair.frame == "source":
-        return m1 * (1 + redshift), m2 * (1 + redshift)
+        stretch = 1 + redshift
+        return m1 * stretch, m2 * stretch
     return m1, m2
 
 

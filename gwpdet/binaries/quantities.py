@@ -43,6 +43,8 @@ class QuantityReader:
     def __init__(self, columns: Columns, layout: Layout, xp: Namespace, excused: Array = None) -> None:
         self._columns = columns
         self._excused = excused
+        # Until some column fails the test of its extremes, nothing holds a NaN. JAX's numbers cannot be tested.
+        self._could_lack_values = xp is not np
         self.layout = layout
         self.rows = columns.rows
         self.xp = xp
@@ -72,8 +74,10 @@ class QuantityReader:
 
     def read(self, quantity: str) -> Array:
         """Return a `quantity`, or None if no column gives it. A row that lacks it is invalid, unless it is an angle."""
+        if quantity not in self.layout.sources:
+            return None
         values = self.read_optional(quantity)
-        if values is None or self.layout.sources[quantity][0].field.kind.is_angle:
+        if self.layout.sources[quantity][0].field.kind.is_angle:
             return values
         return self.require(values, quantity)
 
@@ -95,6 +99,8 @@ class QuantityReader:
 
     def require(self, values: Array, quantity: str) -> Array:
         """Reject the rows in which a `quantity`'s `values` are NaN, and return the values with stand-ins there."""
+        if not self._could_lack_values:
+            return values
         is_missing = self.xp.isnan(values)
         if not could_be_any(is_missing):
             return values
@@ -169,6 +175,7 @@ class QuantityReader:
         lowest, highest = self._extremes(values)
         is_surely_in_range = kind.low <= lowest and highest <= kind.high
         if not is_surely_in_range:
+            self._could_lack_values = True
             values = self._reject_out_of_range(values, source.column, kind)
             lowest = -np.inf
             highest = np.inf
@@ -220,6 +227,7 @@ class QuantityReader:
         reason = self._why_mpc_cannot_be_ignored(source.field.quantity)
         if reason is None:
             self.note("ambiguous_columns_ignored", f"{source.column} was ignored where it is too large to be Gpc.")
+            self._could_lack_values = True
             return self.xp.where(is_too_far, np.nan, distances)
 
         # One such value puts the whole column's unit in doubt, so no row is answered for.

@@ -61,7 +61,8 @@ def read_spins(reader: QuantityReader, mass_1: Array, mass_2: Array) -> dict[str
     spin_1 = _read_spin(reader, 1, _components_from_pycbc(reader, 1, chi_eff, chi_a, mass_1, mass_2))
     spin_2 = _read_spin(reader, 2, _components_from_pycbc(reader, 2, chi_eff, chi_a, mass_2, mass_1))
 
-    if chi_eff is not None and spin_1.magnitude is None and spin_2.magnitude is None:
+    has_only_chi_eff = chi_eff is not None and spin_1.magnitude is None and spin_2.magnitude is None
+    if has_only_chi_eff:
         chi_eff = reader.require(chi_eff, "chi_eff")
         spin_1 = spin_2 = _spin_from_chi_eff(reader, chi_eff, spin_1, spin_2)
     if reader.layout.evolved_in_isolation and chi_eff is None:
@@ -80,7 +81,7 @@ def read_spins(reader: QuantityReader, mass_1: Array, mass_2: Array) -> dict[str
             assumed_zero.append(f"a_{body}")
     if assumed_zero:
         reader.note("zero_spin_assumed", f"Not given, and taken as zero: {', '.join(assumed_zero)}.")
-    if chi_eff is not None:
+    if chi_eff is not None and not has_only_chi_eff:  # Spins that were made from it cannot disagree with it.
         _check_effective_spins(reader, chi_eff, chi_a, columns, mass_1, mass_2)
     return columns
 
@@ -219,7 +220,7 @@ def _combine_azimuths(reader: QuantityReader, body: int, azimuth: Array, x: Arra
 
 def _along_the_axis(signed_spin: Array) -> _Spin:
     """Return a spin along the orbital axis. Its magnitude is a product and not `abs`, for the right derivative at 0."""
-    sign = namespace_of(signed_spin).where(signed_spin < 0, -1.0, 1.0)
+    sign = 1.0 - 2.0 * (signed_spin < 0)  # `where` takes several times as long, as the signs are in no order.
     return _Spin(magnitude=sign * signed_spin, cos_tilt=sign, azimuth=None)
 
 

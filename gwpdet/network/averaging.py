@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.arrays import Array, Namespace, could_be_any, lazy_namespace
+from gwpdet.arrays import Array, Namespace, could_be_any, namespace_of
 from gwpdet.binaries.isotropy import QuadratureRule, orders_for, rule_for
 from gwpdet.binaries.table import ANGLES, EXTRINSIC_ANGLES, TILTS, Binaries
 from gwpdet.network.card import GraphKind
@@ -42,7 +42,6 @@ def missing_angles(binaries: Binaries) -> Array:
     Returns:
         Unsigned integers of shape (binaries,). They are NumPy's unless they depend on one of JAX's columns.
     """
-    xp = lazy_namespace(*vars(binaries).values())
     patterns = np.zeros(len(binaries), dtype=np.uint8)
     bits_in_every_row = 0
     for angle, bit in ANGLE_BITS.items():
@@ -52,7 +51,7 @@ def missing_angles(binaries: Binaries) -> Array:
         elif column is None:
             patterns = patterns | np.uint8(bit) * _angle_matters(binaries, angle)
         else:
-            is_missing = xp.isnan(column)
+            is_missing = namespace_of(column).isnan(column)
             if could_be_any(is_missing):
                 patterns = patterns | np.uint8(bit) * (is_missing & _angle_matters(binaries, angle))
     return patterns | bits_in_every_row
@@ -247,10 +246,12 @@ def _sort_into_groups(
 def _make_group(family: Observation, binaries: Binaries, rows: Array | slice, pattern: int, tier: int) -> _Group:
     """Return the group of these binaries, which all have this pattern and tier."""
     missing = angle_names(pattern)
+    quadrature = quadrature_for(family, missing, tier)
     angles: dict[str, Array] = dict.fromkeys(missing, None)
 
     # A spin angle that was left out but does not matter is not in the pattern. Any value will do for it.
-    for angle in (*TILTS, "phi_12"):
+    needed_angles = (*TILTS, "phi_12") if quadrature.graph == "full" else TILTS
+    for angle in needed_angles:
         if angle in missing:
             continue
         column = getattr(binaries, angle)
@@ -261,7 +262,6 @@ def _make_group(family: Observation, binaries: Binaries, rows: Array | slice, pa
         if np.count_nonzero(is_left_out):
             angles[angle] = np.where(is_left_out, 0, column)
 
-    quadrature = quadrature_for(family, missing, tier)
     rule = rule_for(quadrature.angles, quadrature.orders)
     return _Group(family, rows, binaries.replace(**angles), quadrature.graph, rule)
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator
 
 from gwpdet.answers import Answer
-from gwpdet.arrays import Array
+from gwpdet.arrays import Array, could_be_any
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.measurement import MeasurementErrors, SnrScale
 from gwpdet.network.tilt_rule import IsotropicRegion, TiltRule
@@ -87,10 +87,12 @@ class Domain(Schema):
         )
         if self.mass_ratio_min:
             inside &= mass_2 >= self.mass_ratio_min * (1 - _ROUNDING) * mass_1
-        for mass, spin in ((mass_1, binaries.a_1), (mass_2, binaries.a_2)):
-            is_heavy = mass >= self.light_mass * (1 - _ROUNDING)
-            inside &= spin <= self.spin_max + _ROUNDING
-            inside &= is_heavy | (spin <= self.light_spin_max + _ROUNDING)
+        if self.spin_max < 1:
+            inside &= (binaries.a_1 <= self.spin_max + _ROUNDING) & (binaries.a_2 <= self.spin_max + _ROUNDING)
+        lightest_heavy_mass = self.light_mass * (1 - _ROUNDING)
+        if could_be_any(mass_2 < lightest_heavy_mass):
+            for mass, spin in ((mass_1, binaries.a_1), (mass_2, binaries.a_2)):
+                inside &= (mass >= lightest_heavy_mass) | (spin <= self.light_spin_max + _ROUNDING)
         return inside
 
     def within(self, other: "Domain") -> "Domain":

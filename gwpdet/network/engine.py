@@ -24,8 +24,7 @@ from gwpdet.threads import parallel_map
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 import onnxruntime
 
-_EVALUATIONS_IN_A_CHUNK = 4000  # few enough that a layer's activations stay in the processor's cache
-_EVALUATIONS_IN_A_CHUNK_OF_NODES = 6000  # more fit, as the widest layers run once for all of a row's nodes
+_EVALUATIONS_IN_A_CHUNK = 6000  # few enough that a layer's activations stay in the processor's cache
 _NODES_FOR_DRAWS = 6  # the draws share all but the last steps, so together they count as this many nodes
 _VECTOR_LANES = 16  # the float32 numbers in the widest vector register
 _CACHE_CONFLICT_LENGTH = 256  # the rows of an array would compete for cache lines if this divided their length
@@ -183,8 +182,7 @@ def _split_into_chunks(row_count: int, node_count: int) -> list[_Chunk]:
     Each is padded to whole vectors. A ragged end would go through other kernels, which round differently, and a row's
     answer would then depend on its place in the table.
     """
-    evaluations = _EVALUATIONS_IN_A_CHUNK if node_count == 1 else _EVALUATIONS_IN_A_CHUNK_OF_NODES
-    chunk_count = max(round(row_count * node_count / evaluations), 1)
+    chunk_count = max(round(row_count * node_count / _EVALUATIONS_IN_A_CHUNK), 1)
     step = _in_whole_vectors(row_count / chunk_count)
     if step % _CACHE_CONFLICT_LENGTH == 0:
         step += _VECTOR_LANES
@@ -205,9 +203,10 @@ def _stack_block(features: Sequence[Array], node_count: int, chunk: _Chunk) -> A
     """Return one chunk of some features as float32, of shape (nodes, features, padded binaries)."""
     allocate = np.empty if chunk.size == chunk.padded_size else np.zeros  # only padding needs the zeros
     block = allocate((node_count, len(features), chunk.padded_size), np.float32)
+    by_feature = block[..., : chunk.size].swapaxes(0, 1)
     for index, feature in enumerate(features):
         is_same_in_every_row = feature.shape[-1] == 1
-        block[:, index, : chunk.size] = feature if is_same_in_every_row else feature[..., chunk.rows]
+        by_feature[index] = feature if is_same_in_every_row else feature[..., chunk.rows]
     return block
 
 
@@ -218,7 +217,7 @@ class OnnxRuntime:
 
     def prepare(self, values: Array) -> Array:
         """Return a column as float32, which is all the precision that the graphs take."""
-        return np.float32(values)
+        return np.asarray(values, np.float32)
 
     def call(self, graph: LoadedGraph, offered: Tensors) -> Tensors:
         """Run one graph, and return its outputs by name."""
