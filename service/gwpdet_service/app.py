@@ -52,6 +52,8 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.openapi = cache(lambda: contract.openapi(app))  # type: ignore[method-assign]
     # This goes in front of FastAPI's own route for the schema.
     app.router.routes.insert(0, Route("/openapi.json", _openapi_json, include_in_schema=False))
+    # Routes are tried in order, and those of an included router take several times as long to reach.
+    app.router.routes[:0] = routes.computing_router.routes
     app.include_router(routes.router)
     _answer_head_wherever_get_is(app)
     app.mount("/explorer", StaticFiles(directory=routes.EXPLORER_FOLDER))

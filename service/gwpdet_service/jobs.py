@@ -8,6 +8,7 @@ from starlette.responses import Response
 
 from gwpdet.emulator import Emulator
 from gwpdet.errors import GwpdetError, LimitError
+from gwpdet.io.units import as_astropy
 from gwpdet.network.store import ModelStore
 from gwpdet.requests import (
     CatalogueDetectionsOptions,
@@ -141,3 +142,4 @@ def warm_up() -> None:
     emulator.evaluate(binary)
     emulator.sensitive_vt(binary)
     emulator.efficiency(population="gwtc3_bbh")
+    as_astropy("Mpc", "distance")  # for the tables that state their units

@@ -3,11 +3,13 @@
 The workers parse the bodies, so FastAPI cannot work out their schemas. Those are declared in `operations`.
 """
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import fastapi
 from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import FileResponse
 
@@ -19,6 +21,16 @@ from gwpdet_service.jobs import Job
 from gwpdet_service.problems import RefusalError, unavailable
 from gwpdet_service.sizes import likely_size
 
+
+class _ComputingRoute(APIRoute):
+    """A route whose function takes the request and returns the response, so FastAPI has no parameters to solve for."""
+
+    def get_route_handler(self) -> Callable[..., Any]:
+        """Return the route's function itself."""
+        return self.endpoint
+
+
+computing_router = APIRouter(route_class=_ComputingRoute)
 router = APIRouter()
 EXPLORER_FOLDER = Path(__file__).parent / "explorer"
 # The explorer page may load nothing from another host, and no other page may frame it.
@@ -46,31 +58,31 @@ async def _from_a_worker(route: str, request: Request) -> Response:
     return reply.response
 
 
-@router.post("/pdet", **operations.PDET)
+@computing_router.post("/pdet", **operations.PDET)
 async def pdet(request: Request) -> Response:
     """For each binary, return the probability that a merger at a random time in the run was detected."""
     return await _from_a_worker("/pdet", request)
 
 
-@router.post("/vt", **operations.VT)
+@computing_router.post("/vt", **operations.VT)
 async def vt(request: Request) -> Response:
     """Return the sensitive volume of each binary, in Gpc³ yr, and a simulated catalogue's totals."""
     return await _from_a_worker("/vt", request)
 
 
-@router.post("/efficiency", **operations.EFFICIENCY)
+@computing_router.post("/efficiency", **operations.EFFICIENCY)
 async def efficiency(request: Request) -> Response:
     """Return the fraction of a population that was detected, its sensitive volume, and the detections to expect."""
     return await _from_a_worker("/efficiency", request)
 
 
-@router.post("/detections", **operations.DETECTIONS)
+@computing_router.post("/detections", **operations.DETECTIONS)
 async def detections(request: Request) -> Response:
     """Draw a mock catalogue of detections from a population, or from a table of simulated binaries."""
     return await _from_a_worker("/detections", request)
 
 
-@router.post("/injections", **operations.INJECTIONS)
+@computing_router.post("/injections", **operations.INJECTIONS)
 async def injections(request: Request) -> Response:
     """Draw weighted binaries that stand in for found injections, and can be reweighted to any population."""
     return await _from_a_worker("/injections", request)

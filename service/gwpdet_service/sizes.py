@@ -8,8 +8,7 @@ Every cost here is in evaluations, as in `gwpdet.selection.costs`. One evaluatio
 """
 
 import math
-from collections import Counter
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Self
 
@@ -33,7 +32,7 @@ _COST_OF_EACH = {"binaries": 4, "detections": 4, "cells": 8}
 
 def _size_for(cost: float) -> Size:
     """Return the smallest size that allows this cost."""
-    return min(size for size in Size if cost <= _LARGEST_COST[size])
+    return min(size for size, largest_cost in _LARGEST_COST.items() if cost <= largest_cost)
 
 
 def likely_size(route: str, content: bytes | bytearray, query: bytes) -> Size:
@@ -73,7 +72,7 @@ class WorkerLimits(Limits):
     """
 
     size: Size = Size.HEAVY
-    _handling_costs: Counter[str] = field(default_factory=Counter)  # of the binaries, detections and cells so far
+    _handling_costs: dict[str, int] = field(default_factory=dict)  # of the binaries, detections and cells so far
 
     @classmethod
     def for_pool(cls, size: Size, settings: Settings) -> Self:
@@ -83,14 +82,14 @@ class WorkerLimits(Limits):
             size: The size of the pool that it runs in.
             settings: The service's own limits.
         """
-        return cls(**asdict(settings.limits), size=size)
+        return cls(**vars(settings.limits), size=size)
 
     def check(self, what: Counted, count: float, field: str, noun: str = "") -> None:
         """Check a count as `Limits.check` does, and hand the request on if it is too large for this pool."""
         super().check(what, count, field, noun)
         # The evaluations are counted last. Waiting for them lets a request be refused before it joins a long queue.
         if what == "evaluations":
-            self.require_room_for(count + self._handling_costs.total())
+            self.require_room_for(count + sum(self._handling_costs.values()))
         else:
             self._handling_costs[what] = math.ceil(_COST_OF_EACH[what] * count)
 

@@ -80,9 +80,7 @@ class Worker:
             self._running = await asyncio.to_thread(self._start)
         connection = self._running.connection
         try:
-            # The content goes by itself, because pickling would copy it.
-            await _send(connection, pickle.dumps(job._replace(content=b"")))
-            await _send(connection, job.content)
+            await _send(connection, job)
             outcome = pickle.loads(await _receive(connection))
         except BaseException:  # This includes being cancelled, by a timeout or by a client that leaves.
             self.stop()
@@ -117,11 +115,17 @@ class Worker:
             self._running = None
 
 
-async def _send(connection: socket.socket, message: bytes | bytearray) -> None:
-    """Send one message to a worker, with its length in front."""
+async def _send(connection: socket.socket, job: Job) -> None:
+    """Send a job to a worker as two messages. The content is the second, because pickling would copy it."""
     loop = asyncio.get_running_loop()
-    await loop.sock_sendall(connection, len(message).to_bytes(_LENGTH_BYTES))
-    await loop.sock_sendall(connection, message)
+    head = pickle.dumps(job._replace(content=b""))
+    await loop.sock_sendall(connection, _length_of(head) + head + _length_of(job.content))
+    await loop.sock_sendall(connection, job.content)
+
+
+def _length_of(message: bytes | bytearray) -> bytes:
+    """Return the bytes that go in front of a message."""
+    return len(message).to_bytes(_LENGTH_BYTES)
 
 
 async def _receive(connection: socket.socket) -> bytearray:
@@ -136,7 +140,10 @@ async def _receive_exactly(connection: socket.socket, length: int) -> bytearray:
     message = bytearray(length)
     unfilled = memoryview(message)
     while unfilled:
-        bytes_read = await loop.sock_recv_into(connection, unfilled)
+        try:
+            bytes_read = connection.recv_into(unfilled)  # uvloop would wait a turn, even for bytes that have come.
+        except BlockingIOError:
+            bytes_read = await loop.sock_recv_into(connection, unfilled)
         if not bytes_read:
             raise WorkerDiedError
         unfilled = unfilled[bytes_read:]
@@ -159,7 +166,7 @@ def _run_jobs(connection: socket.socket, size: Size, settings: Settings) -> None
         job = pickle.loads(pickled_job)
         job = job._replace(content=read_message())
         message = pickle.dumps(_outcome_of(job, size, settings))
-        stream.write(len(message).to_bytes(_LENGTH_BYTES))
+        stream.write(_length_of(message))
         stream.write(message)
         stream.flush()
         del job, message  # Otherwise they would stay in memory until the next job came.
