@@ -1,6 +1,6 @@
 """The jobs that users wait for, which `against_commit.py` times. They use only names that every release has.
 
-Run as a program, this reads the name of a job from each line of its input, and prints the CPU seconds that it took.
+Run as a program, this reads the name of a job from each line of its input, and prints the seconds that it took.
 """
 
 import asyncio
@@ -12,7 +12,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -117,23 +117,25 @@ def service() -> tuple[int, psutil.Process]:
     return port, psutil.Process(process.pid)
 
 
-def over_http() -> float:
-    """Return the CPU time of all the service's processes for a request, from four clients that never pause."""
-    port, server = service()
-    processes = [server, *server.children(recursive=True)]
-    requests = [request("/pdet", json.dumps({"binaries": A_BINARY}).encode())] * 500
-
-    def seconds_so_far() -> float:
-        return sum(times.user + times.system for times in map(psutil.Process.cpu_times, processes))
-
-    start = seconds_so_far()
+def seconds_for_a_request(clock: Callable[[], float]) -> float:
+    """Return the seconds on a clock for each request, from four clients that never pause."""
+    port, _ = service()
+    requests = [request("/pdet", json.dumps({"binaries": A_BINARY}).encode())] * 1000
+    start = clock()
     statuses = asyncio.run(from_many(4, port, iter(requests)))
     assert set(statuses) == {200}
-    return (seconds_so_far() - start) / len(requests)
+    return (clock() - start) / len(requests)
+
+
+def cpu_of_the_service() -> float:
+    """Return the CPU seconds that all the service's processes have used so far."""
+    _, server = service()
+    times = [process.cpu_times() for process in (server, *server.children(recursive=True))]
+    return sum(used.user + used.system for used in times)
 
 
 class Job(NamedTuple):
-    """A row of the table. `measure` does the job and returns its CPU seconds."""
+    """A row of the table. `measure` does the job and returns its seconds."""
 
     title: str
     measure: Callable[[], float]
@@ -146,7 +148,9 @@ JOBS = {
     "xi": Job("ξ of `gwtc4_bbh` in `gwtc4`", efficiency),
     "bins": Job("The same with 200 `mass_1_bins`, each to 1% where its share is over 0.1%", mass_bins),
     "vt": Job("A row of `sensitive_vt` in `gwtc4`, with formation and metallicity", volumes),
-    "http": Job("A request for one binary over HTTP", over_http),
+    "http": Job("A request for one binary over HTTP", partial(seconds_for_a_request, cpu_of_the_service)),
+    # The server and its worker run side by side, so this is less than their CPU time. It needs an idle machine.
+    "throughput": Job("The same in elapsed time, from four clients", partial(seconds_for_a_request, time.perf_counter)),
 }
 
 if __name__ == "__main__":
