@@ -6,24 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from gwpdet.arrays import TINY, Array
-from gwpdet.binaries.isotropy import isotropic
-from gwpdet.binaries.table import TILTS, Binaries
+from gwpdet.binaries.table import Binaries
 from gwpdet.catalogues.history import Births, History
 from gwpdet.catalogues.shell_grid import shell_grid_for
 from gwpdet.catalogues.shells import detections_by_shell, farthest_redshift
+from gwpdet.catalogues.table_population import TablePopulation
 from gwpdet.cosmology import Cosmology
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
-from gwpdet.populations.drawing.importance import Proposal
 from gwpdet.populations.drawing.points import Points
-from gwpdet.populations.protocol import Cell, Distribution, WeightedColumns
 from gwpdet.threads import parallel_map
 
 _ROWS_PER_BLOCK = 2000  # few enough to keep their shells in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
-class Catalogue(Distribution):
+class Catalogue(TablePopulation):
     """A simulation's table as a population that mock detections can be drawn from.
 
     Its own draws follow the detections in `model`, so it needs no other importance proposal.
@@ -49,8 +47,6 @@ class Catalogue(Distribution):
     weights: Array
     sensitive_vt: Array
     evaluations_per_row: float
-
-    xp = np
 
     @property
     def variables(self) -> set[str]:
@@ -99,21 +95,12 @@ class Catalogue(Distribution):
             return np.log(self.merger_volume + 1e-300) - np.log(total_rate)
         return np.inf
 
-    def labels(self, u: Points) -> dict[str, Array]:
-        """Return the `row` of the user's table that each of the points `u` draws."""
-        return {"row": self.row_numbers[self._choose_rows(u)]}
+    @cached_property
+    def _cumulative_chances(self) -> Array:
+        """The running sum of weight × VT, so that each row is drawn in proportion to its detections."""
+        return np.cumsum(self.weights * self.sensitive_vt)
 
-    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> WeightedColumns:
-        """Return draws of the mergers that can be detected, and their importance weights.
-
-        Args:
-            u: Points in the unit cube, one for each draw.
-            proposal: Not used, because the draws follow the detections already.
-            cell: Must be None. `gwpdet.catalogues.cells` shares a catalogue among cells without any draws.
-        """
-        if cell is not None:
-            raise NotImplementedError
-        rows = self._choose_rows(u)
+    def _redshifts_and_weights(self, rows: Array, u: Points) -> tuple[Array, Array]:
         z = np.empty(len(rows))
         volumes = np.empty(len(rows))
 
@@ -123,25 +110,9 @@ class Catalogue(Distribution):
         # Sorting brings a row's draws together, so that they share its shells.
         parallel_map(draw_redshifts, _in_blocks(np.argsort(rows)))
 
-        columns = self.binaries[rows].source_frame_columns()
-        columns["redshift"] = z
-        for tilt in TILTS:
-            cosines = columns.get(tilt, np.nan)
-            columns[tilt] = np.where(np.isnan(cosines), isotropic(tilt, u[tilt]), cosines)
-
         # A row is chosen with the probability weight × VT / total, so its own weight cancels.
-        total_vt = self._cumulative_vt[-1]
-        return columns, volumes * total_vt / self.sensitive_vt[rows] / self.merger_volume
-
-    @cached_property
-    def _cumulative_vt(self) -> Array:
-        """The running sum of weight × VT over the rows."""
-        return np.cumsum(self.weights * self.sensitive_vt)
-
-    def _choose_rows(self, u: Points) -> Array:
-        """Return a row for each point. Each row is chosen in proportion to its detections."""
-        levels = u["mass_1"] * self._cumulative_vt[-1]
-        return np.searchsorted(self._cumulative_vt, levels)
+        total_vt = self._cumulative_chances[-1]
+        return z, volumes * total_vt / self.sensitive_vt[rows] / self.merger_volume
 
     def _draw_redshifts(self, rows: Array, u: Array) -> tuple[Array, Array]:
         """Return a redshift for each of the rows, and a weight in Gpc³: its shell's mergers over the shell's chance.
@@ -167,18 +138,6 @@ class Catalogue(Distribution):
         far_cubed = shells.grid.edges[rungs, shell + 1] ** 3
         z = np.cbrt(near_cubed + fraction * (far_cubed - near_cubed))
         return z, shells.mergers[binary_of_draw, shell] * total_weight / shell_weight
-
-
-def require_no_negative_weights(weights: Array, wanted: Array) -> None:
-    """Raise an error for the first row whose weight is negative, because no detection can be drawn from it.
-
-    Args:
-        weights: Each row's weight.
-        wanted: Which rows count.
-    """
-    negative_rows = np.flatnonzero(wanted & (weights < 0))
-    if negative_rows.size:
-        raise InvalidInputError("must be 0 or more, to draw detections", field="weight", row=int(negative_rows[0]))
 
 
 def _in_blocks(rows: Array) -> list[Array]:

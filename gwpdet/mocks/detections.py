@@ -12,8 +12,9 @@ from gwpdet.binaries.columns import Columns
 from gwpdet.binaries.table import Binaries
 from gwpdet.catalogues import merger_list
 from gwpdet.catalogues.history import History
-from gwpdet.catalogues.population import Catalogue, require_no_negative_weights
+from gwpdet.catalogues.population import Catalogue
 from gwpdet.catalogues.source_rows import source_rows
+from gwpdet.catalogues.table_population import require_no_negative_weights
 from gwpdet.catalogues.volumes import sensitive_vt, volumes_cost
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
@@ -233,7 +234,7 @@ def _mock_catalogue(
     if count is None:
         count = int(rng.poisson(selection.expected_detections or 0))
     if count:
-        _require_detectable(population, selection.efficiency)
+        _require_detectable(population, selection.efficiency, options)
 
     columns = _draw_detections(model, sampler, population, count, rng, limits)
     return _mock_answer(model, sampler.cosmology, columns, selection, options, rng)
@@ -274,13 +275,14 @@ def _mock_answer(
     return answer
 
 
-def _require_detectable(population: Distribution, xi: float) -> None:
+def _require_detectable(population: Distribution, xi: float, options: MockOptions) -> None:
     """Refuse a population whose efficiency ξ is nothing, or only the network's floor."""
     # A density that is not normalised has an efficiency of any scale, so only zero shows that nothing is seen.
     is_normalised = population.log_mergers_per_unit_rate() is not None
     least_efficiency = _UNDETECTABLE_EFFICIENCY if is_normalised else 0
     if xi <= least_efficiency:
-        raise InvalidInputError("nothing in this population can be detected", field="population")
+        field = options.population_field if isinstance(options, DetectionsRequest) else "binaries"
+        raise InvalidInputError("nothing in this population can be detected", field=field)
 
 
 def _draw_detections(

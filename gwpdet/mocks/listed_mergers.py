@@ -8,16 +8,14 @@ import numpy as np
 
 from gwpdet.arrays import Array
 from gwpdet.binaries.columns import Columns
-from gwpdet.binaries.isotropy import draw_missing, isotropic
-from gwpdet.binaries.table import TILTS, Binaries
+from gwpdet.binaries.isotropy import draw_missing
+from gwpdet.binaries.table import Binaries
 from gwpdet.catalogues.merger_list import mergers_per_weight
-from gwpdet.catalogues.population import require_no_negative_weights
+from gwpdet.catalogues.table_population import TablePopulation, require_no_negative_weights
 from gwpdet.cosmology import Cosmology, cosmology_for
 from gwpdet.errors import InvalidInputError
 from gwpdet.network.observation import Observation
-from gwpdet.populations.drawing.importance import Proposal
 from gwpdet.populations.drawing.points import Points
-from gwpdet.populations.protocol import Cell, Distribution, WeightedColumns
 from gwpdet.requests import PdetOptions
 from gwpdet.selection.costs import Limits
 from gwpdet.selection.probability import CheckedRows
@@ -27,7 +25,7 @@ _MOST_MERGERS = 10**8  # that are observed one by one; it is a century of all th
 
 
 @dataclass(frozen=True, eq=False)
-class ListedMergers(Distribution):
+class ListedMergers(TablePopulation):
     """The rows of a list of mergers that count and have a probability.
 
     `detect_each` observes each merger once. As a `Distribution`, the list gives any number of independent detections.
@@ -45,8 +43,6 @@ class ListedMergers(Distribution):
     binaries: Binaries
     mergers: Array
     probabilities: Array
-
-    xp = np
 
     @classmethod
     def of_table(cls, model: Observation, columns: Columns, options: PdetOptions, pdet: Array) -> Self:
@@ -123,32 +119,11 @@ class ListedMergers(Distribution):
         """Raise an error for any `binaries`, because a list has no density."""
         raise InvalidInputError("a list of mergers has no density; fit a Density to it", field="binaries")
 
-    def labels(self, u: Points) -> dict[str, Array]:
-        """Return the `row` of the user's table that each of the points `u` draws."""
-        return {"row": self.row_numbers[self._choose_rows(u)]}
-
-    def draw(self, u: Points, proposal: Proposal | None = None, cell: Cell | None = None) -> WeightedColumns:
-        """Return draws of the mergers that can be detected, and their importance weights.
-
-        Args:
-            u: Points in the unit cube, one for each draw.
-            proposal: Not used, because the draws follow the detections already.
-            cell: Must be None. `gwpdet.catalogues.cells` shares a list among cells without any draws.
-        """
-        if cell is not None:
-            raise NotImplementedError
-        rows = self._choose_rows(u)
-        columns = self.binaries[rows].source_frame_columns()
-        for tilt in TILTS:
-            cosines = columns.get(tilt, np.nan)
-            columns[tilt] = np.where(np.isnan(cosines), isotropic(tilt, u[tilt]), cosines)
-        return columns, self._cumulative_chances[-1] / self.count / np.sqrt(self.probabilities[rows])
-
     @cached_property
     def _cumulative_chances(self) -> Array:
         """The running sum of mergers × √P. With P itself, a faint row that happened to face us would weigh too much."""
         return np.cumsum(self.mergers * np.sqrt(self.probabilities))
 
-    def _choose_rows(self, u: Points) -> Array:
-        """Return a row for each point."""
-        return np.searchsorted(self._cumulative_chances, u["mass_1"] * self._cumulative_chances[-1])
+    def _redshifts_and_weights(self, rows: Array, u: Points) -> tuple[Array, Array]:
+        weights = self._cumulative_chances[-1] / self.count / np.sqrt(self.probabilities[rows])
+        return self.binaries.redshift[rows], weights
