@@ -9,6 +9,7 @@ density P × mix, where mix = Σ_k α_k p_k / ξ_k. So
 The sum is unbiased for any positive numbers ξ_k, and imprecise ones from other points serve.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple
@@ -83,7 +84,7 @@ def injections(model: Observation, request: InjectionsRequest, limits: Limits) -
     limits.check("evaluations", _cost(model, parents, count), "n_samples")
 
     sampler = Sampler.for_model(model, cosmology, request.method, angles=request.angles)
-    sources = parallel_map(lambda parent: _prepare_source(model, sampler, parent, request.seed), parents)
+    sources = parallel_map(lambda parent: _prepare_source(model, sampler, parent, request), parents)
     # The prior's variables, the notes and the model's error are those of the populations that were asked for. With a
     # broad share of 1 there are none, and the added one stands in.
     requested = [source for source in sources if not source.parent.is_added] or sources
@@ -95,7 +96,7 @@ def injections(model: Observation, request: InjectionsRequest, limits: Limits) -
     scramble = columns.pop("scramble")
     is_broad = columns.pop("is_broad")
     if len(prior) == 0:
-        raise InvalidInputError(_NOTHING_DETECTED, field="population")
+        raise InvalidInputError(_NOTHING_DETECTED, field=request.population_field)
 
     has_broad_draws = bool(is_broad.any())
     covers_all_spins = not fixed and (has_broad_draws or _cover_all_spins(sources, cosmology, columns))
@@ -135,15 +136,15 @@ def _cost(model: Observation, parents: list[Parent], count: int) -> float:
     return evaluations
 
 
-def _prepare_source(model: Observation, sampler: Sampler, parent: Parent, seed: int) -> _Source:
+def _prepare_source(model: Observation, sampler: Sampler, parent: Parent, request: InjectionsRequest) -> _Source:
     """Adapt a sampler to a parent and estimate its ξ, or raise an error if the searches could not detect it."""
-    sampler = sampler.adapted_to(parent.population, model, seed)
+    sampler = sampler.adapted_to(parent.population, model, request.seed)
     pilot_draws = _ADAPTED_PILOT_DRAWS if sampler.maps else _PILOT_DRAWS
-    pilot = estimate(model, sampler, parent.population, seed + 1, pilot_draws)
+    pilot = estimate(model, sampler, parent.population, request.seed + 1, pilot_draws)
     if not pilot.total > 0:
-        raise InvalidInputError(_NOTHING_DETECTED, field="population")
+        raise InvalidInputError(_NOTHING_DETECTED, field=request.population_field)
     if not parent.is_broad:
-        require_searched_in_each_run(model, pilot.unsearched, pilot.by_run.sum(axis=1), "population")
+        require_searched_in_each_run(model, pilot.unsearched, pilot.by_run.sum(axis=1), request.population_field)
     return _Source(parent, sampler, pilot)
 
 
@@ -211,21 +212,17 @@ def _blocks_of_points(seed: int, count: int) -> list[_Block]:
 
 def _draw_from_sources(sources: list[_Source], source_of_row: Array, u: Points) -> tuple[Binaries, Array]:
     """Draw each point's binary from its own source. Return them in the points' order, with their weights w / ξ_k."""
-    columns_by_source = []
-    weights_by_source = []
-    for number in np.unique(source_of_row):
+    columns: dict[str, Array] = defaultdict(lambda: np.empty(len(source_of_row)))
+    weights = np.empty(len(source_of_row))
+    for number in np.flatnonzero(np.bincount(source_of_row)):
         source = sources[number]
         rows = source_of_row == number
         points = {name: coordinate[rows] for name, coordinate in u.items()}
         binaries, weight = source.sampler.draw(source.parent.population, points)
-        columns_by_source.append(binaries.columns())
-        weights_by_source.append(weight / source.pilot.total)
-
-    # Joining them sorts the rows by source. The inverse of that sort puts them back.
-    unsort = np.argsort(np.argsort(source_of_row, kind="stable"))
-    names = list(columns_by_source[0])
-    joined = {name: np.concatenate([columns[name] for columns in columns_by_source]) for name in names}
-    return Binaries(**joined)[unsort], np.concatenate(weights_by_source)[unsort]
+        for name, column in binaries.columns().items():
+            columns[name][rows] = column
+        weights[rows] = weight / source.pilot.total
+    return Binaries(**columns), weights
 
 
 def _cover_all_spins(sources: list[_Source], cosmology: Cosmology, columns: dict[str, Array]) -> bool:

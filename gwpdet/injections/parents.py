@@ -71,7 +71,7 @@ def choose_parents(model: Observation, request: InjectionsRequest, cosmology: Co
         raise InvalidInputError(f"{message}; a few dozen samples of a fit are enough", field="n_samples")
     counts = np.diff(np.linspace(0, requested_count, len(requested) + 1).round())
 
-    fixed_spins = fixed_spin_values([population for population, _ in requested])
+    fixed_spins = fixed_spin_values([population for population, _ in requested], request.population_field)
     parents = [
         Parent(population, count / per_scramble, is_broad)
         for (population, is_broad), count in zip(requested, counts, strict=True)
@@ -165,12 +165,13 @@ def evenly_detected(
     return Population.parse({"mass": mass, **spin_models, "redshift": rate}).build(np, cosmology)
 
 
-def fixed_spin_values(populations: list[Distribution]) -> dict[str, float]:
+def fixed_spin_values(populations: list[Distribution], field: str = "population") -> dict[str, float]:
     """Return the value of each spin variable that some populations do not draw.
 
     Args:
         populations: They must fix the same variables at the same values, or their draws have no one density. An error
             is raised if they do not, or if one has a single mass.
+        field: The option that they were given in, which the error blames.
 
     Returns:
         Each fixed variable's value, or NaN for one that follows the binary's other variables.
@@ -180,7 +181,7 @@ def fixed_spin_values(populations: list[Distribution]) -> dict[str, float]:
     variables = populations[0].variables
     if any(population.variables != variables for population in populations):
         message = "the parts must all vary the same spins, or they have no one density"
-        raise InvalidInputError(message, field="population")
+        raise InvalidInputError(message, field=field)
     fixed_names = [name for name in SPINS if name not in variables]
     if not fixed_names:
         return {}
@@ -195,7 +196,7 @@ def fixed_spin_values(populations: list[Distribution]) -> dict[str, float]:
         by_population_and_draw = np.array([columns[name] for columns in trials])
         if np.ptp(by_population_and_draw, axis=0).max() > _SAME_SPIN:
             message = f"the parts hold {name} at different values, so have no one density"
-            raise InvalidInputError(message, field="population")
+            raise InvalidInputError(message, field=field)
         is_one_value = np.ptp(by_population_and_draw) < _SAME_SPIN
         values[name] = float(by_population_and_draw.mean()) if is_one_value else np.nan
     return values

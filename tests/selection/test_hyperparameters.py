@@ -2,6 +2,7 @@
 
 import pytest
 
+from gwpdet import InvalidInputError
 from gwpdet.populations.population import Population
 from gwpdet.populations.reference import FIDUCIAL
 from gwpdet.requests import DetectionsRequest, EfficiencyRequest, InjectionsRequest
@@ -20,7 +21,13 @@ NAMES = {
     "redshift": ["kappa", "z_max"],
 }
 FLAT = FIDUCIAL | {"z_max": 1.5}
-IN_PARTS = {part: {"model": MODELS[part]} | {name: FLAT[name] for name in names} for part, names in NAMES.items()}
+
+
+def in_parts(flat):
+    return {part: {"model": MODELS[part]} | {name: flat[name] for name in names} for part, names in NAMES.items()}
+
+
+IN_PARTS = in_parts(FLAT)
 
 
 def test_a_request_gives_populations_and_keeps_what_was_sent():
@@ -46,3 +53,21 @@ def test_the_gradient_is_that_of_the_parts_laid_flat(o3):
 def test_a_mock_catalogue_is_seeded_by_the_flat_numbers():
     (row,) = DetectionsRequest.parse({"hyperparameters": FIDUCIAL, "n_detections": 1}).rows
     assert as_json_types(row) == [FIDUCIAL | {"z_max": 1.9}, None]
+
+
+@pytest.mark.parametrize("field", ["hyperparameters", "population"])
+@pytest.mark.parametrize(
+    ("route", "options", "changes", "words"),
+    [
+        ("injections", {"n_samples": 512}, [{}, {"sigma_chi": 0}], "vary the same spins"),
+        ("injections", {"n_samples": 512}, [{"sigma_chi": 0}, {"sigma_chi": 0, "mu_chi": 0.5}], "different values"),
+        ("detections", {"n_detections": 1}, [{"kappa": 20, "z_max": 100}], "can be detected"),
+    ],
+)
+def test_an_error_blames_the_field_that_was_given(o3, field, route, options, changes, words):
+    rows = [FLAT | change for change in changes]
+    if field == "population":
+        rows = [in_parts(row) for row in rows]
+    with pytest.raises(InvalidInputError, match=words) as raised:
+        getattr(o3, route)(**{field: rows}, **options)
+    assert raised.value.errors[0].field == field
