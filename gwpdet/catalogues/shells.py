@@ -97,23 +97,25 @@ def detections_by_shell(
     finer_count = HEAVY_NODE_FACTOR * usual_count
     is_heavy = needs_more_nodes(model, binaries)
     if xp is np:
-        at_usual_nodes = probability_at_nodes(binaries, horizons, usual_count)
-        exposures = _exposures(xp, model, at_usual_nodes)
-        heavy = np.flatnonzero(is_heavy)
-        if heavy.size:
-            at_finer_nodes = probability_at_nodes(binaries[heavy], horizons[heavy], finer_count)
-            for exposure, finer in zip(exposures, _exposures(xp, model, at_finer_nodes), strict=True):
-                exposure[heavy] = finer
+        log_depths = np.empty((len(model.runs), *mergers.shape), np.float32)
+        at_horizon = np.empty((len(model.runs), len(binaries)))
+        for is_chosen, node_count in ((~is_heavy, usual_count), (is_heavy, finer_count)):
+            if is_chosen.any():
+                at_nodes = probability_at_nodes(binaries[is_chosen], horizons[is_chosen], node_count)
+                log_depths[:, is_chosen] = _log_depths_in_shells(xp, model, at_nodes)
+                at_horizon[:, is_chosen] = at_nodes[:, :, -1]
     else:
         # JAX's shapes cannot depend on values, so every binary gets the finer nodes. The usual ones are among them.
         at_finer_nodes = probability_at_nodes(binaries, horizons, finer_count)
         at_usual_nodes = at_finer_nodes[..., HEAVY_NODE_FACTOR - 1 :: HEAVY_NODE_FACTOR]
-        pairs = zip(_exposures(xp, model, at_finer_nodes), _exposures(xp, model, at_usual_nodes), strict=True)
-        exposures = [xp.where(is_heavy[:, None], finer, usual) for finer, usual in pairs]
+        from_finer_nodes = _log_depths_in_shells(xp, model, at_finer_nodes)
+        log_depths = xp.where(is_heavy[:, None], from_finer_nodes, _log_depths_in_shells(xp, model, at_usual_nodes))
+        at_horizon = at_finer_nodes[:, :, -1]
 
-    detections = [exposure * mergers for exposure in exposures]
-    probability_at_end = at_usual_nodes[:, :, -1] * (rungs == 0)
-    return ShellDetections(grid, rungs, mergers, detections, probability_at_end)
+    detections = [
+        _exposure(xp, run, log_depth) * mergers for run, log_depth in zip(model.runs, log_depths, strict=True)
+    ]
+    return ShellDetections(grid, rungs, mergers, detections, probability_at_end=at_horizon * (rungs == 0))
 
 
 def _node_fractions(node_count: int) -> Array:
@@ -121,19 +123,21 @@ def _node_fractions(node_count: int) -> Array:
     return (np.arange(1, node_count + 1) / node_count) ** 2
 
 
-def _exposures(xp: Namespace, model: Observation, at_nodes: Array) -> list[Array]:
-    """Return each run's P × observing time in years, by binary and shell, from P by run, binary and node."""
-    return [_exposure(xp, run, probability) for run, probability in zip(model.runs, at_nodes, strict=True)]
+def _log_depths_in_shells(xp: Namespace, model: Observation, at_nodes: Array) -> Array:
+    """Return ln(offset − ln(P / ceiling)) by run, binary and shell, from P by run, binary and node.
 
-
-def _exposure(xp: Namespace, run: Observation, at_nodes: Array) -> Array:
-    """Interpolate one run's P from the nodes to the shells, and multiply it by the observing time."""
-    # The spline is of ln(−ln P), because that is nearly straight far away.
-    share_of_ceiling = xp.maximum((at_nodes / run.ceiling).astype(np.float32), TINY)
+    That is what the spline interpolates, because it is nearly straight far away.
+    """
+    ceilings = np.array([[[run.ceiling]] for run in model.runs])
+    share_of_ceiling = xp.maximum((at_nodes / ceilings).astype(np.float32), TINY)
     log_depth_at_nodes = xp.log(_DEPTH_OFFSET - xp.log(share_of_ceiling))
-    # einsum, unlike a matrix product, adds in the same order however many rows there are.
-    log_depth = xp.einsum("bn,ns->bs", log_depth_at_nodes, _spline_weights(at_nodes.shape[1]))
-    depth = xp.exp(xp.minimum(log_depth, _LARGEST_LOG_DEPTH))
+    # Each binary has a matrix product of its own, which adds in the same order however many binaries there are.
+    return (log_depth_at_nodes[:, :, None] @ _spline_weights(at_nodes.shape[2]))[:, :, 0]
+
+
+def _exposure(xp: Namespace, run: Observation, log_depth: Array) -> Array:
+    """Return one run's P × observing time in years, from its `_log_depths_in_shells`."""
+    depth = xp.exp(xp.clip(log_depth, -np.inf, _LARGEST_LOG_DEPTH))  # NumPy's `clip` is twice as quick as `minimum`
     return xp.exp(math.log(run.ceiling * run.observing_time_yr) + _DEPTH_OFFSET - depth)
 
 

@@ -131,10 +131,10 @@ def volume_draws(
         layers = Layers(detections, depths, log_redshifts)
         draws = _in_closed_form(run, typical, layers, cosmology, span_count, with_trend)
 
-        # This asks whether the detections' mean L is below the negligible depth.
-        is_seen = (detections * (_NEGLIGIBLE_DEPTH - depths)).sum(axis=0) > 0
+        # These are the rows whose detections have a mean L below the negligible depth.
+        rows = np.flatnonzero((detections * (_NEGLIGIBLE_DEPTH - depths)).sum(axis=0) > 0)
         for least_scatter, shells_together in _INTEGRATION_STAGES:
-            rows = np.flatnonzero(is_seen & (draws.ratios.std(axis=0) > least_scatter))
+            rows = rows[draws.ratios.take(rows, axis=1).std(axis=0) > least_scatter]
             if rows.size:
                 draws.ratios[:, rows] = _integrated_ratios(run, typical, shells, rows, shells_together, cosmology)
         by_run.append(draws)
@@ -169,8 +169,9 @@ def _in_closed_form(
     # For a gamma distribution, ⟨exp(−(ρ − 1) L)⟩ = (1 + (ρ − 1) scale)^(−shape).
     shapes = spans.mean_depths / spans.gamma_scales
     scales = 0.9999 * spans.gamma_scales  # below 1, so that the base stays positive as ρ falls to zero
-    log_ratios = np.log1p((factors[:span_count] - 1) * scales[:, None]) * -shapes[:, None]
-    changes = np.expm1(np.minimum(log_ratios, _LARGEST_LOG_RATIO))
+    # `log1p` and `expm1` are six times as slow, and the factors are not precise enough to need them.
+    log_ratios = np.log(1 + (factors[:span_count] - 1) * scales[:, None]) * -shapes[:, None]
+    changes = np.exp(np.minimum(log_ratios, _LARGEST_LOG_RATIO)) - 1
     ratios = 1 + (spans.shares[:, None] * changes).sum(axis=0, dtype=float)
 
     is_never_seen = layers.depths.min(axis=0) > -np.log(FAINTEST_PROBABILITY)

@@ -190,8 +190,8 @@ def volumes_cost(model: Observation, rows: SourceRows, options: VtOptions) -> fl
     evaluations = 0
     for family in model.families:
         nodes = nodes_for(family, binaries)
-        evaluations += nodes * Plan(family, binaries, missing, wanted).evaluations
         is_heavy = wanted & needs_more_nodes(family, binaries)
+        evaluations += nodes * Plan(family, binaries, missing, wanted & ~is_heavy).evaluations
         if is_heavy.any():
             evaluations += HEAVY_NODE_FACTOR * nodes * Plan(family, binaries, missing, is_heavy).evaluations
         evaluations += repeated_rows * nodes * len(family.runs)
