@@ -4,9 +4,10 @@
 have modules of their own.
 """
 
+import copy
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,8 +29,8 @@ _LARGEST_EXPONENT = 60.0  # its exponential is finite in float32
 _NEARLY_FLAT = 1e-3  # below this, a series replaces a ratio of two vanishing numbers
 _STEEP = 20.0
 
-_LOOKUP_BINS = 16384
-_WORTH_A_LOOKUP = 1500  # for more quantiles than this, it pays to build a lookup table
+_LOOKUP_BINS = 8192
+_WORTH_A_LOOKUP = 1500  # to search for more values than this, it pays to build a lookup table
 _NARROWEST_CELL = 1e-15  # a floor, because nodes may coincide
 
 
@@ -237,30 +238,44 @@ class Gridded:
         left_weight = (uniform_share / 2 + gridded_share * cell.left_weight) / share
         return cell.start + cell.width * _position_in_cell(xp, (u - share_below) / share, left_weight)
 
+    def with_equal_parts(self, edges: Array) -> Self:
+        """Return a distribution that has this shape between each two `edges`, and the same share between any two.
+
+        Even a part that holds next to nothing of this distribution then has precise quantiles. This needs NumPy.
+
+        Args:
+            edges: Some of the nodes, in rising order, from the first to the last.
+        """
+        cells = _Cell(*self._cell_table)
+        part_of_cell = self._search(edges, cells.start)
+        shares_by_part = np.bincount(part_of_cell, cells.share)
+        shares = cells.share / np.maximum(shares_by_part[part_of_cell], np.finfo(float).tiny) / (len(edges) - 1)
+
+        equalised = copy.copy(self)
+        equalised._cumulative = np.append(0, np.cumsum(shares))
+        equalised._cell_table = np.stack(cells._replace(share_below=equalised._cumulative[:-1], share=shares))
+        return equalised
+
     def _search_mixture(self, u: Array, uniform_weight: Array, span: Array) -> Array:
         """Return the index of the cell that holds each quantile of a mixture with a uniform distribution."""
         xp = self._xp
-        uniform_cumulative = (self.nodes - self.nodes[0]) / span
-
-        def share_below(node_index: Array) -> Array:
-            gridded = self._cumulative.take(node_index, mode="clip")
-            uniform = uniform_cumulative.take(node_index, mode="clip")
-            return gridded + uniform_weight * (uniform - gridded)
-
+        uniform_excess = (self.nodes - self.nodes[0]) / span - self._cumulative
         if not np.ndim(uniform_weight):
-            return self._search(share_below(np.arange(len(self.nodes))), u)
+            return self._search(self._cumulative + uniform_weight * uniform_excess, u)
 
         # Each u has its own mixture, so there is no one table for `searchsorted`. This binary search sets the bits of
-        # every index at once, from the highest bit down.
+        # every index at once, from the highest bit down. An index past the last node reads that node.
         last_cell = len(self.nodes) - 2
         bits = last_cell.bit_length()
 
         def try_next_bit(step: Array, index: Array) -> Array:
             stride = 1 << (bits - 1 - step)
-            trial = xp.minimum(index + stride, last_cell)
-            return xp.where(share_below(trial) <= u, trial, index)
+            trial = index + stride
+            gridded_share = self._cumulative.take(trial, mode="clip")
+            share_below = gridded_share + uniform_weight * uniform_excess.take(trial, mode="clip")
+            return index + stride * (share_below <= u)  # a product is quicker than `where`
 
-        return fori_loop(xp, bits, try_next_bit, xp.zeros(len(u), int))
+        return xp.minimum(fori_loop(xp, bits, try_next_bit, xp.zeros(len(u), int)), last_cell)
 
     def _locate_value(self, x: Array, nodes_below: Array = None) -> tuple[_Cell, Array]:
         """Return the cell that holds each x, and its position in that cell."""
@@ -275,18 +290,15 @@ class Gridded:
     def _locate_share(self, u: Array) -> tuple[_Cell, Array]:
         """Return the cell that holds each quantile, and its position in that cell."""
         xp = self._xp
-        if xp is np and np.ndim(u) == 1 and len(u) > _WORTH_A_LOOKUP and self._cumulative[-1] > 0:
-            index = np.minimum(_search_by_lookup(self._cumulative, u), len(self.nodes) - 2)
-        else:
-            index = self._search(self._cumulative, u)
-        cell = self._cell_at(index)
+        cell = self._cell_at(self._search(self._cumulative, u))
         share_of_cell = (u - cell.share_below) / xp.maximum(cell.share, self._floor)
         return cell, _position_in_cell(xp, share_of_cell, cell.left_weight)
 
     def _search(self, edges: Array, x: Array) -> Array:
         """Return the index of the interval between sorted `edges` that holds each x, or of the nearest interval."""
-        index = self._xp.searchsorted(edges, x, side="right") - 1
-        return self._xp.clip(index, 0, len(edges) - 2)
+        if self._xp is np and np.ndim(x) == 1 and len(x) > _WORTH_A_LOOKUP and edges[-1] > edges[0]:
+            return _search_by_lookup(edges, x)
+        return self._xp.searchsorted(edges[1:-1], x, side="right")
 
     def _cell_at(self, index: Array) -> _Cell:
         return _Cell(*self._cell_table.take(index, axis=1, mode="clip"))
@@ -308,17 +320,20 @@ def _position_in_cell(xp: Namespace, share_of_cell: Array, left_weight: Array) -
     return share / (left_weight + safe_sqrt(xp, discriminant))
 
 
-def _search_by_lookup(edges: Array, u: Array) -> Array:
-    """Return the index of the last of the sorted `edges` that is at or below each u. Both run from 0 to 1.
+def _search_by_lookup(edges: Array, x: Array) -> Array:
+    """Return what `Gridded._search` does. A lookup table settles most of the values, and is quicker than a search."""
+    inner_edges = edges[1:-1]
 
-    An evenly spaced lookup table settles most of them, and is quicker than a search.
-    """
-    first_bin_past_edge = np.ceil(np.minimum(edges, 1) * _LOOKUP_BINS).astype(int)
-    last_edge_by_bin = np.cumsum(np.bincount(first_bin_past_edge, minlength=_LOOKUP_BINS + 1)) - 1
-    index = last_edge_by_bin.take((u * _LOOKUP_BINS).astype(int), mode="clip")
+    def bin_of(values: Array) -> Array:
+        # The fourth root crowds the bins towards the start, as a grid that is even in the logarithm crowds its nodes.
+        way_through = (values - edges[0]) / (edges[-1] - edges[0])
+        way_through = np.fmin(np.fmax(way_through, 0), 1, dtype=np.float32)  # unlike `clip`, these remove NaN
+        return (_LOOKUP_BINS * np.sqrt(np.sqrt(way_through))).astype(int)
 
-    # That is the answer for the start of each u's bin. It is wrong only if another edge lies between there and u.
-    next_edge = np.append(edges[1:], np.inf).take(index)
-    unsettled = np.flatnonzero(next_edge <= u)
-    index[unsettled] = np.searchsorted(edges, u[unsettled], side="right") - 1
+    edges_in_earlier_bins = np.cumsum(np.bincount(bin_of(inner_edges) + 1, minlength=_LOOKUP_BINS + 1))
+    index: Array = edges_in_earlier_bins.take(bin_of(x))
+
+    # That is the answer, unless an edge in a value's own bin lies at or below it.
+    unsettled = np.flatnonzero(np.append(inner_edges, np.inf).take(index) <= x)
+    index[unsettled] = np.searchsorted(inner_edges, x[unsettled], side="right")
     return index

@@ -24,7 +24,6 @@ from gwpdet.populations.distributions import (
     Gridded,
     log_exponential_norm,
     log_spaced,
-    merge_nodes,
     zero_outside,
 )
 from gwpdet.populations.drawing.points import EDGE
@@ -212,30 +211,35 @@ class MassModel(Part):
         return m2, log_proposed_norm - log_norm - extra_slope * xp.log(m2 / lightest)
 
     def draw_within(
-        self, u1: Array, u2: Array, primaries: tuple[float, float], partners: SecondaryLimits, proposal: MassProposal
+        self, u1: Array, u2: Array, primaries: tuple[Array, Array], partners: SecondaryLimits, proposal: MassProposal
     ) -> WeightedMasses:
         """Draw masses within limits, with weights whose mean is the share of the population that lies there.
 
         Args:
             u1: A number from 0 to 1 for each binary, which sets its m1.
             u2: Another, which sets its m2.
-            primaries: The lowest and highest m1, in solar masses.
+            primaries: The lowest and highest m1, in solar masses. Each is one number, or one for each binary.
             partners: A function that returns the lowest and highest m2 at each m1.
             proposal: How much more often to draw each pair of masses.
         """
         nodes = self.primary_nodes(np)
-        low = max(primaries[0], nodes[0])
-        high = min(primaries[1], nodes[-1])
-        if low >= high:  # the model has no such primaries, so any masses will do, with no weight
+        low, high = np.clip(primaries, nodes[0], nodes[-1])
+        edges = np.union1d(low, high)
+        if len(edges) == 1:  # the model has no such primaries, so any masses will do, with no weight
             return WeightedMasses(np.full_like(u1, nodes[0]), np.full_like(u1, nodes[0]), np.zeros_like(u1))
 
         # The same interpolated density as `draw` has, so that the cells add up to the whole however sharp p(m1) is.
         all_primaries = Gridded(np, nodes, self.log_primary(np, nodes))
-        inner_nodes = nodes[(nodes > low) & (nodes < high)]
-        cell_nodes = merge_nodes(np, low, high, inner_nodes, log_spaced(np, low, high, PROPOSAL_NODES))
+        inner_nodes = nodes[(nodes > edges[0]) & (nodes < edges[-1])]
+        even_nodes = log_spaced(np, edges[:-1, None], edges[1:, None], PROPOSAL_NODES)
+        cell_nodes = np.sort(np.concatenate([edges, inner_nodes, even_nodes.ravel()]))
         log_primary = np.log(all_primaries.density(cell_nodes) + FLOAT64_FLOOR)
         log_factor = proposal(cell_nodes, _TYPICAL_MASS_RATIO * cell_nodes)
-        m1, proposed_density = Gridded(np, cell_nodes, log_primary + log_factor).quantile_and_density(u1)
+        proposed = Gridded(np, cell_nodes, log_primary + log_factor).with_equal_parts(edges)
+
+        proposed_below = proposed.cdf(low)
+        proposed_within = proposed.cdf(high) - proposed_below
+        m1, proposed_density = proposed.quantile_and_density(proposed_below + u1 * proposed_within)
 
         lightest_m2, heaviest_m2 = partners(m1)
         share_too_light = self.secondary_cdf(m1, lightest_m2)
@@ -243,7 +247,7 @@ class MassModel(Part):
         m2, log_m2_weight = self.draw_secondary(np, m1, share_too_light + u2 * share_within)
 
         density = share_within * all_primaries.density(m1) * np.exp(log_m2_weight)
-        return WeightedMasses(m1, m2, density / np.maximum(proposed_density, TINY))
+        return WeightedMasses(m1, m2, density * proposed_within / np.maximum(proposed_density, TINY))
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         """Return the lowest and highest value of `mass_1_source`, in solar masses, and of `mass_ratio`."""

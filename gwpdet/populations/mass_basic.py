@@ -268,7 +268,7 @@ class LogNormal(MassModel):
         return median * xp.exp(self.sigma * score), density / xp.maximum(proposed_density, TINY)
 
     def draw_within(
-        self, u1: Array, u2: Array, primaries: tuple[float, float], partners: SecondaryLimits, proposal: MassProposal
+        self, u1: Array, u2: Array, primaries: tuple[Array, Array], partners: SecondaryLimits, proposal: MassProposal
     ) -> WeightedMasses:
         # Each half of the points takes one of the two bodies for the primary, so each point counts twice. The half
         # is chosen by u2, which is then folded so that it is uniform again. A point in mass has only one order.

@@ -90,10 +90,13 @@ class _TaperedSecondary(MassModel):
             return _cached_tapered_power_law(np, float(slope), float(lightest), float(taper_width), float(heaviest))
         return _tapered_power_law(xp, slope, lightest, taper_width, heaviest)
 
+    def _secondary_nodes_below(self, xp: Namespace, mass: Array) -> Array:
+        """Return how many nodes of `_all_secondaries` lie at or below each mass, whatever its slope."""
+        return _nodes_below(xp, mass, *self._secondary_taper(), self._heaviest_primary(xp))
+
     def log_secondary(self, xp: Namespace, m1: Array, m2: Array) -> Array:
         secondaries = self._all_secondaries(xp)
-        nodes_below_m1 = _nodes_below(xp, m1, *self._secondary_taper(), self._heaviest_primary(xp))
-        share_below_m1 = secondaries.cdf(m1, nodes_below_m1)
+        share_below_m1 = secondaries.cdf(m1, self._secondary_nodes_below(xp, m1))
         log_shape = self.beta * xp.log(m2) + _log_planck_taper(xp, m2, *self._secondary_taper())
         log_density = log_shape - secondaries.log_norm - safe_log(xp, share_below_m1)
         return xp.where((share_below_m1 > 0) & (m2 <= m1), log_density, LOG_ZERO)
@@ -107,8 +110,9 @@ class _TaperedSecondary(MassModel):
     def draw_secondary(self, xp: Namespace, m1: Array, u: Array, extra_slope: Array = 0.0) -> tuple[Array, Array]:
         secondaries = self._all_secondaries(xp)
         proposed = self._all_secondaries(xp, extra_slope)
-        share_below_m1 = secondaries.cdf(m1)
-        proposed_share_below_m1 = proposed.cdf(m1)
+        nodes_below_m1 = self._secondary_nodes_below(xp, m1)
+        share_below_m1 = secondaries.cdf(m1, nodes_below_m1)
+        proposed_share_below_m1 = proposed.cdf(m1, nodes_below_m1)
         m2 = xp.minimum(proposed.quantile(u * proposed_share_below_m1), m1)
 
         # The proposal is normalised by the model's mean of m2^extra_slope, among the partners of each m1.

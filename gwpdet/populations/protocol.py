@@ -31,13 +31,13 @@ class Cell(NamedTuple):
     """The limits within which binaries are drawn, when ξ is wanted in bins.
 
     Args:
-        mass_1: The limits on the primary's source-frame mass, in solar masses.
+        mass_1: The limits on the primary's source-frame mass, in solar masses, for all the draws or for each.
         redshift: The limits on the redshift.
         partners: Takes the primaries' masses, and returns the lowest and highest secondary mass for each.
         chi_eff: The lowest and highest χ_eff of each draw. Draws may lie outside these, and the caller drops them.
     """
 
-    mass_1: Span
+    mass_1: tuple[Array, Array]
     redshift: Span
     partners: SecondaryLimits
     chi_eff: tuple[Array, Array]

@@ -8,7 +8,6 @@ because its cells share the population's grids, which are costly to build.
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -93,6 +92,11 @@ class _Edges(NamedTuple):
         return tuple(len(edges) - 1 for edges in self)
 
     @property
+    def group_axes(self) -> tuple[Array, Array, Array]:
+        """The edges that bound the groups."""
+        return self.chirp_mass, self.mass_1, self.redshift
+
+    @property
     def group_shape(self) -> tuple[int, int]:
         """The number of a group's cells in the partner's mass and in χ_eff."""
         return len(self.partner) - 1, len(self.chi_eff) - 1
@@ -153,19 +157,14 @@ def detections_in_cells(
         seed: The seed of the Sobol points.
         allowance: Is charged for the cells that go past the sample limit.
     """
-    if population.needs_adaptation and (peaks := population.peaks()):  # a cell's draws do not adapt to a Density
-        raise narrow_peak_error(peaks[0], "bins")
-    sampler = Sampler.for_model(model, population.cosmology, "importance")
     edges = _Edges.of(bins)
-    group_axes = (edges.chirp_mass, edges.mass_1, edges.redshift)
-    groups = [_Group(*spans) for spans in product(*map(pairwise, group_axes))]
-    group_indices = list(product(*(range(len(axis) - 1) for axis in group_axes)))
+    group_indices = list(product(*(range(len(axis) - 1) for axis in edges.group_axes)))
 
     totals = _Sums.zeros(*edges.shape)
     is_imprecise = np.zeros(edges.shape, dtype=bool)
     for share, part in population.parts:
-        integrator = _GroupIntegrator(model, sampler, part, bins, edges, seed, allowance)
-        results = parallel_map(integrator.integrate, groups)
+        integrator = GroupIntegrator(model, part, bins, seed, allowance, "bins")
+        results = parallel_map(integrator.integrate, integrator.groups)
         for (chirp_mass, mass_1, redshift), (sums, imprecise) in zip(group_indices, results, strict=True):
             in_group = np.s_[..., chirp_mass, mass_1, :, redshift, :]
             for total, values in zip(totals, sums, strict=True):
@@ -222,28 +221,69 @@ def _tilting_rates(terms: Array, u: Points) -> Array:
     return np.clip(_RATE_DAMPING * rates, -_STEEPEST_RATE, _STEEPEST_RATE)
 
 
-@dataclass(frozen=True)
-class _GroupIntegrator:
+class GroupIntegrator:
     """Integrates a population that is no mixture over the cells of any group of a grid.
 
-    The cells of a group are numbered by the partner's mass and then by χ_eff.
+    Args:
+        model: The observing run, or sum of runs.
+        population: The population.
+        bins: The grid.
+        seed: The seed of the Sobol points.
+        allowance: Is charged for the cells that go past the sample limit.
+        field: The option that asks for the grid, which an error blames.
+        with_model_error: Whether to run the model's draws. If not, the sums are the same in every draw.
+
+    Attributes:
+        groups: The grid's groups, in the order of chirp mass, primary mass and redshift.
+        cell_count: The number of cells in a group. They are numbered by the partner's mass and then by χ_eff.
     """
 
-    model: Observation
-    sampler: Sampler
-    population: Distribution
-    bins: Bins
-    edges: _Edges
-    seed: int
-    allowance: Allowance
+    def __init__(
+        self,
+        model: Observation,
+        population: Distribution,
+        bins: Bins,
+        seed: int,
+        allowance: Allowance,
+        field: str,
+        *,
+        with_model_error: bool = True,
+    ) -> None:
+        if population.needs_adaptation and (peaks := population.peaks()):  # a cell's draws do not adapt to a Density
+            raise narrow_peak_error(peaks[0], field)
+        self.model = model
+        self.population = population
+        self.bins = bins
+        self.seed = seed
+        self.allowance = allowance
+        self.field = field
+        self.with_model_error = with_model_error
+        self.sampler = Sampler.for_model(model, population.cosmology, "importance")
+        self.edges = _Edges.of(bins)
+        self.groups = [_Group(*spans) for spans in product(*map(pairwise, self.edges.group_axes))]
+        self.cell_count = math.prod(self.edges.group_shape)
 
-    @property
-    def cell_count(self) -> int:
-        """The number of cells in a group."""
-        return math.prod(self.edges.group_shape)
+    def sample_side_by_side(self, mass_bins: Array, count: int) -> Array:
+        """Return each scramble's estimate of the part of ξ in some bins, from one round that draws them all at once.
+
+        The grid's only axis must be the primary's mass.
+
+        Args:
+            mass_bins: The numbers of the bins.
+            count: The samples in each. Every bin takes the same points, with no tilt.
+        """
+        bin_of_sample = np.repeat(mass_bins, count)
+        primaries = (self.edges.mass_1[bin_of_sample], self.edges.mass_1[bin_of_sample + 1])
+        cells = np.zeros_like(mass_bins)  # each bin is the only cell of its group
+        no_tilts = np.zeros((len(_TILTED_COORDINATES), len(mass_bins)))
+        by_scramble = np.zeros((SCRAMBLES, len(mass_bins)))
+        for slab in self._slabs(self.groups[0]):  # every group has the same slabs of redshift
+            sums, _ = self._sample(slab._replace(mass_1=primaries), cells, count, no_tilts)
+            by_scramble += sums.by_scramble
+        return by_scramble
 
     def integrate(self, group: _Group) -> tuple[_Sums, Array]:
-        """Return the sums of a group's cells, and which of them are imprecise."""
+        """Return the sums of the cells in one `group`, and which of them are imprecise."""
         totals = _Sums.zeros(self.cell_count)
         is_imprecise = np.zeros(self.cell_count, dtype=bool)
         for slab in self._slabs(group):
@@ -295,7 +335,7 @@ class _GroupIntegrator:
                 brightest_first = np.flatnonzero(is_imprecise)[np.argsort(-efficiency[is_imprecise])]
                 unfinished = brightest_first[: math.ceil(_LAST_CHANCE_SHARE * self.cell_count)]
                 count = _GROWTH * limit
-                self.allowance.spend(len(unfinished) * cost_of_draws(self.model, self.population, count), "bins")
+                self.allowance.spend(len(unfinished) * cost_of_draws(self.model, self.population, count), self.field)
             else:
                 break
         return sums, is_imprecise
@@ -347,13 +387,14 @@ class _GroupIntegrator:
 
     def _tilted_points(self, count: int, rates: Array) -> tuple[Points, Array]:
         """Return the same `count` points for each cell in turn, tilted at that cell's rates, and their weights."""
-        cell_count = rates.shape[1]
-        u = {name: np.tile(points, cell_count) for name, points in sobol_points(self.seed, count).items()}
-        rates_by_point = {}
+        rates_by_name = {}
         for name, rates_by_cell in zip(_TILTED_COORDINATES, rates, strict=True):
             if rates_by_cell.any():  # the first round has no tilts, and is spared the work
-                rates_by_point[name] = np.repeat(rates_by_cell, count)
-        return exponential_tilt(np, u, rates_by_point)
+                rates_by_name[name] = rates_by_cell[:, None]
+        u, weights = exponential_tilt(np, sobol_points(self.seed, count), rates_by_name)
+        by_cell_and_point = (rates.shape[1], count)
+        points = {name: np.broadcast_to(values, by_cell_and_point).ravel() for name, values in u.items()}
+        return points, np.ravel(weights)
 
     def _mass_2_limits(self, chirp_masses: Span, partner_index: Array, mass_1: Array) -> tuple[Array, Array]:
         """Return the lightest and heaviest m2 that keep each sample in its cell, beside its m1."""
@@ -374,15 +415,14 @@ class _GroupIntegrator:
         cell_count, count = terms.shape
         ratios = np.ones((DRAWS, cell_count))
         seen_cells = np.flatnonzero(terms.sum(axis=1) > 0)
-        if not (self.model.card.draws and len(seen_cells)):
+        if not (self.with_model_error and self.model.card.draws and len(seen_cells)):
             return ratios
 
-        mass_products = (binaries.mass_1_source * binaries.mass_2_source).reshape(terms.shape)
-        redshifts = binaries.redshift.reshape(terms.shape)
         rows_by_cell = []
         for cell in seen_cells:
-            rows_within_the_cell = typical_rows(mass_products[cell], redshifts[cell], terms[cell])
-            rows_by_cell.append(cell * count + rows_within_the_cell)
+            first_row = cell * count
+            (rows_within_the_cell,) = typical_rows(binaries[first_row : first_row + count], terms[None, cell])
+            rows_by_cell.append(first_row + rows_within_the_cell)
         rows = np.concatenate(rows_by_cell)
 
         contributions_by_run = np.array(self.model.time_shares)[:, None] * terms_by_run[:, rows]

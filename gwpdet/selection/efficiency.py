@@ -28,10 +28,11 @@ from gwpdet.requests import EfficiencyRequest
 from gwpdet.results import AnyEfficiency, Binned, EfficiencyAnswer, EfficiencyAnswers, MassShares, ModelIdentity, Part
 from gwpdet.selection.assumed_end import require_an_end_that_does_not_matter
 from gwpdet.selection.cautions import cautions
-from gwpdet.selection.cells import CellFigures, cells_cost, detections_in_cells
+from gwpdet.selection.cells import cells_cost, detections_in_cells
 from gwpdet.selection.costs import GRID_COST, Allowance, Limits, cost_of_draws
 from gwpdet.selection.estimate import Estimate, combine_parts, combine_runs
 from gwpdet.selection.gradient import Gradient, gradient_points, parameters_of
+from gwpdet.selection.mass_shares import detections_by_primary_mass
 from gwpdet.selection.model_error import ratios_of_total, stated_error
 from gwpdet.selection.rate_estimate import rate_estimate
 from gwpdet.selection.sample_size import estimate_with_enough_samples, is_imprecise
@@ -294,21 +295,18 @@ class _Calculation:
         errors = {path: derivative.error for path, derivative in derivatives.items()}
         return _nested(values), _nested(errors)
 
-    def _cells(self, grid: Bins) -> CellFigures:
-        """Return the part of ξ that lies in each cell of a grid."""
-        return detections_in_cells(self._model, self._population, grid, self._request.seed, self._allowance)
-
     def _mass_shares(self, grid: Bins, answer: EfficiencyAnswer) -> MassShares:
         """Return each bin of primary mass's share of the mergers and of the detections."""
-        cells = self._cells(grid)
-        xi = answer.efficiency or 1
-        detected = cells.efficiency.ravel() / xi
-        detected_error = np.hypot(cells.error.ravel(), detected * answer.error) / xi
         cumulative_mergers = self._population.primary_cdf(grid.edges("mass_1_source"))
+        mergers = np.maximum(np.diff(cumulative_mergers), 0)
+        by_scramble = detections_by_primary_mass(
+            self._model, self._population, grid, mergers > 0, self._request.seed, self._allowance
+        )
+        xi = answer.efficiency or 1
+        detected = by_scramble.mean(axis=0) / xi
+        detected_error = np.hypot(sampling_error(by_scramble), detected * answer.error) / xi
         return MassShares(
-            population=np.maximum(np.diff(cumulative_mergers), 0).tolist(),
-            detected=detected.tolist(),
-            detected_error=detected_error.tolist(),
+            population=mergers.tolist(), detected=detected.tolist(), detected_error=detected_error.tolist()
         )
 
     def _binned(self, bins: Bins | list[Bins]) -> Binned | list[Binned]:
@@ -318,7 +316,7 @@ class _Calculation:
         answers = []
         imprecise_cells = 0
         for grid in grids_of(bins):
-            cells = self._cells(grid)
+            cells = detections_in_cells(self._model, self._population, grid, self._request.seed, self._allowance)
             figures = {
                 "sensitive_vt": surveyed_vt * cells.efficiency,
                 "error": surveyed_vt * cells.error,

@@ -10,7 +10,7 @@ from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.points import SCRAMBLES, sampling_error, sobol_blocks
 from gwpdet.populations.protocol import Distribution
 from gwpdet.selection.cautions import share_of_mergers_outside
-from gwpdet.selection.model_error import population_ratios, ratios_of_total, typical_detections
+from gwpdet.selection.model_error import population_ratios, ratios_of_total, typical_rows
 from gwpdet.selection.reach import reach_table, share_beyond
 from gwpdet.selection.sampling import Sampler
 
@@ -93,7 +93,7 @@ def estimate(model: Observation, sampler: Sampler, population: Distribution, see
         if is_unsearched := model.unsearched(binaries):
             unsearched += _sums_where(terms, is_unsearched)
         if block_number == 0:  # one block is enough to choose from
-            typical_by_run = [typical_detections(binaries, run_terms) for run_terms in terms]
+            typical_by_run = [binaries[rows] for rows in typical_rows(binaries, terms)]
 
     most_sensitive_run = by_run.sum(axis=1).argmax()
     farthest = max(_CONTINUATION_FACTOR * population.z_max, model.farthest_redshift)
@@ -159,6 +159,8 @@ def combine_parts(shares: Sequence[float], parts: Sequence[Estimate]) -> Estimat
         shares: Each part's share of the mergers. A population that is no mixture has one part, with a share of 1.
         parts: Each part's estimate, all in the same model.
     """
+    if len(parts) == 1:
+        return parts[0]
     model = parts[0].model
     weighted_parts = list(zip(shares, parts, strict=True))
 

@@ -129,43 +129,37 @@ def draw_ratios(model: Observation, binaries: Binaries) -> list[Array]:
     return [ratios_by_run[run] for run in model.runs]
 
 
-def typical_rows(mass_products: Array, redshifts: Array, terms: Array) -> Array:
+def typical_rows(binaries: Binaries, terms: Array) -> list[Array]:
     """Return the row numbers of 128 of a population's weighted samples, which follow its detections.
 
     The samples are cut into ranges of mass that hold equal shares of the detections. The rows are spread evenly over
     the detections of each range in order of distance, so they count equally in a mean.
 
     Args:
-        mass_products: Each sample's m1 × m2, in squared solar masses in the source frame.
-        redshifts: Each sample's redshift.
-        terms: Each sample's weight × P.
-    """
-    terms = terms + 1e-300  # so that rows are chosen even if nothing is detected
+        binaries: The samples.
+        terms: Each sample's weight × P, by run and sample.
 
+    Returns:
+        The row numbers for each run.
+    """
     # Rounded, so that a population of one mass is not sorted by rounding errors that follow distance.
     # The row number then breaks the ties.
-    mass_keys = np.round(np.log(mass_products), 5) + 1e-10 * np.arange(len(terms))
-    by_mass = np.argsort(mass_keys)
-    cumulative = np.cumsum(terms[by_mass])
-    total = cumulative[-1]
-    range_numbers = np.floor(_MASS_RANGES * (cumulative - terms[by_mass] / 2) / total)
+    log_mass_products = np.log(binaries.mass_1_source * binaries.mass_2_source)
+    by_mass = np.argsort(np.round(log_mass_products, 5) + 1e-10 * np.arange(len(binaries)))
+    by_distance = np.argsort(binaries.redshift)
 
-    # This is below 1, so adding it orders each range by distance without mixing the ranges.
-    distance_keys = redshifts[by_mass] / (1 + redshifts.max())
-    in_order = by_mass[np.argsort(range_numbers + distance_keys)]
-    chosen = np.searchsorted(np.cumsum(terms[in_order]), _TYPICAL_QUANTILES * total)
-    return in_order[chosen]
+    rows_by_run = []
+    for run_terms in terms + 1e-300:  # so that rows are chosen even if nothing is detected
+        terms_by_mass = run_terms[by_mass]
+        cumulative = np.cumsum(terms_by_mass)
+        total = cumulative[-1]
+        range_numbers = np.empty(len(binaries), np.int8)  # NumPy sorts such small numbers in one pass
+        range_numbers[by_mass] = _MASS_RANGES * (cumulative - terms_by_mass / 2) / total
 
-
-def typical_detections(binaries: Binaries, terms: Array) -> Binaries:
-    """Return the few binaries that `typical_rows` chooses to stand for a population's detections.
-
-    Args:
-        binaries: The population's weighted samples.
-        terms: Each one's weight × P.
-    """
-    mass_products = binaries.mass_1_source * binaries.mass_2_source
-    return binaries[typical_rows(mass_products, binaries.redshift, terms)]
+        in_order = by_distance[np.argsort(range_numbers[by_distance], kind="stable")]
+        chosen = np.searchsorted(np.cumsum(run_terms[in_order]), _TYPICAL_QUANTILES * total)
+        rows_by_run.append(in_order[chosen])
+    return rows_by_run
 
 
 def population_ratios(run: Observation, typical: Binaries) -> Array:
@@ -173,7 +167,7 @@ def population_ratios(run: Observation, typical: Binaries) -> Array:
 
     Args:
         run: One observing run.
-        typical: The population's `typical_detections` in that run.
+        typical: The population's samples that `typical_rows` chose for that run.
     """
     (ratios,) = draw_ratios(run, typical)
     return ratios.mean(axis=1)

@@ -27,6 +27,7 @@ _CHI_EFFS = np.linspace(-1, 1, 5)
 _LOG_MASS_RATIOS = np.linspace(np.log(0.005), 0, 10)
 _Z_EDGES = np.concatenate([[0], np.geomspace(1e-4, 100, 90)])  # no population reaches further
 _Z_CENTRES = (_Z_EDGES[1:] + _Z_EDGES[:-1]) / 2
+_CORNERS = np.array(list(np.ndindex(2, 2, 2)))  # of one cell of a table, in steps along its first three axes
 
 _FLOOR = 1e-12  # added to P, so that every mass and redshift can be drawn
 _COS_INCLINATIONS = (0.3, 0.8)  # they stand for all orientations, in a model that has no averaged graph
@@ -235,7 +236,7 @@ def _interpolate(xp: Namespace, log_masses: Array, table: Array, mass_1: Array, 
     mass_stride = len(_LOG_MASS_RATIOS)
     chi_eff_stride = len(log_masses) * mass_stride
     first_corner = chi_eff_index * chi_eff_stride + mass_index * mass_stride + ratio_index
-    corner_offsets = np.tensordot((chi_eff_stride, mass_stride, 1), np.indices((2, 2, 2)), 1)
+    corner_offsets = _CORNERS @ (chi_eff_stride, mass_stride, 1)
     corner_offsets = corner_offsets.reshape((2, 2, 2) + (1,) * first_corner.ndim)
     corners = xp.asarray(table.ravel()).take(first_corner + corner_offsets, mode="clip")
 

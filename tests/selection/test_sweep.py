@@ -253,3 +253,36 @@ def test_every_mass_bin_is_known_to_1_percent(o3, mass, edges):
         mass_integral(mass, 1.9, edges)[0], rel=0.01
     )
     assert max(np.divide(shares.detected_error, shares.detected)) < 0.005
+
+
+def test_each_of_200_mass_bins_is_right_to_1_percent_and_states_its_error(o3):
+    edges = np.geomspace(4, 120, 201)
+    detected = mass_integral(PEAK, 1.9, np.union1d(edges, PEAK["mmax"]), rows=12)[0]
+    above_the_step = np.searchsorted(edges, PEAK["mmax"])
+    detected[above_the_step - 1] += detected[above_the_step]
+    expected = np.delete(detected, above_the_step) / detected.sum()
+    matters = expected > 1e-3
+    assert matters.sum() > 100
+
+    scores = []
+    for seed in range(5):
+        answer = o3.efficiency(population={"mass": PEAK, "redshift": RATE}, mass_1_bins=edges, seed=seed)
+        shares, errors = np.array(answer.mass_1_shares.detected), np.array(answer.mass_1_shares.detected_error)
+        assert shares[matters] == pytest.approx(expected[matters], rel=0.01)
+        assert not shares[(edges[1:] < PEAK["mmin"]) | (edges[:-1] > 100)].any()
+        assert abs(shares.sum() - 1) < 3 * errors.sum()
+        scores.append((shares - expected)[matters] / errors[matters])
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.6
+
+
+def test_mass_bins_follow_a_part_that_their_neighbours_lack(o3):
+    """One bin has a pair of fixed masses besides, and the first lies deep in the taper."""
+    smooth = {"mass": PEAK, "redshift": RATE}
+    pair = {"mass": PAIR, "redshift": RATE, "spin": {"model": "uniform"}}
+    edges = np.linspace(5.1, 45.1, 201)
+    mixture = {"mixture": [smooth | {"weight": 1}, pair | {"weight": 0.01}]}
+    answer = o3.efficiency(population=mixture, mass_1_bins=edges)
+    for number in (0, 1, 123, 124, 125):
+        cell = o3.efficiency(population=mixture, bins={"mass_1_source": edges[number : number + 2]}, seed=1).binned
+        share = answer.mass_1_shares.detected[number]
+        assert share == pytest.approx(cell.efficiency[0] / answer.efficiency, rel=0.01, abs=0)

@@ -62,8 +62,8 @@ def exponential_tilt(xp: Namespace, u: Points, rates: dict[str, Array]) -> tuple
     Args:
         xp: numpy or jax.numpy.
         u: Uniform points in the unit cube.
-        rates: The rate for each coordinate that is to move, as one number or one for each point. A positive rate moves
-            the points towards 1.
+        rates: The rate for each coordinate that is to move, as one number or an array that broadcasts with the
+            points. A positive rate moves the points towards 1.
 
     Returns:
         The moved points, and the weights that undo the move.
