@@ -418,11 +418,12 @@ class GroupIntegrator:
         if not (self.with_model_error and self.model.card.draws and len(seen_cells)):
             return ratios
 
+        mass_products = (binaries.mass_1_source * binaries.mass_2_source).reshape(terms.shape)
+        redshifts = binaries.redshift.reshape(terms.shape)
         rows_by_cell = []
         for cell in seen_cells:
-            first_row = cell * count
-            (rows_within_the_cell,) = typical_rows(binaries[first_row : first_row + count], terms[None, cell])
-            rows_by_cell.append(first_row + rows_within_the_cell)
+            rows_within_the_cell = typical_rows(mass_products[cell], redshifts[cell], terms[cell])
+            rows_by_cell.append(cell * count + rows_within_the_cell)
         rows = np.concatenate(rows_by_cell)
 
         contributions_by_run = np.array(self.model.time_shares)[:, None] * terms_by_run[:, rows]

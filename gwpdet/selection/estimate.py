@@ -10,7 +10,7 @@ from gwpdet.network.observation import Observation
 from gwpdet.populations.drawing.points import SCRAMBLES, sampling_error, sobol_blocks
 from gwpdet.populations.protocol import Distribution
 from gwpdet.selection.cautions import share_of_mergers_outside
-from gwpdet.selection.model_error import population_ratios, ratios_of_total, typical_rows
+from gwpdet.selection.model_error import population_ratios, ratios_of_total, typical_detections
 from gwpdet.selection.reach import reach_table, share_beyond
 from gwpdet.selection.sampling import Sampler
 
@@ -85,27 +85,29 @@ def estimate(model: Observation, sampler: Sampler, population: Distribution, see
     squares = 0.0
     for block_number, (points, scramble_numbers) in enumerate(sobol_blocks(seed, count)):
         binaries, weights = sampler.draw(population, points)
-        terms = weights / count * model.by_run(sampler.graph, binaries)[:, 0]  # by run and binary
-        by_run += [np.bincount(scramble_numbers, run_terms, SCRAMBLES) for run_terms in terms]
+        probability = model.by_run(sampler.graph, binaries)[:, 0]  # by run and binary
+        terms = weights / count * probability
+        scrambles = np.arange(scramble_numbers[0], scramble_numbers[-1] + 1)  # each has as many points, in turn
+        by_run[:, scrambles] += terms.reshape(runs, len(scrambles), -1).sum(axis=2)
         squares += float(np.square(model.mean_over_runs(terms)).sum())
         outside += _sums_where(terms, model.outside(binaries))
         unsupported += _sums_where(terms, model.unsupported(binaries))
         if is_unsearched := model.unsearched(binaries):
             unsearched += _sums_where(terms, is_unsearched)
         if block_number == 0:  # one block is enough to choose from
-            typical_by_run = [binaries[rows] for rows in typical_rows(binaries, terms)]
+            typical = typical_detections(model, binaries, weights, probability)
 
     most_sensitive_run = by_run.sum(axis=1).argmax()
     farthest = max(_CONTINUATION_FACTOR * population.z_max, model.farthest_redshift)
     table = reach_table(model, population.cosmology)
-    share_past_z_max = share_beyond(table, population, typical_by_run[most_sensitive_run], farthest)
+    share_past_z_max = share_beyond(table, population, typical.binaries, typical.shares[most_sensitive_run], farthest)
     efficiency = float(model.mean_over_runs(by_run).sum())
     return Estimate(
         model=model,
         count=count,
         by_run=by_run,
         unsearched=unsearched,
-        draw_ratios=[population_ratios(run, typical) for run, typical in zip(model.runs, typical_by_run, strict=True)],
+        draw_ratios=population_ratios(model, typical),
         squares=squares,
         outside=float(model.mean_over_runs(outside)),
         unsupported=float(model.mean_over_runs(unsupported)),

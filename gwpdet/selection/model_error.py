@@ -10,12 +10,11 @@ them together. A ratio is NaN where the draws tell nothing: for a model that has
 domain, and where P is so small that every draw gives the network's floor.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gwpdet.arrays import Array
+from gwpdet.arrays import TINY, Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.card import DRAWS
 from gwpdet.network.observation import Observation
@@ -29,6 +28,7 @@ _FAR_OUTSIDE_FACTOR = 2.0  # in mass, past either end of the domain
 _MASS_RANGES = 16  # each holds an equal share of the detections
 _DETECTIONS_PER_RANGE = 8
 _OFFSET_STRIDE = 7  # shares no factor with _MASS_RANGES, so that every range gets a different offset
+_DEPTH_OFFSET = 0.3  # added to −ln(P / ceiling), so that the loudest detections are not left out
 
 
 def _typical_quantiles() -> Array:
@@ -76,7 +76,7 @@ def stated_error(ratios: Array, model: Observation) -> float | None:
     return None if np.isnan(error) else error
 
 
-def ratios_of_total(ratios: Sequence[Any], volumes: Sequence[Any]) -> Array:
+def ratios_of_total(ratios: Array, volumes: Array) -> Array:
     """Return V_k / V of a total, from those of its parts. Where no part is seen at all, the parts count alike.
 
     Args:
@@ -129,45 +129,83 @@ def draw_ratios(model: Observation, binaries: Binaries) -> list[Array]:
     return [ratios_by_run[run] for run in model.runs]
 
 
-def typical_rows(binaries: Binaries, terms: Array) -> list[Array]:
+def typical_rows(mass_products: Array, redshifts: Array, terms: Array) -> Array:
     """Return the row numbers of 128 of a population's weighted samples, which follow its detections.
 
     The samples are cut into ranges of mass that hold equal shares of the detections. The rows are spread evenly over
     the detections of each range in order of distance, so they count equally in a mean.
 
     Args:
-        binaries: The samples.
-        terms: Each sample's weight × P, by run and sample.
-
-    Returns:
-        The row numbers for each run.
+        mass_products: Each sample's m1 × m2, in squared solar masses in the source frame.
+        redshifts: Each sample's redshift.
+        terms: Each sample's weight × P.
     """
+    terms = terms + 1e-300  # so that rows are chosen even if nothing is detected
+
     # Rounded, so that a population of one mass is not sorted by rounding errors that follow distance.
     # The row number then breaks the ties.
-    log_mass_products = np.log(binaries.mass_1_source * binaries.mass_2_source)
-    by_mass = np.argsort(np.round(log_mass_products, 5) + 1e-10 * np.arange(len(binaries)))
-    by_distance = np.argsort(binaries.redshift)
+    mass_keys = np.round(np.log(mass_products), 5) + 1e-10 * np.arange(len(terms))
+    by_mass = np.argsort(mass_keys)
+    cumulative = np.cumsum(terms[by_mass])
+    total = cumulative[-1]
+    range_numbers = np.floor(_MASS_RANGES * (cumulative - terms[by_mass] / 2) / total)
 
-    rows_by_run = []
-    for run_terms in terms + 1e-300:  # so that rows are chosen even if nothing is detected
-        terms_by_mass = run_terms[by_mass]
-        cumulative = np.cumsum(terms_by_mass)
-        total = cumulative[-1]
-        range_numbers = np.empty(len(binaries), np.int8)  # NumPy sorts such small numbers in one pass
-        range_numbers[by_mass] = _MASS_RANGES * (cumulative - terms_by_mass / 2) / total
-
-        in_order = by_distance[np.argsort(range_numbers[by_distance], kind="stable")]
-        chosen = np.searchsorted(np.cumsum(run_terms[in_order]), _TYPICAL_QUANTILES * total)
-        rows_by_run.append(in_order[chosen])
-    return rows_by_run
+    # This is below 1, so adding it orders each range by distance without mixing the ranges.
+    distance_keys = redshifts[by_mass] / (1 + redshifts.max())
+    in_order = by_mass[np.argsort(range_numbers + distance_keys)]
+    chosen = np.searchsorted(np.cumsum(terms[in_order]), _TYPICAL_QUANTILES * total)
+    return in_order[chosen]
 
 
-def population_ratios(run: Observation, typical: Binaries) -> Array:
-    """Return a population's ξ_k / ξ, of shape (draws,).
+class TypicalDetections(NamedTuple):
+    """A few of a population's samples, which stand for its detections in every run of a sum.
 
     Args:
-        run: One observing run.
-        typical: The population's samples that `typical_rows` chose for that run.
+        binaries: The samples.
+        shares: The share of each run's detections that each stands for, by run and binary.
+        depth_ratios: For each run, the mean depth of all its detections over the mean depth of these.
     """
-    (ratios,) = draw_ratios(run, typical)
-    return ratios.mean(axis=1)
+
+    binaries: Binaries
+    shares: Array
+    depth_ratios: Array
+
+
+def typical_detections(model: Observation, binaries: Binaries, weights: Array, probability: Array) -> TypicalDetections:
+    """Choose the samples at which to run the model's draws.
+
+    A draw changes ln P about in proportion to the depth, −ln(P / ceiling). So the samples follow the detections times
+    their depths, with an equal say for each run.
+
+    Args:
+        model: The observing run, or sum of runs.
+        binaries: A population's samples.
+        weights: Their importance weights.
+        probability: Their P, by run and sample.
+    """
+    ceilings = np.array([[run.ceiling] for run in model.runs])
+    depths = _DEPTH_OFFSET - np.log(np.maximum(probability / ceilings, TINY), dtype=np.float32)
+    terms = weights * probability + 1e-300  # so that rows are chosen even if nothing is detected
+    terms_by_depth = terms * depths
+    totals_by_depth = terms_by_depth.sum(axis=1)
+    chances = (terms_by_depth / totals_by_depth[:, None]).sum(axis=0)
+    rows = typical_rows(binaries.mass_1_source * binaries.mass_2_source, binaries.redshift, chances)
+
+    shares = terms[:, rows] / chances[rows]
+    shares /= shares.sum(axis=1, keepdims=True)
+    mean_depths = totals_by_depth / terms.sum(axis=1)
+    typical_depths = (shares * depths[:, rows]).sum(axis=1)
+    return TypicalDetections(binaries[rows], shares, mean_depths / typical_depths)
+
+
+def population_ratios(model: Observation, typical: TypicalDetections) -> list[Array]:
+    """Return a population's ξ_k / ξ in each run, of shape (draws,).
+
+    Args:
+        model: The observing run, or sum of runs.
+        typical: The population's `typical_detections` in that model.
+    """
+    by_binary = np.transpose(draw_ratios(model, typical.binaries))  # by binary, draw and run
+    ratios = ratios_of_total(by_binary, typical.shares.T)
+    # If the few binaries happen to lie too deep, their ln ξ_k / ξ is too large by the same factor.
+    return list(np.transpose(ratios**typical.depth_ratios))

@@ -331,13 +331,16 @@ class ReachProposal:
         return quantiles, weights
 
 
-def share_beyond(table: ReachTable, population: Distribution, detected: Binaries, farthest: float) -> float:
+def share_beyond(
+    table: ReachTable, population: Distribution, detected: Binaries, shares: Array, farthest: float
+) -> float:
     """Return, roughly, the share of the detections that would lie past z_max if the population went on.
 
     Args:
         table: How far the model sees, in the population's cosmology.
         population: A population that is no mixture. If it cannot be continued past z_max, the share is zero.
         detected: A few binaries that stand for its detections.
+        shares: The share of the detections that each stands for.
         farthest: The redshift out to which it is continued.
     """
     # The table's shells, cut to the redshifts within z_max in the first row, and to those beyond it in the second.
@@ -363,7 +366,7 @@ def share_beyond(table: ReachTable, population: Distribution, detected: Binaries
     # The ratio is steep in mass, so it is its logarithm that is interpolated.
     at_lighter = beyond_per_detection_within(mass_index)
     at_heavier = beyond_per_detection_within(mass_index + 1)
-    mean_ratio = float(np.mean(at_lighter ** (1 - mass_fraction) * at_heavier**mass_fraction))
+    mean_ratio = float(np.sum(shares * at_lighter ** (1 - mass_fraction) * at_heavier**mass_fraction))
     return mean_ratio / (1 + mean_ratio)
 
 

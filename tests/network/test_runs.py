@@ -138,9 +138,10 @@ def test_one_binarys_scatter_over_draws_is_its_model_error(o3, name, masses):
     binary = dict(zip(("mass_1_source", "mass_2_source"), masses, strict=True))
     best = o3.sensitive_vt(binary, model=name)
     draws = [o3.sensitive_vt(binary, model=name, model_draw=draw).sensitive_vt[0] for draw in range(1, 33)]
-    assert best.model_error[0] == pytest.approx(np.std(np.log(draws)), rel=0.15)
+    scatter = np.std(np.log(draws))
+    assert best.model_error[0] == pytest.approx(scatter, rel=0.15)
     population = pair(*masses, z_max=o3.card(name).domain.redshift_max)
-    assert o3.efficiency(population=population, model=name).model_error == pytest.approx(best.model_error[0], rel=0.15)
+    assert o3.efficiency(population=population, model=name).model_error == pytest.approx(scatter, rel=0.15)
 
 
 @pytest.mark.parametrize(

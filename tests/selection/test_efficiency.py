@@ -250,3 +250,14 @@ def test_blocks_hold_every_point_once_and_in_order(each):
     assert max(map(len, scrambles)) <= POINTS_PER_BLOCK
     assert np.array_equal(np.concatenate(scrambles), np.repeat(np.arange(16), each))
     assert np.array_equal(np.concatenate([u["a_2"] for u in points]), sobol_points(3, 16 * each)["a_2"])
+
+
+@pytest.mark.parametrize("model", ["o5", "o1+o4a"])
+def test_model_error_is_the_scatter_of_the_draws_own_efficiencies(o3, model):
+    request = {"population": BASE | {"redshift": BASE["redshift"] | {"z_max": 1.9}}, "model": model, "n_samples": 2**11}
+    answer = o3.efficiency(**request)
+    draws = [o3.efficiency(**request, model_draw=k) for k in range(1, 33)]
+    assert answer.model_error == pytest.approx(np.std(np.log([draw.efficiency for draw in draws])), rel=0.04)
+    for name, run in answer.get("by_run", {}).items():
+        scatter = np.std(np.log([draw.by_run[name].efficiency for draw in draws]))
+        assert run.model_error == pytest.approx(max(scatter, o3.card(name).least_model_error), rel=0.04)
