@@ -1,6 +1,7 @@
 """Checks that the events belong in the population that they are fitted to, and that none of its events is missing."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gwpdet.errors import InvalidInputError, excerpt
 from gwpdet.inference.events.loading import Events
 from gwpdet.inference.events.names import run_of
 from gwpdet.inference.target import Target
+from gwpdet.injections.samples import Samples
 from gwpdet.populations.protocol import Distribution, Span
 
 _NEARLY_ANY_SPIN = 0.79  # Some analyses end at 0.8 or 0.89, where their waveforms do, and the LVK takes them as whole.
@@ -37,6 +39,25 @@ def require_no_event_missing(events: Events, runs: Collection[str], masses: Span
             f"{', '.join(missing)}. A missing event biases the rate. Add their files, or put them in exclude"
         )
         raise InvalidInputError(message, field="event_table", fault="missing")
+
+
+def require_no_body_too_light(samples: Samples, names: list[Any], lightest: float) -> None:
+    """Refuse the events that a named population leaves out by its definition, though its priors could hold them.
+
+    Args:
+        samples: The events' samples.
+        names: The events' names, in the same order.
+        lightest: The lightest body that belongs in the population, in solar masses in the source frame.
+    """
+    secondaries = np.where(samples.is_real, samples.binaries.mass_2_source.reshape(samples.is_real.shape), np.nan)
+    is_too_light = np.nanmedian(secondaries, axis=1) < lightest
+    if is_too_light.any():
+        listed = ", ".join(excerpt(names[place]) for place in np.flatnonzero(is_too_light))
+        message = (
+            f"is for black holes above {lightest:g} solar masses, as in the LVK's fit, and these events have a lighter "
+            f"body: {listed}. Put them in exclude, or fit them with a population and priors of your own"
+        )
+        raise InvalidInputError(message, field="population")
 
 
 def require_every_event_held(target: Target, events: Events) -> None:

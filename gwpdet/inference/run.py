@@ -76,7 +76,9 @@ class FitRun:
         require_within_runs(events.file_names, runs)
         completeness.require_no_event_missing(events, runs, self._mass_range())
 
-        self._samples = Samples(by_column(events)[1], cosmology_for(self._first_cosmology))
+        names, columns = by_column(events)
+        self._samples = Samples(columns, cosmology_for(self._first_cosmology))
+        completeness.require_no_body_too_light(self._samples, names, prior.lightest_body)
         if prior.fits_cosmology and not self._samples.is_detector_frame:
             message = "cannot be fitted to source-frame samples; for a mock, use --posterior-frame detector"
             raise InvalidInputError(message, field="cosmology")

@@ -13,6 +13,7 @@ from scipy import stats
 from scipy.special import digamma
 
 from gwpdet import ConvergenceError, Density, Emulator, InvalidInputError
+from gwpdet.cosmology import cosmology_for
 from gwpdet.inference import fit, load_events, load_fit
 from gwpdet.inference.events.prior_densities import NAMED_DISTANCE_PRIORS
 from inference.event_files import (
@@ -332,6 +333,17 @@ def test_an_event_that_no_population_holds_is_refused_before_sampling(tmp_path, 
         write_quickly(tmp_path / lvk_name(f"GW24060{day}_120000"), {"C01:Mixed": {"samples": samples}})
     with pytest.raises(InvalidInputError, match=r"GW240603_120000_PE.*no population that the priors allow"):
         fit(load_events(tmp_path), WITH_PRIORS, max_calls=100)
+
+
+@pytest.mark.parametrize("population", ["gwtc3_default", "gwtc4_default"])
+def test_the_lvks_defaults_refuse_the_events_that_the_lvk_leaves_out(tmp_path, events, population):
+    for day, event in enumerate(events[:4], start=1):
+        samples = under_bilbys_names(event)
+        if day == 2:  # 2.6 solar masses in the source frame, as in GW190814, which the prior on mmin reaches
+            samples |= {"mass_2": 2.6 * (1 + cosmology_for("Planck15").redshift(samples["luminosity_distance"] / 1000))}
+        write_quickly(tmp_path / lvk_name(f"GW24060{day}_120000"), {"C01:Mixed": {"samples": samples}})
+    with pytest.raises(InvalidInputError, match=r"lighter body: \W?GW240602_120000\W?\. Put them in exclude"):
+        fit(load_events(tmp_path), population, max_calls=100)
 
 
 def test_an_analysis_with_low_spins_is_refused_for_a_population_with_high_ones(tmp_path, events):
