@@ -1,6 +1,6 @@
 """Fit the cards' measurement errors to half of O4b's events, and compare mock detections with the other half.
 
-It needs o4b_events.csv in the folder that GWPDET_DATA names. docs/mocks.md describes that table.
+It needs o4b_events.csv in the folder that GWPDET_DATA names. docs/accuracy.md describes that table.
 """
 
 import os

@@ -12,7 +12,7 @@ import numpy as np
 from gwpdet.answers import Answer
 from gwpdet.arrays import Array
 from gwpdet.binaries.table import SPINS, Binaries
-from gwpdet.cosmology import Cosmology, cosmology_for
+from gwpdet.cosmology import Cosmology
 from gwpdet.inference.pooling import one_from_each_row
 from gwpdet.inference.priors import Values
 from gwpdet.inference.result import PredictiveCheck
@@ -30,12 +30,15 @@ class Predictions(NamedTuple):
     worst_events: list[dict[str, Any]]
 
 
-def predictions(target: Target, samples: list[Values], has_spins: bool, rng: np.random.Generator) -> Predictions:
+def predictions(
+    target: Target, samples: list[Values], cosmologies: list[Cosmology], has_spins: bool, rng: np.random.Generator
+) -> Predictions:
     """Return the predictive checks of a fit, and each event's samples reweighted to it.
 
     Args:
         target: The fit's likelihood.
         samples: Equally weighted samples of its parameters.
+        cosmologies: Each sample's cosmology.
         has_spins: Whether spins were fitted.
         rng: The source of the catalogues.
     """
@@ -47,8 +50,7 @@ def predictions(target: Target, samples: list[Values], has_spins: bool, rng: np.
     observed_ranks = []
     predicted_ranks = []
     effective_samples = []
-    for values in samples:
-        cosmology = cosmology_for(target.prior.request_at(values).cosmology)
+    for values, cosmology in zip(samples, cosmologies, strict=True):
         sample_weights, injection_weights = target.weights_at(values)
         chosen = np.arange(len(names)) * sample_weights.shape[1] + one_from_each_row(sample_weights, rng)
         observed = _in_cosmology(events.binaries[chosen], cosmology)

@@ -13,6 +13,7 @@ from gwpdet.injections.resolution import effective_count
 from gwpdet.populations.density import Density
 from gwpdet.populations.drawing.parametric_draws import plain_draws
 from gwpdet.populations.drawing.points import sobol_points
+from gwpdet.populations.joint_spins import chi_eff_of
 from gwpdet.populations.parametric import Parametric
 from gwpdet.requests import EfficiencyRequest
 
@@ -179,9 +180,8 @@ def _lightest_primary(request: EfficiencyRequest, lightest_body: float) -> float
 
 def _histograms(columns: dict[str, Array], weights: Array, names: list[str]) -> dict[str, Array]:
     """Return the rate per unit of each variable that has one of these `names`."""
-    q = columns["mass_2_source"] / columns["mass_1_source"]
-    aligned = columns["a_1"] * columns["cos_tilt_1"] + q * columns["a_2"] * columns["cos_tilt_2"]
-    columns = columns | {"mass_ratio": q, "chi_eff": aligned / (1 + q)}
+    mass_ratio = columns["mass_2_source"] / columns["mass_1_source"]
+    columns = columns | {"mass_ratio": mass_ratio, "chi_eff": chi_eff_of(columns, mass_ratio)}
     histograms = {}
     for name in names:
         edges = _HISTOGRAM_EDGES[name]

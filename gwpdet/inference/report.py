@@ -7,6 +7,7 @@ import orjson
 
 from gwpdet.answers import Answer, Note, as_answer, distinct_notes, note
 from gwpdet.arrays import Array
+from gwpdet.cosmology import cosmology_for
 from gwpdet.fit_options import FitOptions
 from gwpdet.inference.events.loading import Events
 from gwpdet.inference.events.names import day_of
@@ -21,6 +22,7 @@ from gwpdet.inference.unfitted_spins import has_no_spins, with_spins_of_the_prio
 from gwpdet.injections.samples import Samples
 from gwpdet.io.hyperposteriors import FIT_FORMAT_VERSION
 from gwpdet.network.observation import Observation
+from gwpdet.populations.density import Density
 from gwpdet.requests import EfficiencyRequest
 from gwpdet.results import ModelIdentity
 from gwpdet.schema import as_user_gave
@@ -72,7 +74,8 @@ def assemble(
 
     has_spins = _has_spins(requests[0].stated)
     curves = rate_curves(requests[:_SAMPLES_FOR_CURVES], scales[:_SAMPLES_FOR_CURVES], redshift, has_spins)
-    predicted = predictions(target, by_sample[:_SAMPLES_FOR_CURVES], has_spins, rng)
+    cosmologies = [cosmology_for(request.cosmology) for request in requests[:_SAMPLES_FOR_CURVES]]
+    predicted = predictions(target, by_sample[:_SAMPLES_FOR_CURVES], cosmologies, has_spins, rng)
     population, notes = _population_as_fitted(prior, by_sample[0], target.likelihood.events)
     notes += [*events.notes, *_notes(events, options, predicted)]
     if options.injections is None:
@@ -118,7 +121,7 @@ def _reference_redshift(request: EfficiencyRequest, events: Samples) -> float:
 
 def _has_spins(population: Any) -> bool:
     """Return whether a population models the spins. A Density does if its bounds have any."""
-    if hasattr(population, "bounds"):
+    if isinstance(population, Density):
         return bool(population.bounds.keys() & {"a_1", "chi_eff"})
     return not has_no_spins(population)
 

@@ -12,7 +12,8 @@ import orjson
 from gwpdet.answers import Answer, as_answer
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError
-from gwpdet.io.files import errors_blaming, write_json, written_whole
+from gwpdet.io.damage import errors_blaming
+from gwpdet.io.files import write_json, written_whole
 from gwpdet.io.hyperposteriors import FIT_ATTRIBUTE, fit_summary_in, popsummary_samples, request_for_fit
 
 SMALLEST_P_VALUE = 0.01  # below which a predictive check fails

@@ -162,19 +162,6 @@ def _id_if_stored(status: os.stat_result) -> _FileId | None:
     return (status.st_dev, status.st_ino) if is_stored else None
 
 
-@contextmanager
-def errors_blaming(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong with the file at `path` into an error that names it."""
-    try:
-        yield
-    except InvalidInputError as error:
-        if error.errors[0].field == path.name:
-            raise
-        raise InvalidInputError(str(error), field=path.name, fault=error.errors[0].code) from None
-    except (OSError, EOFError, ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
-        raise InvalidInputError(f"cannot be read, and may be truncated or damaged: {error}", field=path.name) from None
-
-
 def sha256(path: Path) -> str:
     """Return the SHA-256 of the file at a `path`, in hexadecimal."""
     with path.open("rb") as file:

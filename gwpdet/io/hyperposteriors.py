@@ -11,7 +11,7 @@ import numpy as np
 from gwpdet.answers import note, warn_of
 from gwpdet.arrays import Array
 from gwpdet.errors import InvalidInputError, excerpt
-from gwpdet.io.files import errors_blaming
+from gwpdet.io.damage import errors_blaming
 from gwpdet.populations.samples import MOST_ROWS
 
 FIT_ATTRIBUTE = "gwpdet_fit"  # of a popsummary file; it holds the fit's summary as JSON

@@ -3,9 +3,7 @@
 import gzip
 import io
 import sys
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,8 +12,9 @@ import h5py
 import pyarrow as pa
 
 from gwpdet.answers import Note
-from gwpdet.errors import GwpdetError, InvalidInputError
+from gwpdet.errors import InvalidInputError
 from gwpdet.io import hdf5
+from gwpdet.io.damage import damage_reported
 from gwpdet.io.dialect import IsWanted
 from gwpdet.io.encoding import encoding_of
 from gwpdet.io.hdf5_joins import MassEvolved
@@ -64,25 +63,14 @@ def open_table(path: Path, is_wanted: IsWanted, group: str | None = None) -> Tab
     """
     if str(path) != "-" and not path.exists():
         raise InvalidInputError(f"there is no file {path}")
-    with _damage_reported(path):
+    with damage_reported(path):
         table_file = _open_any_format(path, is_wanted, group)
 
     def tables() -> Iterator[pa.Table]:
-        with _damage_reported(path):
+        with damage_reported(path):
             yield from table_file.tables()
 
     return replace(table_file, tables=tables)
-
-
-@contextmanager
-def _damage_reported(path: Path) -> Iterator[None]:
-    """Turn whatever a format's library raises into an error that names the file."""
-    try:
-        yield
-    except GwpdetError:
-        raise
-    except (pa.ArrowException, OSError, EOFError, zlib.error, ValueError, KeyError, RuntimeError) as error:
-        raise InvalidInputError(f"{path.name} cannot be read, and may be truncated or damaged: {error}") from None
 
 
 def _open_any_format(path: Path, is_wanted: IsWanted, group: str | None) -> TableFile:

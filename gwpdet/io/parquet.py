@@ -6,7 +6,6 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
-import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from gwpdet.errors import InvalidInputError
@@ -124,6 +123,8 @@ def _open(file: Path) -> pq.ParquetFile:
 def _parquet_files(root: Path) -> list[Path]:
     if root.is_file():
         return [root]
+    import pyarrow.dataset as ds  # slow to import, as it loads pandas
+
     # Arrow leaves out hidden files and markers such as _SUCCESS. Given a schema, it opens none of the others.
     dataset = ds.dataset(root, format="parquet", schema=pa.schema([]))
     files = [Path(name) for name in dataset.files if Path(name).suffix.lower() in _SUFFIXES]
@@ -143,6 +144,8 @@ def _folder_values(file: Path, root: Path) -> dict[str, str | None]:
     keys = dict.fromkeys(unquote(folder.partition("=")[0]) for folder in folders if "=" in folder)
     if not keys:
         return {}
+    import pyarrow.dataset as ds  # slow to import, as it loads pandas
+
     partitioning = ds.partitioning(pa.schema((key, pa.string()) for key in keys), flavor="hive")
     values = ds.get_partition_keys(partitioning.parse("/".join((*folders, "file"))))
     return {key: values.get(key) for key in keys}

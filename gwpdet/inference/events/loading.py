@@ -16,7 +16,7 @@ from gwpdet.inference.events.names import event_name_in, is_short_for
 from gwpdet.inference.events.prior_densities import NAMED_DISTANCE_PRIORS
 from gwpdet.inference.events.table import Candidate, name_among, read_event_table
 from gwpdet.injections.samples import COLUMNS
-from gwpdet.io.files import errors_blaming
+from gwpdet.io.damage import errors_blaming
 from gwpdet.option_types import LoadEventsKeywords
 from gwpdet.options import takes_options, without_none
 from gwpdet.schema import as_user_gave
