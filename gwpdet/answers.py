@@ -20,7 +20,7 @@ class Answer(dict[str, Any]):
         try:
             return self[name]
         except KeyError:
-            raise AttributeError(name) from None
+            raise AttributeError(f"this answer has no {name!r}, but only {', '.join(map(str, self))}") from None
 
 
 class Note(Answer):

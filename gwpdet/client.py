@@ -135,6 +135,9 @@ class Client(Interface):
             columns: The binaries, which are sent whole, since any of them may be drawn.
             options: The rest of the request.
         """
+        if not options.has_history:
+            # The service cannot tell, as it is sent only the columns that we read.
+            columns.require_no_unread_distance()
         answer = DetectionsAnswer.of(self._post_table("/detections", columns, options))
         return DetectionsAnswer(answer, notes=distinct_notes([*columns.notes, *answer.notes]))
 

@@ -451,6 +451,11 @@ class CatalogueDetectionsOptions(ObservingOptions, VtOptions):
     rate: Rate | None = Field(None, description=_RATE_DESCRIPTION)
     duration_yr: ListDuration = None
 
+    @property
+    def has_history(self) -> bool:
+        """Whether the request says how the merger rate depends on redshift, in place of the rows' own redshifts."""
+        return self.evolution is not None or self.birth_rate is not None
+
     @model_validator(mode="before")
     @classmethod
     def _has_no_population(cls, data: Any) -> Any:
@@ -587,8 +592,12 @@ class _PopulationRequest(_PopulationChoice):
 
     @model_validator(mode="after")
     def _has_one_description(self) -> Self:
-        has_exactly_one = (self.hyperparameters is None) != (self.population is None)
-        require(has_exactly_one, "give either hyperparameters or population, and not both")
+        has_population = self.population is not None
+        require(has_population or self.hyperparameters is not None, "give either hyperparameters or population")
+        require(
+            not has_population or self.hyperparameters is None,
+            "give either hyperparameters or population, and not both",
+        )
         lengths = self._list_lengths
         require(len(set(lengths)) < 2, f"the lists of populations and of rates must be equally long, not {lengths}")
         return self
@@ -663,8 +672,9 @@ class DetectionsRequest(ObservingOptions, _PopulationRequest):
 
     @model_validator(mode="after")
     def _has_one_count(self) -> Self:
-        has_exactly_one = (self.n_detections is None) != (self.rate is None)
-        require(has_exactly_one, "give either n_detections or rate, and not both")
+        has_count = self.n_detections is not None
+        require(has_count or self.rate is not None, "give n_detections, or a rate from which their number is drawn")
+        require(not has_count or self.rate is None, "give either n_detections or rate, and not both")
         return self
 
 

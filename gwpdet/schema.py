@@ -283,6 +283,8 @@ def _as_fault(problem: Mapping[str, Any], schema: type[Schema], data: Any) -> Fa
     elif problem["type"] == "union_tag_invalid":
         path.append(problem["ctx"]["discriminator"].strip("'"))
         message = f"must be one of {problem['ctx']['expected_tags']}, not {excerpt(problem['ctx']['tag'])}"
+    elif problem["type"] == "model_type" and (names := _valid_names_at(problem["loc"], schema, data)):
+        message = f"must be an object with fields such as {', '.join(names)}, not {excerpt(problem['input'])}"
     elif isinstance(problem["input"], str | int | float):
         message += f", not {excerpt(problem['input'])}"
     field = ".".join(path)[:_LONGEST_FIELD_PATH] or None

@@ -20,12 +20,13 @@ from gwpdet.binaries.names import (
     is_history,
     is_known,
     is_read,
+    looks_like_a_distance,
     may_hold_text,
     names_by_key,
     normalise,
     refuse_unknown,
 )
-from gwpdet.errors import MAX_FAULTS, Fault, InvalidInputError, excerpt
+from gwpdet.errors import LONGEST_NAME, MAX_FAULTS, Fault, InvalidInputError, excerpt
 from gwpdet.schema import has_unit
 
 _PLAIN_CELL_TYPES = {float, int, type(None), np.float64}
@@ -41,12 +42,14 @@ class Columns:
         rows: The length of every column.
         notes: Which of the table's other columns were ignored.
         groups: Each row's group, if the option `group_by` was given.
+        unread_names: The names of the table's other columns.
     """
 
     values: dict[str, Array]
     rows: int
     notes: Sequence[Note] = ()
     groups: Groups | None = None
+    unread_names: Sequence[str] = ()
 
     def part(self, start: int, stop: int) -> "Columns":
         """Return the rows from `start` up to `stop`, which may lie past the end, without copying them."""
@@ -56,7 +59,7 @@ class Columns:
         groups = None
         if self.groups is not None:
             groups = Groups(self.groups.labels, self.groups.places[start:stop])
-        return Columns(values, min(stop, self.rows) - start, self.notes, groups)
+        return replace(self, values=values, rows=min(stop, self.rows) - start, groups=groups)
 
     @staticmethod
     def joined(parts: Sequence["Columns"]) -> "Columns":
@@ -66,11 +69,25 @@ class Columns:
         rows = sum(part.rows for part in parts)
         groups_of_parts = [part.groups for part in parts if part.groups]
         groups = Groups.joined(groups_of_parts) if groups_of_parts else None
-        return Columns(values, rows, first.notes, groups)
+        return replace(first, values=values, rows=rows, groups=groups)
 
     def distance_names(self) -> list[str]:
         """Return the names of the columns that give a distance or a redshift."""
         return [name for name in self.values if is_distance(name)]
+
+    def require_no_unread_distance(self) -> None:
+        """Raise an error if the table's only distances seem to be in a column that we do not read.
+
+        Call it wherever a table with no distances is spread over all redshifts unasked, as a merger list must not be.
+        """
+        suspects = [name for name in self.unread_names if looks_like_a_distance(name)]
+        if suspects and not self.distance_names():
+            message = (
+                "looks like a redshift or a distance, but is no name that we know, so the binaries would be spread "
+                "over all redshifts. Name it redshift or luminosity_distance_mpc (--column ours=theirs renames), or "
+                "leave it out (--drop COLUMN)"
+            )
+            raise InvalidInputError(message, field=suspects[0][:LONGEST_NAME], fault="unknown_field")
 
     def histories(self, convention: str | None = None, compas_cuts: bool | None = None) -> Histories:
         """Return a reader of the binaries' past. `Histories` describes the options `convention` and `compas_cuts`."""
@@ -117,21 +134,23 @@ def as_columns(binaries: Any, *, lenient: bool = False, group_by: str | None = N
         if not is_read(str(labels_name)):
             names = [name for name in names if name != labels_name]
 
+    unread_names: list[str] = []
     if is_mapping:
         refuse_unknown(map(str, names))
         notes: list[Note] = []
     else:
+        unread_names = [str(name) for name in names if not is_read(str(name))]
         names, notes = _without_unread_columns(binaries, names)
 
     values = _read_floats(binaries, names, lenient)
     if labels is None:
         rows = _common_length(values)
-        return Columns(_broadcast_numbers(values, rows), rows, notes)
+        return Columns(_broadcast_numbers(values, rows), rows, notes, unread_names=unread_names)
 
     groups = _as_groups(labels)
     rows = _common_length(values if group_by in values else values | {str(group_by): groups.places})
     groups = Groups(groups.labels, np.broadcast_to(groups.places, rows))
-    return Columns(_broadcast_numbers(values, rows), rows, notes, groups)
+    return Columns(_broadcast_numbers(values, rows), rows, notes, groups, unread_names)
 
 
 def _transpose_rows(rows: Sequence[Any], group_by: str | None) -> dict[str, list[Any]]:

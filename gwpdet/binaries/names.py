@@ -66,6 +66,13 @@ _LIKE_A_SPIN = re.compile(
     r"|^[as]_?\(?[12]\)?(_?[xyz])?$"  # a1, s_2z and a(1)
 )
 _NO_SPIN_OF_A_BODY = re.compile(r"final|rem|omega|ospin|pulsar|period|freq|tilt|angle")
+# Names for how far away a merger is. A metallicity, a redshift of birth and a distance within a cluster are not that.
+_LIKE_A_DISTANCE = re.compile(
+    r"redshift|distance"
+    r"|^z_?(at_)?(m|mrg|merg.*|coal.*|obs.*|cosmo.*|gw)$"
+    r"|(^|_)(dist|lum_?dist|d_?l|d_?lum)(_?[kmg]?pc)?$"
+)
+_NO_DISTANCE_OF_A_MERGER = re.compile(r"form|birth|zams|init|horizon|max|peri|apo|cent|orbit")
 
 
 @dataclass(frozen=True)
@@ -142,6 +149,12 @@ def is_distance(name: str) -> bool:
     """Return whether a column of this `name` gives a distance or a redshift."""
     key = normalise(name)
     return "distance" in key or key == "dist" or ALIASES.get(key, key) == "redshift"
+
+
+def looks_like_a_distance(name: str) -> bool:
+    """Return whether a column of this `name`, known to us or not, seems to give a merger's distance or redshift."""
+    key = normalise(name)
+    return bool(_LIKE_A_DISTANCE.search(key)) and not _NO_DISTANCE_OF_A_MERGER.search(key)
 
 
 def _looks_like_a_spin(name: str) -> bool:

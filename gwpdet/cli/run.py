@@ -56,7 +56,7 @@ def predict_file(
 
 
 def has_distances(table_file: TableFile, choices: ColumnChoices) -> bool:
-    """Return whether a table's rows have their own redshifts or distances.
+    """Return whether a table's rows have their own redshifts or distances, or raise an error if that is in doubt.
 
     Args:
         table_file: The table.
@@ -65,6 +65,7 @@ def has_distances(table_file: TableFile, choices: ColumnChoices) -> bool:
     first_chunk = table_file.parquet.empty() if table_file.parquet else next(table_file.tables())
     with errors_in_the_users_terms(choices, first_row=0):
         columns = choices.read(first_chunk.slice(0, 0), group_by=None, lenient=True)
+        columns.require_no_unread_distance()
     return bool(columns.distance_names())
 
 

@@ -32,7 +32,8 @@ def table_columns(table: pa.Table, *, lenient: bool = False, group_by: str | Non
         group_by: The name of a column of labels, for totals by label.
     """
     label_column = None if group_by is None else column_named(group_by, table.column_names)
-    notes = account_for_unread([name for name in table.column_names if name != label_column])
+    names = [name for name in table.column_names if name != label_column]
+    notes = account_for_unread(names)
 
     values = {}
     for field, column in zip(table.schema, table.columns, strict=True):
@@ -50,7 +51,7 @@ def table_columns(table: pa.Table, *, lenient: bool = False, group_by: str | Non
         values[name] = numbers
 
     groups = None if label_column is None else groups_of(table[label_column])
-    return Columns(values, table.num_rows, notes, groups)
+    return Columns(values, table.num_rows, notes, groups, unread_names=[name for name in names if not is_read(name)])
 
 
 def groups_of(column: pa.ChunkedArray) -> Groups:

@@ -110,8 +110,9 @@ def catalogue_detections(
         limits: How much work one call may ask for.
     """
     _check_count(model, options, options.n_detections or 0, "n_detections", limits)
-    has_history = options.evolution is not None or options.birth_rate is not None
-    if columns.distance_names() and not has_history:
+    if not options.has_history:
+        columns.require_no_unread_distance()
+    if columns.distance_names() and not options.has_history:
         answer = _detections_of_a_list(model, columns, options, limits)
     else:
         answer = _detections_in_a_volume(model, columns, options, limits)

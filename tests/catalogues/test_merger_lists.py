@@ -3,6 +3,7 @@
 import io
 import json
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -258,6 +259,39 @@ def test_a_mock_of_a_list_is_observed_and_keeps_given_angles(o3):
     assert set(mock.binaries.cos_inclination) == {0.9}
     assert len(mock.snr) == len(mock.posteriors) == mock.n_detections > 0
     assert o3.detections(binaries=ONE | {"weight": 0}, observe=True).n_detections == 0
+
+
+@pytest.mark.parametrize("name", ["z_obs", "zmrg", "Redshift at merger", "lum_dist_Mpc", "source_distance"])
+def test_redshifts_under_an_unknown_name_are_not_dropped(backend, name):
+    table = pd.DataFrame(first_stars(20)).rename(columns={"redshift": name})
+    with pytest.raises(InvalidInputError, match=f"{name}: looks like a redshift or a distance"):
+        backend.detections(binaries=table, n_detections=3)
+    assert backend.detections(binaries=table, n_detections=3, evolution=STARS).n_detections == 3
+    assert (
+        backend.detections(binaries=table.assign(redshift=0.1), n_detections=3).binaries.redshift.tolist() == [0.1] * 3
+    )
+
+
+def test_other_redshifts_and_distances_are_no_mergers(o3):
+    others = dict.fromkeys(["zmet_star", "zams_mass", "redshift_at_birth", "pericentre_distance", "model"], 1.0)
+    table = pd.DataFrame(first_stars(20) | others).drop(columns="redshift")
+    assert o3.detections(binaries=table, n_detections=3).n_detections == 3
+
+
+@pytest.mark.parametrize("file", ["in.csv", "in.parquet", "in.h5"])
+def test_nor_does_a_command_drop_them(tmp_path, monkeypatch, file):
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame(first_stars(20)).rename(columns={"redshift": "z_obs"})
+    table.to_csv("in.csv", index=False)
+    table.to_parquet("in.parquet")
+    with h5py.File("in.h5", "w") as stored:
+        stored.update({name: column.to_numpy() for name, column in table.items()})
+
+    totals = ["predict", file, "--summary", "summary.json"]
+    for command in (totals, ["detections", file, "--binaries", "-n", 3]):
+        assert "z_obs: looks like a redshift" in outcome(*command).stderr
+        assert outcome(*command, "--drop", "z_obs").exit_code == 0
+    assert outcome(*totals, "--sensitive-vt").exit_code == 0
 
 
 def test_the_command_draws_from_a_list_unless_it_has_a_history(tmp_path):
