@@ -9,9 +9,10 @@ where the mean is over the best fit's detections. They are split into a few span
 one redshift: the mean of ln z, weighted by detections × L, for which the error cancels to first order. L is taken to
 have a gamma distribution there, which is exact if it grows as a power of z, and makes the mean a closed form.
 
-That fails if a draw sees a binary where the best fit does not. So where the error is large, the draws are integrated.
-They are not for a binary that merges only where P is negligible, as many do that need a low metallicity. Its volume is
-negligible too, and the closed form gives its error to within a factor of two or three.
+That fails if a draw sees a binary where the best fit does not. So the draws are integrated where the error is large,
+and where ρ is far from one, as for a signal that leaves the band. They are not for a binary that merges only where P is
+negligible, as many do that need a low metallicity. Its volume is negligible too, and the closed form gives its error to
+within a factor of two or three.
 """
 
 from typing import NamedTuple
@@ -32,6 +33,7 @@ _NEGLIGIBLE_DEPTH = 7.0  # the L at which P is about 0.001
 _LEAST_DEPTH = 1e-5  # float32 cannot tell a smaller L from zero
 _STEP_FOR_TREND = 0.35  # in ln z, about the width of the detections
 _LARGEST_LOG_RATIO = 30  # keeps a ratio and its square within float32
+_WIDEST_FACTORS = 50.0  # the largest ρ among the draws over the smallest, up to which the closed form holds
 
 # Each pair is a scatter of VT_k / VT, and the shells that share one evaluation when a larger scatter is integrated.
 _INTEGRATION_STAGES = ((0.35, _SHELLS_PER_LAYER), (2.0, 1))
@@ -71,7 +73,7 @@ class RunDraws(NamedTuple):
 
     Args:
         ratios: VT_k / VT, by draw and binary. It is NaN if the run has no draws, or if the binary is far outside the
-            run's domain or is never seen.
+            run's domain or is hardly ever seen.
         layers: The best fit's detections.
         trend: How the draws change with redshift, if that was asked for and the run has draws.
     """
@@ -129,14 +131,15 @@ def volume_draws(
         detections = _sum_into_layers(shell_detections)
         depths = _depths(detections / mergers, run.ceiling * run.observing_time_yr)
         layers = Layers(detections, depths, log_redshifts)
-        draws = _in_closed_form(run, typical, layers, cosmology, span_count, with_trend)
+        draws, is_doubtful = _in_closed_form(run, typical, layers, cosmology, span_count, with_trend)
 
         # These are the rows whose detections have a mean L below the negligible depth.
         rows = np.flatnonzero((detections * (_NEGLIGIBLE_DEPTH - depths)).sum(axis=0) > 0)
         for least_scatter, shells_together in _INTEGRATION_STAGES:
-            rows = rows[draws.ratios.take(rows, axis=1).std(axis=0) > least_scatter]
+            rows = rows[is_doubtful[rows] | (draws.ratios.take(rows, axis=1).std(axis=0) > least_scatter)]
             if rows.size:
                 draws.ratios[:, rows] = _integrated_ratios(run, typical, shells, rows, shells_together, cosmology)
+                is_doubtful[rows] = False
         by_run.append(draws)
     return by_run
 
@@ -155,10 +158,10 @@ def _depths(probability: Array, ceiling: float) -> Array:
 
 def _in_closed_form(
     run: Observation, binaries: Binaries, layers: Layers, cosmology: Cosmology, span_count: int, with_trend: bool
-) -> RunDraws:
-    """Return one run's draws, from the closed form in this module's docstring."""
+) -> tuple[RunDraws, Array]:
+    """Return one run's draws from the closed form in this module's docstring, and which binaries' ρ are too large."""
     if not run.card.draws:
-        return RunDraws(np.full((DRAWS, len(binaries)), np.nan), layers)
+        return RunDraws(np.full((DRAWS, len(binaries)), np.nan), layers), np.zeros(len(binaries), bool)
 
     spans = _split_into_spans(layers, span_count)
     log_redshifts = spans.log_redshifts
@@ -174,13 +177,17 @@ def _in_closed_form(
     changes = np.exp(np.minimum(log_ratios, _LARGEST_LOG_RATIO)) - 1
     ratios = 1 + (spans.shares[:, None] * changes).sum(axis=0, dtype=float)
 
-    is_never_seen = layers.depths.min(axis=0) > -np.log(FAINTEST_PROBABILITY)
-    ratios[:, far_outside(run, binaries) | is_never_seen] = np.nan
+    # A signal that ends below the band is seen only deep inside the nearest layer, where the draws are not compared.
+    is_never_seen = layers.depths[1:].min(axis=0) > -np.log(FAINTEST_PROBABILITY)
+    is_unknown = far_outside(run, binaries) | is_never_seen
+    ratios[:, is_unknown] = np.nan
+    in_spans = factors[:span_count]
+    is_doubtful = (in_spans.max(axis=1) > _WIDEST_FACTORS * in_spans.min(axis=1)).all(axis=0) & ~is_unknown
     if not with_trend:
-        return RunDraws(ratios, layers)
+        return RunDraws(ratios, layers), is_doubtful
     first_and_last = [0, -1]
     trend = Trend(log_redshifts[first_and_last], np.log(factors[first_and_last]))
-    return RunDraws(ratios, layers, trend)
+    return RunDraws(ratios, layers, trend), is_doubtful
 
 
 def _split_into_spans(layers: Layers, span_count: int) -> _Spans:

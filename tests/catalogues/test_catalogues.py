@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 from catalogues.test_volumes import MASSES, ROWS, STARS, born_at, quadrature, stars
 from gwpdet import Client, InvalidInputError, LimitError
+from gwpdet.catalogues import shells
 from gwpdet.io import opening
 from support import as_lists, codes, gwpdet
 
@@ -348,3 +349,20 @@ def test_one_label_in_two_spellings(backend):
         "é": 2,
     }
     assert "similar_groups" in codes(answer)
+
+
+def test_rows_that_merge_only_where_they_are_barely_seen_are_rough_but_hold_nothing(o3, monkeypatch):
+    rng = np.random.default_rng(1)
+    mass_1 = rng.uniform(5, 100, 1000)
+    rows = {"mass_1_source": mass_1, "mass_2_source": mass_1 * rng.uniform(0.2, 1, 1000)}
+    rows |= {"delay_time_myr": 30 * 400 ** rng.random(1000), "metallicity": 1e-4 * 300 ** rng.random(1000)}
+    narrow = {"mean": 0.035, "slope": -0.23, "sigma": 0.39, "sampled": [0.0001, 0.03]}
+    usual = o3.sensitive_vt(rows, model="o4b", formation=STARS, metallicity=narrow)
+    monkeypatch.setattr(shells, "_USUAL_NODES", 140)
+    fine = o3.sensitive_vt(rows, model="o4b", formation=STARS, metallicity=narrow)
+
+    assert usual.total == pytest.approx(fine.total, rel=5e-4)
+    is_rough = ~np.isclose(usual.sensitive_vt, fine.sensitive_vt, rtol=0.02, atol=0)
+    assert 0 < fine.sensitive_vt[is_rough].sum() < 0.005 * fine.total
+    misses = np.abs(np.log(usual.sensitive_vt[is_rough] / fine.sensitive_vt[is_rough]))
+    assert not (misses > usual.model_error[is_rough]).any()
