@@ -111,7 +111,14 @@ class TiltRule(Schema):
         primary = (
             Refinement(spin_above=0.105, mass_1_above=heavy_mass, steps=2),
             Refinement(spin_above=0.105, mass_ratio_below=0.125, mass_1_above=heavy_mass, steps=2),
-            Refinement(spin_above=0.105, mass_1_above=mass_leaving_the_band, steps=3),
+            Refinement(spin_above=0.025, mass_1_above=mass_leaving_the_band, steps=2),
+            Refinement(spin_above=0.105, mass_1_above=mass_leaving_the_band),
+            # P jumps where a primary that spins against the orbit turns the remnant over, which takes a spin of about
+            # 3.5 times the mass ratio. These three cover every binary whose tilts can do that. At the smaller
+            # ratios the jump is so large that it matters even if the binary is light.
+            Refinement(spin_above=0.025, mass_ratio_below=0.045, steps=_STEPS_TO_THE_FINEST),
+            Refinement(spin_above=0.145, mass_ratio_below=0.125, steps=_STEPS_TO_THE_FINEST),
+            Refinement(spin_above=0.405, mass_ratio_below=0.295, mass_1_above=heavy_mass, steps=_STEPS_TO_THE_FINEST),
         )
         secondary = (
             Refinement(spin_above=0.305, mass_1_above=heavy_mass),

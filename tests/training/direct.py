@@ -4,6 +4,7 @@ It shares no code with the training, and reads no recipe. Run it, with GWPDET_DA
 """
 
 import os
+import warnings
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 from scipy.stats import qmc
 
-from gwpdet import Emulator
+from gwpdet import AssumptionWarning, Emulator
 
 # Fine steps where the detectors' bands begin, because the heaviest binaries' spectra fall very steeply there.
 EDGES = np.concatenate(
@@ -28,8 +29,9 @@ TOTAL_MASSES = np.concatenate([np.geomspace(0.2, 1000, 26)[:-1], np.geomspace(10
 TRIALS, LEVELS = 2**14, (np.arange(400) + 0.5) / 400
 # From 305 solar masses up, the spins are defined at one M f, so one set of waveforms serves all these.
 HEAVY_MASSES = np.geomspace(305, 21000, 96)
+LIGHTER_MASSES = np.geomspace(10, 200, 7)  # each of these has its own waveforms
 SCALED_EDGES = np.concatenate([np.geomspace(0.004, 0.04, 50)[:-1], np.geomspace(0.04, 0.3, 200)])  # M f
-REDSHIFTS = np.geomspace(1e-4, 100, 600)
+REDSHIFTS = np.append(np.geomspace(1e-8, 1e-4, 100)[:-1], np.geomspace(1e-4, 100, 600))
 SHELLS = 4 * np.pi * Planck15.differential_comoving_volume(REDSHIFTS).to_value("Gpc3 / sr") / (1 + REDSHIFTS)
 
 
@@ -56,6 +58,9 @@ def random_kinds(count, smallest_ratio, largest_ratio):
     cosines[:, ::4] = np.sign(cosines[:, ::4])
     ratio = smallest_ratio * (largest_ratio / smallest_ratio) ** place
     return [Kind(*row) for row in zip(ratio, a_1, a_2, *cosines, strict=True)]
+
+
+LIGHT_AND_UNEQUAL = random_kinds(16, 0.01, 0.15)
 
 
 def site(latitude, longitude, bisector, opening):
@@ -123,6 +128,12 @@ def spectra_to_stretch(kind):
 
 
 @cache
+def lighter_spectra(kind):
+    """By each of the LIGHTER_MASSES, waveform, product and frequency."""
+    return np.array([waveform_powers(kind, total, FREQUENCIES, 128) for total in LIGHTER_MASSES])
+
+
+@cache
 def noise_weights(data, file, power, start):
     """4 ∫ df / S between the EDGES; and between the SCALED_EDGES, by bin and heavy mass, with its amplitude."""
     frequency, noise = np.loadtxt(Path(data) / "noise" / file).T
@@ -138,7 +149,10 @@ def inner_products(data, noise, kind):
     plain, scaled = noise_weights(data, *noise)
     if kind in KINDS:
         return TOTAL_MASSES, spectra(kind) @ plain
-    return HEAVY_MASSES, np.moveaxis(spectra_to_stretch(kind) @ scaled, -1, 0)
+    stretched = np.moveaxis(spectra_to_stretch(kind) @ scaled, -1, 0)
+    if kind in LIGHT_AND_UNEQUAL:
+        return np.append(LIGHTER_MASSES, HEAVY_MASSES), np.concatenate([lighter_spectra(kind) @ plain, stretched])
+    return HEAVY_MASSES, stretched
 
 
 @cache
@@ -204,6 +218,7 @@ SPANS = {  # the kinds, the source-frame primary masses and the threshold
     "heaviest": (KINDS, np.geomspace(1300, 10_000, 17), 10),
     "any spins": (random_kinds(64, 0.2, 1), np.geomspace(310, 10_000, 9), 10),
     "unequal": (random_kinds(32, 0.01, 0.2), np.geomspace(310, 10_000, 9), 10),
+    "light unequal": (LIGHT_AND_UNEQUAL, np.geomspace(10.5, 200, 5), 10),
 }
 
 
@@ -212,16 +227,19 @@ def misses(data, name, span):
     """The rms and worst gaps in P, and the worst fractional miss in VT.
 
     Past the usual masses, those are of the binaries with over 1% of the largest VT. Of the rest, `faint` is the worst
-    miss in ln VT, in units of model_error, and `unseen` the largest VT that the model gives where the trials have none.
+    miss in ln VT, in units of model_error, and `unseen` the largest VT of either side, over the largest of all,
+    where the trials have none or model_error is null.
     """
     rows, figures = compare(data, name, *SPANS[span]), {}
     if span == "usual":
         figures["largest"] = rows.volume.max()
     elif span != "loud":
         largest = misses(data, name, "usual")["largest"]
-        faint = rows[(rows.volume > 0) & (rows.volume <= 0.01 * largest)]
-        figures["faint"] = (np.abs(np.log(faint.ours / faint.volume)) / faint.model_error).max()
-        figures["unseen"] = np.max(rows.ours * (rows.volume == 0)) / largest
+        is_unknown = (rows.volume == 0) | rows.model_error.isna()
+        faint = rows[~is_unknown & (rows.volume <= 0.01 * largest)]
+        pulls = np.abs(np.log(faint.ours / faint.volume)) / faint.model_error
+        figures["faint"] = pulls.to_numpy().max(initial=0)
+        figures["unseen"] = np.max(np.maximum(rows.ours, rows.volume) * is_unknown) / largest
         rows = rows[rows.volume > 0.01 * largest]
     gaps, volume_misses = np.concatenate(list(rows.gaps)), np.abs(rows.ours / rows.volume - 1)
     worst_gaps = np.array([np.abs(some).max(initial=0) for some in rows.gaps])
@@ -231,11 +249,12 @@ def misses(data, name, span):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", AssumptionWarning)
     print("| Model | Trials | P, rms | P, worst | VT, worst | Past 0.08 or 10% | Faint VT, worst |")
     print("|---|---|---|---|---|---|---|")
     for name in NETWORKS:
         for span in SPANS:
             found = misses(os.environ["GWPDET_DATA"], name, span)
             figures = "{rms:.3f} | {worst:.3f} | {volume:.1%} | {missed} of {binaries}".format(**found)
-            faint = f"{found['faint']:.1f} errors " if "faint" in found else ""
+            faint = f"{found['faint']:.1f} errors " if found.get("faint") else ""
             print(f"| `{name}` | {span} | {figures} | {faint}|")

@@ -20,19 +20,16 @@ TARGETS = {
     "usual": USUAL_TARGETS,
     "loud": USUAL_TARGETS,
     "heaviest": HEAVY_TARGETS | {"rms": 0.02},
-    "any spins": HEAVY_TARGETS | {"missed": 1},
-    "unequal": HEAVY_TARGETS | {"missed": 1},
+    "any spins": HEAVY_TARGETS,
+    "unequal": HEAVY_TARGETS,
+    "light unequal": HEAVY_TARGETS,
 }
-CEILINGS_OF_MISSES = {
-    ("usual", "worst"): {"ce": 0.067},
-    ("any spins", "worst"): {"asharp": 0.14, "ce": 0.53, "et": 0.24, "et_2ce": 0.88},
-    ("any spins", "volume"): {"ce": 0.7, "et_2ce": 1.3},
-    ("any spins", "faint"): {"asharp": 3.9, "ce": 2.3, "et": 6.1, "et_2ce": 3.5},
-    ("any spins", "missed"): {"asharp": 5, "ce": 9, "et": 15, "et_2ce": 11},
-    ("unequal", "worst"): {"asharp": 0.44, "ce": 0.47, "et": 0.53, "et_2ce": 0.65},
-    ("unequal", "volume"): {"asharp": 2.3, "ce": 0.9, "et": 1.1, "et_2ce": 0.52},
-    ("unequal", "faint"): {"asharp": 7.6, "ce": 30.0, "et": 11.0, "et_2ce": 12.0},
-    ("unequal", "missed"): {"asharp": 19, "ce": 29, "et": 31, "et_2ce": 42},
+# By trials, measure and model: the reason for a known miss, and its ceiling.
+MISSES = {
+    ("light unequal", "worst", "et_2ce"): (
+        "the first network misses one binary, whose spin of 0.99 is against the orbit",
+        0.105,
+    ),
 }
 
 
@@ -41,10 +38,9 @@ CEILINGS_OF_MISSES = {
 @pytest.mark.slow
 @pytest.mark.xdist_group("waveforms")
 def test_against_direct_trials(data, name, span, measure, request):
-    reason = "as a signal leaves the band, fast spins and unequal masses move its reach faster than the network follows"
     miss = direct.misses(data, name, span)[measure]
-    ceiling = CEILINGS_OF_MISSES.get((span, measure), {}).get(name)
-    expect_a_miss(request, ceiling and reason, miss, ceiling)
+    reason, ceiling = MISSES.get((span, measure, name), (None, None))
+    expect_a_miss(request, reason, miss, ceiling)
     assert miss < TARGETS[span][measure]
 
 

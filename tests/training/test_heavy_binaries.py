@@ -1,17 +1,28 @@
 """The step that learns the reach of heavy binaries, and the card's score for them."""
 
+import lalsimulation
 import numpy as np
 import pytest
 
 from gwpdet import Emulator, InvalidInputError
 from gwpdet.binaries.isotropy import isotropic
-from gwpdet.binaries.table import EXTRINSIC_ANGLES
+from gwpdet.binaries.table import EXTRINSIC_ANGLES, Binaries
+from gwpdet.network.features import (
+    MASS_FEATURES,
+    SPIN_FEATURES,
+    averaged_reach_features,
+    feature_blocks,
+    feature_matrix,
+)
+from gwpdet.network.tilt_rule import TILT_ORDERS
 from gwpdet_training.calibrate.stored_network import StoredNetwork
 from gwpdet_training.pipeline import train
+from gwpdet_training.reach.layers import rows_of
+from gwpdet_training.reach.remnant import REMNANT_FEATURES, remnant_features
 from gwpdet_training.recipe import SHIPPED, JointRecipe, read_recipe
 from gwpdet_training.report.forecast import score_forecast
 from gwpdet_training.simulation.detectors import finely_resolved
-from gwpdet_training.simulation.heavy import mean_distances, simulate_spectra
+from gwpdet_training.simulation.heavy import LEVELS, curves_at_many_masses, simulate_spectra
 from gwpdet_training.simulation.search import observed_snr
 from gwpdet_training.simulation.waveforms import inner_products
 from gwpdet_training.workspace import Workspace
@@ -39,25 +50,59 @@ def recipe_with(folder, domain):
     return recipe.model_copy(update={"card": card})
 
 
+def total_mass(binaries):
+    return binaries.mass_1_detector + binaries.mass_2_detector
+
+
 @pytest.mark.slow
-def test_stretched_waveforms_give_the_mean_distance_of_trials_at_that_mass(tmp_path):
+@pytest.mark.parametrize(
+    "is_wanted",
+    [
+        lambda binaries: (total_mass(binaries) > 400) & (total_mass(binaries) < 2000) & (binaries.mass_ratio > 0.5),
+        lambda binaries: (total_mass(binaries) > 15) & (total_mass(binaries) < 200) & (binaries.mass_ratio < 0.15),
+    ],
+    ids=["heavy", "light and unequal"],
+)
+def test_stretched_waveforms_give_the_curves_of_trials_at_that_mass(tmp_path, is_wanted):
     recipe, workspace = recipe_with(tmp_path, PAST_THE_BAND), Workspace(None, tmp_path)
     network, rng = finely_resolved(recipe.simulation, workspace), np.random.default_rng(0)
     spectra = simulate_spectra("IMRPhenomXPHM", recipe.card.domain, 128, workspace)
-    found = mean_distances(network, spectra, (400, 2000), seed=0)
-    chosen = rng.choice(np.flatnonzero(found.binaries.mass_ratio > 0.5), 12)
+    found = curves_at_many_masses(network, spectra, is_wanted, seed=0)
 
-    ratios = []
-    for row in chosen:
+    gaps = []
+    for row in rng.choice(len(found.binaries), 12):
         angles = {angle: isotropic(angle, rng.random(200)) for angle in (*EXTRINSIC_ANGLES, "phi_12")}
         trials = found.binaries[np.full(200, row)].replace(**angles)
         moments = network.draw_moments(200, 8, rng)
         snrs, detectors = network.searched_snrs(trials, inner_products(network, trials, rng), moments)
-        distances = np.linspace(0.01, 6, 300) * snrs.mean() / recipe.simulation.snr_threshold
-        passed = [np.mean(observed_snr(rng, snrs / d, detectors) > recipe.simulation.snr_threshold) for d in distances]
-        ratios.append(found.distances[row] / (distances[0] + np.trapezoid(passed, distances)))
-    assert ratios == pytest.approx(np.ones(12), abs=0.15)
-    assert np.mean(ratios) == pytest.approx(1, abs=0.035)
+        observed = [observed_snr(rng, snrs / distance, detectors) for distance in np.exp(found.log_distances[:, row])]
+        gaps.append(np.mean(np.array(observed) > recipe.simulation.snr_threshold, axis=(1, 2)) - LEVELS)
+    # Both sides are noisy: 200 trials leave 0.035 in P, and 13 waveforms about as much.
+    assert np.abs(gaps).max() < 0.15
+    assert np.abs(np.mean(gaps, axis=0)).max() < 0.035
+
+
+def test_the_remnant_turns_over_where_the_waveforms_does():
+    rng = np.random.default_rng(0)
+    ratio = 0.01 ** rng.random(20_000)
+    a_1, a_2 = rng.random((2, 20_000))
+    cos_1, cos_2 = rng.uniform(-1, 1, (2, 20_000))
+    along_orbit = np.vectorize(lalsimulation.SimIMRPhenomXFinalSpin2017)(
+        ratio / (1 + ratio) ** 2, a_1 * cos_1, a_2 * cos_2
+    )
+    binaries = Binaries(1 + 0 * ratio, ratio, 1 + 0 * ratio, 0 * ratio, a_1, a_2, cos_tilt_1=cos_1, cos_tilt_2=cos_2)
+    blocks = feature_blocks(np.float32(feature_matrix(np, averaged_reach_features, binaries)))
+    features = remnant_features(rows_of(blocks["masses"], MASS_FEATURES), rows_of(blocks["spins"], SPIN_FEATURES))
+    sense = rows_of(features, REMNANT_FEATURES)["sense"].numpy()[0]
+
+    is_clear = np.abs(along_orbit) > 0.007
+    assert sense[is_clear] == pytest.approx(np.sign(along_orbit[is_clear]), abs=0.01)
+    # An average over the tilts of a heavy binary takes its finest rule wherever it has this jump to cross.
+    turns_over = binaries[along_orbit < 0].replace(
+        mass_1_detector=np.full(np.sum(along_orbit < 0), 1000.0), mass_2_detector=1000 * ratio[along_orbit < 0]
+    )
+    tiers = Emulator("et").store.get("et").tilt_rule.tiers(np, turns_over)
+    assert {TILT_ORDERS[tier][0] for tier in tiers} == {192}
 
 
 @pytest.mark.slow
@@ -74,14 +119,17 @@ def test_the_step_mends_the_heavy_binaries_of_a_rough_model_and_moves_no_others(
 
     # These are other binaries than it was fitted to, because a shard's seed includes its size.
     spectra = simulate_spectra("IMRPhenomXPHM", recipe.card.domain, 128, workspace)
-    fresh = mean_distances(finely_resolved(recipe.simulation, workspace), spectra, (500, 2000), seed=9)
-    distances = np.geomspace(1e-5, 300, 120)
+    network = finely_resolved(recipe.simulation, workspace)
+    fresh = curves_at_many_masses(network, spectra, lambda b: (total_mass(b) > 500) & (total_mass(b) < 2000), seed=9)
+    distances = np.geomspace(1e-5, 300, 240)
+    halfway = fresh.log_distances[list(LEVELS).index(0.5)]
     misses = []
     for emulator in (before, after):
         model = emulator.store.get("design")
-        at_each = [fresh.binaries.replace(luminosity_distance_gpc=np.full(len(fresh.distances), d)) for d in distances]
-        curves = [model.run("averaged", binaries) / model.ceiling for binaries in at_each]
-        misses.append(np.median(np.abs(np.log(np.trapezoid(curves, distances, axis=0) / fresh.distances))))
+        at_each = [fresh.binaries.replace(luminosity_distance_gpc=np.full(len(halfway), d)) for d in distances]
+        curves = np.array([model.run("averaged", binaries) / model.ceiling for binaries in at_each])
+        ours = [np.interp(-0.5, -curve, np.log(distances)) for curve in curves.T]
+        misses.append(np.median(np.abs(ours - halfway)))
     assert misses[1] < min(0.06, 0.7 * misses[0])
 
 

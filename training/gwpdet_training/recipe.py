@@ -148,10 +148,10 @@ class Simulation(Schema):
 
 
 class HeavyBinaries(Schema):
-    """A network of their own for the reach of binaries whose signals are leaving the band."""
+    """A network of their own for the reach of binaries whose signals are leaving the band, or that are very unequal."""
 
-    binaries: int = Field(16_000, ge=128, description="Each has 13 waveforms, which serve every total mass")
-    steps: PositiveInt = 80_000
+    binaries: int = Field(48_000, ge=128, description="Each has 13 waveforms, which serve every total mass")
+    steps: PositiveInt = 160_000
 
 
 class ReachMethod(Schema):

@@ -30,7 +30,7 @@ def _blocks(kind: GraphKind, probes: Binaries) -> Tensors:
 def trunk_graph(trunk: Trunk, probes: Binaries) -> bytes:
     blocks, folded = _blocks("averaged", probes), folded_trunk(trunk)
     return convert(
-        lambda masses, spins: folded(masses, spins)._asdict(), {name: blocks[name] for name in ("masses", "spins")}
+        lambda masses, spins: folded(masses, spins).by_name(), {name: blocks[name] for name in ("masses", "spins")}
     )
 
 
@@ -69,5 +69,5 @@ class CalibratedNetwork:
 
     def _inputs(self, kind: GraphKind, probes: Binaries) -> Tensors:
         blocks = _blocks(kind, probes)
-        shared = self.network.trunk(blocks["masses"], blocks["spins"])._asdict()
+        shared = self.network.trunk(blocks["masses"], blocks["spins"]).by_name()
         return {name: tensor.numpy() for name, tensor in shared.items()} | {"angles": blocks["angles"]}

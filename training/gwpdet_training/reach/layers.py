@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from gwpdet_training.fitting import Tensor
+from gwpdet_training.reach.reshaping import reshaped
 from gwpdet_training.soap import Layer
 
 _SHALLOWEST = 1.5
@@ -71,11 +72,15 @@ class Perceptron(keras.layers.Layer):
 
 
 class Mixture(NamedTuple):
-    """P over its ceiling is Σ w exp(−exp(−s (x + o))) / Σ w. Each array is (components, binaries)."""
+    """P over its ceiling is Σ w exp(−exp(−s (x + o))) / Σ w. Each array is (components, binaries).
+
+    If it has a `reshaping`, x goes through that first.
+    """
 
     weights: Tensor
     offsets: Tensor
     negative_slopes: Tensor
+    reshaping: Tensor | None = None
 
     @classmethod
     def from_parts(cls, logits: Tensor, offsets: Tensor, slopes: Tensor) -> "Mixture":
@@ -91,6 +96,8 @@ class Mixture(NamedTuple):
 
     def as_row(self, x: Tensor) -> Tensor:
         """For x of shape (1, binaries), or (nodes or distances, 1, binaries), and of that shape."""
+        if self.reshaping is not None:
+            x = reshaped(x, self.reshaping)
         # The limits leave exp(-55) far away, and keep slow subnormal numbers out.
         depth = tf.clip_by_value(self.negative_slopes * (x + self.offsets), -40.0, 4.0)
         return sum_rows(self.weights * tf.exp(-tf.exp(depth))) / sum_rows(self.weights)

@@ -99,6 +99,9 @@ class ReachNetwork:
         return total
 
     def mixture(self, kind: GraphKind, shared: Shared, extra: Tensor) -> Mixture:
+        return self._head_mixture(kind, shared, extra)._replace(reshaping=shared.reshaping)
+
+    def _head_mixture(self, kind: GraphKind, shared: Shared, extra: Tensor) -> Mixture:
         if kind != "full":
             inputs = self.isotropic_inputs if kind == "isotropic" else self.mean_inputs
             hidden = self.heads[kind].hidden(inputs(shared, extra))

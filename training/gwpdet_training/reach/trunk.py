@@ -12,6 +12,7 @@ from gwpdet_training.fitting import Tensor
 from gwpdet_training.reach import correction
 from gwpdet_training.reach.heavy_reach import HeavyReach
 from gwpdet_training.reach.layers import Perceptron, rows_of, stack_rows, sum_rows
+from gwpdet_training.reach.reshaping import reshaping_from
 from gwpdet_training.simulation.coverage import LIGHTEST_BINARIES_RATIO, Coverage
 from gwpdet_training.soap import Layer
 
@@ -26,7 +27,7 @@ _SPREAD = np.array([[1.3], [1.0], [0.35]], dtype=np.float32)
 _FALL_PAST_HEAVIEST, _FALL_PAST_THE_BAND = 6.0, 60.0
 # In ln M from the heaviest signal that is in band.
 _BAND_EDGE_STEPS, _BAND_EDGE_WIDTH = np.linspace(-2, -0.2, 12, dtype=np.float32)[:, None], 0.16
-BAND_EDGE_INPUTS = len(_CENTRE) + 2 + len(_BAND_EDGE_STEPS)
+_BAND_EDGE_INPUTS = len(_CENTRE) + 2 + len(_BAND_EDGE_STEPS)
 _HALVE_THE_FIRST = np.array([[0.5], [1], [1]], dtype=np.float32)  # such a domain spans twice as much of ln M
 
 
@@ -38,6 +39,11 @@ class Shared(NamedTuple):
     overlap_gain: Tensor  # how much the overlap of the in-plane spins, and so phi_12, matters
     correction_basis: Tensor
     correction_terms: Tensor
+    reshaping: Tensor | None = None  # of the fall with distance, if the trunk has a network for heavy binaries
+
+    def by_name(self) -> dict[str, Tensor]:
+        """Return the outputs of the trunk's graph."""
+        return {name: tensor for name, tensor in self._asdict().items() if tensor is not None}
 
 
 def _spin_terms(spins: Mapping[str, Tensor], ones: Tensor) -> Tensor:
@@ -52,7 +58,7 @@ def _spin_terms(spins: Mapping[str, Tensor], ones: Tensor) -> Tensor:
 class Trunk:
     def __init__(self, coverage: Coverage, width: int, rng: np.random.Generator) -> None:
         start = [0.0] * _SPIN_CONTEXT * SPIN_TERMS + [0.0, 0.5]
-        inputs = BAND_EDGE_INPUTS if coverage.ends_with_the_band else len(_CENTRE)
+        inputs = _BAND_EDGE_INPUTS if coverage.ends_with_the_band else len(_CENTRE)
         self.of_masses = Perceptron((inputs, 2 * width // 3, width, len(start)), rng, start)
         self._ringdown = Perceptron((2 * SPIN_TERMS, 1), rng) if coverage.ends_with_the_band else None
         self.heavy: HeavyReach | None = None  # fitted after the rest, and not one of its layers
@@ -70,12 +76,6 @@ class Trunk:
     @property
     def trainable_variables(self) -> list[Any]:
         return [variable for layer in self.layers for variable in layer]
-
-    def inputs(self, mass_features: Tensor, spin_features: Tensor) -> Tensor:
-        """Return what the first layer is given, from the MASS_FEATURES and SPIN_FEATURES."""
-        masses, spins = rows_of(mass_features, MASS_FEATURES), rows_of(spin_features, SPIN_FEATURES)
-        ones = spins["chi_eff"] * 0 + 1
-        return self._inputs(masses, _spin_terms(spins, ones), ones)
 
     def _inputs(self, masses: Mapping[str, Tensor], spin_terms: Tensor, ones: Tensor) -> Tensor:
         """The masses alone, unless the heaviest signals leave the band.
@@ -114,11 +114,7 @@ class Trunk:
         context = [*(sum_rows(polynomial * spin_terms) for polynomial in polynomials), of_masses * ones]
         too_heavy = tf.nn.relu(masses["log_total"] - self._log_masses[1])
         log_amplitude = masses["log_amplitude"] - self._fall * too_heavy
-        if self.heavy is not None:
-            share = self.heavy.share(masses["log_total"])
-            log_amplitude += share * self.heavy(masses["log_total"], inputs, spin_features)
-            spin_terms *= 1 - share  # the run's polynomial gives way
-        return Shared(
+        shared = Shared(
             log_amplitude,
             mass_terms,
             spin_terms,
@@ -126,4 +122,13 @@ class Trunk:
             tf.tanh(gain),
             self.steps.basis(masses["log_total"]),
             correction.terms(masses, spins, ones),
+        )
+        if self.heavy is None:
+            return shared
+        share = self.heavy.share(mass_features)
+        heavy = self.heavy(masses["log_total"], self.heavy.inputs(mass_features, spin_features), shared.context)
+        return shared._replace(
+            log_amplitude=log_amplitude + share * heavy.log_reach,
+            spin_terms=spin_terms * (1 - share),  # the run's polynomial gives way
+            reshaping=reshaping_from(share * heavy.reshaping),
         )
