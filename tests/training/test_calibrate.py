@@ -20,7 +20,7 @@ from gwpdet_training.cli import app
 from planted import POPULATION, draw, in_mass_and_distance, write_o4a
 from support import ANGLE_RANGES, codes, expect_a_miss, listed, random_binaries
 
-DRAWN = 1_200_000
+DRAWN = 1_800_000
 ANGLES = tuple(ANGLE_RANGES)
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("calibrated")]
 
