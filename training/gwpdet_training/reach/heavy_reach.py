@@ -16,7 +16,7 @@ from gwpdet.arrays import Array
 from gwpdet.binaries.table import Binaries
 from gwpdet.network.features import MASS_FEATURES, SPIN_FEATURES
 from gwpdet_training.fitting import Tensor
-from gwpdet_training.reach.layers import Perceptron, rows_of, stack_rows
+from gwpdet_training.reach.layers import Perceptron, log_eta_of, odd_modes_input, rows_of, stack_rows
 from gwpdet_training.reach.remnant import REMNANT_FEATURES, remnant_features
 from gwpdet_training.reach.reshaping import RESHAPING_PARAMETERS
 from gwpdet_training.simulation.coverage import Coverage
@@ -80,18 +80,17 @@ class HeavyReach:
         """Return a smooth step from 0 to 1, given the MASS_FEATURES."""
         masses = rows_of(mass_features, MASS_FEATURES)
         by_mass = _smooth_step((masses["log_total"] - math.log(self._heavy_from)) * (1 / _FADE_IN_MASS))
-        by_ratio = _smooth_step((_log_eta(self._unequal_from) - masses["log_eta"]) * (1 / _FADE_IN_RATIO))
+        by_ratio = _smooth_step((log_eta_of(self._unequal_from) - masses["log_eta"]) * (1 / _FADE_IN_RATIO))
         return 1 - (1 - by_mass) * (1 - by_ratio)
 
     def inputs(self, mass_features: Tensor, spin_features: Tensor) -> Tensor:
         """Return the rows that describe a binary whatever its total mass, from its MASS_FEATURES and SPIN_FEATURES."""
         masses = rows_of(mass_features, MASS_FEATURES)
         spins = rows_of(spin_features, SPIN_FEATURES)
-        log_eta = tf.maximum(masses["log_eta"], _log_eta(self._coverage.smallest_mass_ratio))
+        log_eta = tf.maximum(masses["log_eta"], log_eta_of(self._coverage.smallest_mass_ratio))
         asymmetry_squared = masses["asymmetry_squared"]
-        odd_modes = tf.sqrt(asymmetry_squared + 0.002)  # their amplitude, which vanishes at equal masses
         # Each is shifted and scaled to be of order one.
-        of_mass_ratio = stack_rows([log_eta + 1, 3 * asymmetry_squared - 1, 3 * odd_modes - 1.5])
+        of_mass_ratio = stack_rows([log_eta + 1, 3 * asymmetry_squared - 1, odd_modes_input(asymmetry_squared)])
         ones = spins["chi_eff"] * 0 + 1  # at every node of an average
         return stack_rows([remnant_features(masses, spins), of_mass_ratio * ones, spin_features * _SPIN_SCALES])
 
@@ -118,8 +117,3 @@ class HeavyReach:
 def _smooth_step(place: Tensor) -> Tensor:
     place = tf.clip_by_value(place, 0.0, 1.0)
     return place * place * (3 - 2 * place)
-
-
-def _log_eta(mass_ratio: float) -> float:
-    """Return ln 4η, as the MASS_FEATURES have it."""
-    return math.log(4 * mass_ratio / (1 + mass_ratio) ** 2)

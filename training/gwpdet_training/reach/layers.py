@@ -3,6 +3,7 @@
 Arrays are (features, binaries), or (nodes, features, binaries), which keeps ONNX Runtime's element-wise loops long.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -17,6 +18,16 @@ from gwpdet_training.soap import Layer
 
 _SHALLOWEST = 1.5
 _SLOPE_RANGE = 14.0  # noise of 1 in an SNR near 10 blurs any edge at least this much
+
+
+def log_eta_of(mass_ratio: float) -> float:
+    """Return ln 4η for a `mass_ratio`, as the features of the masses have it."""
+    return math.log(4 * mass_ratio / (1 + mass_ratio) ** 2)
+
+
+def odd_modes_input(asymmetry_squared: Tensor) -> Tensor:
+    """Return the odd modes' amplitude, which vanishes at equal masses, shifted and scaled to be of order one."""
+    return 3 * tf.sqrt(asymmetry_squared + 0.002) - 1.5
 
 
 def rows_of(x: Tensor, names: Sequence[str]) -> dict[str, Tensor]:

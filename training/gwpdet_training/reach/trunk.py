@@ -11,7 +11,7 @@ from gwpdet.network.features import MASS_FEATURES, SPIN_FEATURES
 from gwpdet_training.fitting import Tensor
 from gwpdet_training.reach import correction
 from gwpdet_training.reach.heavy_reach import HeavyReach
-from gwpdet_training.reach.layers import Perceptron, rows_of, stack_rows, sum_rows
+from gwpdet_training.reach.layers import Perceptron, log_eta_of, odd_modes_input, rows_of, stack_rows, sum_rows
 from gwpdet_training.reach.reshaping import reshaping_from
 from gwpdet_training.simulation.coverage import LIGHTEST_BINARIES_RATIO, Coverage
 from gwpdet_training.soap import Layer
@@ -66,8 +66,7 @@ class Trunk:
         self._log_masses = tuple(map(math.log, coverage.total_masses))
         self._fall = _FALL_PAST_THE_BAND if coverage.ends_with_the_band else _FALL_PAST_HEAVIEST
         self._log_lightest = math.log(coverage.domain.mass_min)
-        ratio = coverage.smallest_mass_ratio
-        self._lowest_log_eta = math.log(4 * ratio / (1 + ratio) ** 2)
+        self._lowest_log_eta = log_eta_of(coverage.smallest_mass_ratio)
 
     @property
     def layers(self) -> list[Layer]:
@@ -90,7 +89,7 @@ class Trunk:
         shift = self._ringdown(stack_rows([spin_terms, spin_terms * asymmetry_squared]))
         place = log_total - self._log_masses[1] + shift
         steps = tf.tanh((place - _BAND_EDGE_STEPS) * (1 / _BAND_EDGE_WIDTH))
-        odd_modes = 3 * tf.sqrt(asymmetry_squared + 0.002) - 1.5  # their amplitude, which vanishes at equal masses
+        odd_modes = odd_modes_input(asymmetry_squared)
         return stack_rows([scaled * ones * _HALVE_THE_FIRST, odd_modes * ones, 4 * tf.exp(place) - 1, 0.5 * steps])
 
     def _held_at_the_edge(self, masses: Mapping[str, Tensor]) -> list[Tensor]:
